@@ -15,6 +15,7 @@ from .compiler.jit import inlined, kernel
 from .control.response import check_response
 from .fading.live import brightness_at, count_fading_photon
 from .journal import log_update
+from .learning.fixes import restart_fixes
 from .learning.rates import PHOTONS_PER_LAP, count_photon, end_lap, skip_lap
 from .lock.edges import allow_for_edges
 from .lock.mask import is_masked
@@ -135,6 +136,7 @@ def _resume_after_knock(model: Any, watch: Any, t: int) -> None:
     watch.since, watch.knocked_at, watch.clear_reach = t, watch.age, 0.0
     weigh_light(watch, t, 0.0)
     skip_lap(watch, t)
+    restart_fixes(watch, t)
     if watch.learns_relaxation:
         model.relaxation, model.foreseen_gap = 0.0, -1
 

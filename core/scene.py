@@ -24,3 +24,14 @@ class Scene:
     def width(self, dims: int) -> float:
         """The spot's σ along its wider axis, as whole pixels show it."""
         return math.sqrt(self.spot.diagonal()[:dims].max() + PIXEL_VARIANCE)
+
+    def photon_variance(self) -> float:
+        """Roughly how well one photon places the spot, with the background to tell it from."""
+        spot = float(self.spot[0, 0]) + PIXEL_VARIANCE
+        peak = self.signal_rate / (2 * math.pi * spot)
+        return spot * (1 + 3.5 * self.background_density / peak)
+
+    def looseness(self) -> float:
+        """For a free wander, roughly the error's variance over the spot's."""
+        spot = float(self.spot[0, 0]) + PIXEL_VARIANCE
+        return self.diffusion * math.sqrt(self.photon_variance() / self.signal_rate) / spot

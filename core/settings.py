@@ -251,6 +251,9 @@ class Tracking(Section):
     coast: Positive = 400.0
     """The signal events that may go missing before the lock is given up. It is up to ten times
     as many while the prediction is still tight and a dimmer spot cannot be ruled out."""
+    rescue: bool = True
+    """Check the bank against a grid filter when a dim, restless spot seems to falter. It costs
+    time only on such spots."""
     bare: bool = False
     """Run the estimator alone: always `locked`, with no search, learning, hot pixels or edge
     correction. The spot, background, motion and start must then be given."""

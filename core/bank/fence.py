@@ -29,6 +29,12 @@ def leading_position(design: Design, memory: Any) -> tuple[float, float]:
 
 
 @inlined
+def leading_variance(design: Design, memory: Any) -> float:
+    """Along x."""
+    return memory[design.survivors_at + (1 + design.states) * design.half]
+
+
+@inlined
 def fence_distance(model: Any, x: float, y: float) -> float:
     return max(abs(x - model.fence_x), abs(y - model.fence_y))
 

@@ -23,10 +23,14 @@ def step_over(design: Design, model: Any, memory: Any, gap: int) -> Step:
     """Prepare to propagate over `gap` nanoseconds."""
     if design.is_linear:
         _look_up_propagator(design, memory, gap)
-    seconds = gap * 1e-9
-    relaxed = model.relaxation * seconds
+    return relaxing_step(model.relaxation, model.diffusivity, gap * 1e-9)
+
+
+@inlined
+def relaxing_step(relaxation: float, diffusivity: float, seconds: float) -> Step:
+    relaxed = relaxation * seconds
     decay, phi1, phi2, phi3 = _phi_functions(relaxed)
-    noise = model.diffusivity * seconds
+    noise = diffusivity * seconds
     return (
         decay,
         seconds * phi1,

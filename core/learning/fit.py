@@ -26,6 +26,9 @@ Floats = NDArray[np.float64]
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
 BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)
 
+# The standard error of ln(diffusion) below which refitting often would gain under 1%.
+WELL_KNOWN = 0.15
+
 _PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
 _DIFFERENCE = 0.02
 _LONGEST_STEP = 0.8

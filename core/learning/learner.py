@@ -17,16 +17,15 @@ from ..lock.mask import Mask
 from ..scene import Scene
 from ..settings import Settings
 from .excerpt import Excerpt, cut_excerpt
-from .fit import DIFFUSION, WIDTH, Fit, Fitter
+from .fit import DIFFUSION, WELL_KNOWN, WIDTH, Fit, Fitter
 from .given import Contradictions, with_given
+from .motion import MotionLearner
 from .rates import CRUMB, CRUMBS, DRIFT_MEMORY, PHOTONS_PER_LAP, RATE_MEMORY, SURROUND_WIDTHS
 
 PHOTONS_PER_FIT = 4096
+LONGEST_INTERVAL = 2.0**23
 
 _PHOTONS_AFTER_A_CHANGE = 768
-_LONGEST_INTERVAL = 2.0**24
-# The standard error of ln(diffusion) below which refitting often would gain under 1%.
-_WELL_KNOWN = 0.15
 # With an error above this share of the spot's width, a poor motion model can lose the spot.
 _LOOSE = 0.5
 _SHORTEST_CALM = 2 * PHOTONS_PER_LAP
@@ -41,11 +40,14 @@ class Learner:
         self.fitter = Fitter(settings, mask)
         self.contradictions = Contradictions(settings)
         self.trail = np.zeros(CRUMBS, CRUMB)
+        self.motion = MotionLearner(settings, bank, watch)
+        self.diffusion_error = 0.0
+        """The standard error of ln(diffusion)."""
         self._settings, self._bank, self._watch = settings, bank, watch
         self._history, self._mask = history, mask
         self._learns_more_than_rates = self.fitter.learns_diffusion or settings.spot.shape is None
         # Blocks make events cheaper, and reviews must keep their share of the cost.
-        self._longest_interval = _LONGEST_INTERVAL * max(settings.tracker.block / 8, 1)
+        self._longest_interval = LONGEST_INTERVAL * max(settings.tracker.block / 8, 1)
         self._calm = _SHORTEST_CALM
         self._steady_since, self._knows_motion = 0.0, False
         watch["learns_relaxation"] = self.fitter.learns_relaxation
@@ -60,12 +62,18 @@ class Learner:
         watch["exposure"] = watch["photons"] / scene.signal_rate
         watch["local_volume"], watch["local_noise"] = volume, volume * scene.background_density
         self._calm, self._steady_since, self._knows_motion = _SHORTEST_CALM, 0.0, False
+        self.diffusion_error = math.inf if self.fitter.learns_diffusion else 0.0
         self._put_in_force(scene)
+        self.motion.begin(self._bank.scene, crumbs)
         self.contradictions.check_pixels(self._bank.scene)
+
+    def crumbs(self) -> np.ndarray:
+        """Where the spot was at the end of each recent lap, the oldest first."""
+        laps = int(self._watch["laps"])
+        return self.trail[np.arange(max(laps - CRUMBS, 0), laps) % CRUMBS]
 
     def excerpt(self, photons: float) -> Excerpt | None:
         """The events about the trail of the last `photons`, or as much of it as there is."""
-        laps = int(self._watch["laps"])
         # The fit knows nothing of knocks, so it must not span one.
         if self._watch["knocked_at"] >= 0:
             photons = min(
@@ -73,7 +81,7 @@ class Learner:
             )
             if photons <= 0:
                 return None
-        crumbs = self.trail[np.arange(max(laps - CRUMBS, 0), laps) % CRUMBS]
+        crumbs = self.crumbs()
         first = np.searchsorted(crumbs["age"], self._watch["age"] - photons, side="right") - 1
         crumbs = crumbs[max(first, 0) :]
         window = self._history.last(self._history.count_since(int(crumbs["t"][0]) - 1))
@@ -101,26 +109,44 @@ class Learner:
                     yield 1 + len(excerpt.events) // _EVENTS_REFITTED_PER_EVENT
             except StopIteration as finished:
                 fit = finished.value
-        before = scene = self.seen_scene()
-        changed = False
+        scene, changed = self.seen_scene(), False
         if fit is not None and fit.evidence > 0:
-            variance = fit.run.moments[1 + self._bank.design.states]
-            is_loose = variance > (_LOOSE * self._width()) ** 2
-            self._knows_motion = fit.errors[DIFFUSION] < _WELL_KNOWN and not is_loose
-            self.contradictions.check(fit, before.signal_rate, background_rate)
-            fitted = replace(
-                fit.cautious_scene,
-                signal_rate=before.signal_rate,
-                background_density=before.background_density,
+            self.contradictions.check(fit, scene.signal_rate, background_rate)
+            fitted = self._scene_of(fit, takes_rate=not alarmed and steady < 2 * RATE_MEMORY)
+            moves_anew = _motion_differs(fitted, scene, fit) and not self.motion.knows_better_than(
+                fitted
             )
-            changed = alarmed and _differ(with_given(fitted, self._settings), before, fit)
-            scene = fitted if changed or was_misled or not alarmed else before
+            changed = alarmed and (moves_anew or _width_differs(fitted, scene, fit))
+            if changed or was_misled:
+                self.motion.restart(fitted, int(self._bank.model["t"]))
+            if changed or was_misled or not alarmed:
+                self._note_certainty(fit)
+                scene = self.motion.reconcile(fitted, self.diffusion_error)
         self._calm = _SHORTEST_CALM if changed else self._calm * (2 if alarmed else 0.5)
         if changed:
             self._steady_since = age - photons
         self._put_in_force(scene, due_at if alarmed and not changed else None)
         if was_misled:
             self._catch_up(scene)
+
+    def _scene_of(self, fit: Fit, takes_rate: bool) -> Scene:
+        """The loop's own rates are fresher than a fit's, once they have forgotten the search's."""
+        watch, now = self._watch, self._bank.scene
+        # Over a few ticks of a coarse clock, the span is too short by a good part of itself.
+        if takes_rate and fit.excerpt.ended - fit.excerpt.began > 20 * int(watch["grain"]):
+            watch["seen_rate"] = fit.scene.signal_rate
+            watch["exposure"] = watch["photons"] / fit.scene.signal_rate
+        rates = {
+            "signal_rate": float(watch["seen_rate"]),
+            "background_density": now.background_density,
+        }
+        return with_given(replace(fit.cautious_scene, **rates), self._settings)
+
+    def _note_certainty(self, fit: Fit) -> None:
+        variance = fit.run.moments[1 + self._bank.design.states]
+        is_loose = variance > (_LOOSE * self._width()) ** 2
+        self._knows_motion = fit.errors[DIFFUSION] < WELL_KNOWN and not is_loose
+        self.diffusion_error = float(fit.errors[DIFFUSION]) if self.fitter.learns_diffusion else 0.0
 
     def _refit(
         self, excerpt: Excerpt, is_young: bool, may_relax: bool
@@ -161,15 +187,17 @@ class Learner:
         steady = watch["age"] - self._steady_since
         growth = 0.2 if self._learns_more_than_rates and not self._knows_motion else 3.0
         # A fit of full length is as good as any later one, and a change raises an alarm.
-        growth = 30.0 if steady >= PHOTONS_PER_FIT else growth
+        growth = math.inf if steady >= PHOTONS_PER_FIT else growth
         watch["review_at"] = review_at or watch["age"] + min(
             growth * steady, self._longest_interval
         )
 
 
-def _differ(new: Scene, old: Scene, fit: Fit) -> bool:
-    """Whether the spot's width or motion has changed by more than the fit's own error."""
-    width = 0.5 * abs(math.log(np.trace(new.spot) / np.trace(old.spot)))
-    motion = abs(math.log((new.diffusion + 1e-300) / (old.diffusion + 1e-300)))
-    strayed = old.relaxation > 0 and new.relaxation < old.relaxation / 4
-    return width > 3 * fit.errors[WIDTH] or motion > 2.5 * fit.errors[DIFFUSION] or strayed
+def _width_differs(new: Scene, old: Scene, fit: Fit) -> bool:
+    return 0.5 * abs(math.log(np.trace(new.spot) / np.trace(old.spot))) > 3 * fit.errors[WIDTH]
+
+
+def _motion_differs(new: Scene, old: Scene, fit: Fit) -> bool:
+    change = abs(math.log((new.diffusion + 1e-300) / (old.diffusion + 1e-300)))
+    has_strayed = old.relaxation > 0 and new.relaxation < old.relaxation / 4
+    return change > 2.5 * fit.errors[DIFFUSION] or has_strayed

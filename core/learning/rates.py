@@ -16,6 +16,7 @@ from ..bank.steps import loosen
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes
 from ..compiler.tracing import traced
+from .fixes import add_lap_to_fix, close_fix_if_due, restart_fixes
 
 PHOTONS_PER_LAP = 32.0
 RATE_MEMORY = 400.0
@@ -35,7 +36,7 @@ _PHOTONS_TO_TRUST_WHOLE_PIXELS = 1000
 _RATE_ALARM = 1.5
 _SPREAD_ALARM = 1.2
 _DRIFT_ALARM = 1.6
-_JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 16.0, 10.0
+_JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 20.0, 12.0
 # An edge pulls one way too.
 _WHOLLY_VISIBLE = 0.9
 
@@ -69,7 +70,12 @@ def end_lap(
     """Learn from the lap, and set `watch.calling` if a review is due."""
     watch.age += watch.lap_photons
     watch.noise_offset -= watch.lap_photons
-    has_jumped = _follow_jump(design, model, memory, watch)
+    x, y = leading_position(design, memory)
+    has_jumped = _follow_jump(
+        design, model, memory, watch, watch.lap_pull, _lap_pull_power(watch), watch.lap_photons
+    )
+    if watch.keeps_fixes and not has_jumped:
+        has_jumped = _keep_fix(design, model, memory, watch, trail[(watch.laps - 1) % CRUMBS])
     _follow_signal(watch)
     _count_background(design, model, watch, detector, shift)
     # Once the rates rest on many laps, one more hardly moves them.
@@ -78,10 +84,11 @@ def end_lap(
     watch.counted_at_lap = watch.counted
     crumb = trail[watch.laps % CRUMBS]
     crumb.t, crumb.age = model.t, watch.age
-    crumb.x, crumb.y = leading_position(design, memory)
+    crumb.x, crumb.y = x, y
     watch.laps += 1
     alarmed = watch.age >= watch.alarms_from and _is_surprised(design, watch)
-    watch.calling = alarmed or watch.age >= watch.review_at
+    watch.wants_review = alarmed or watch.age >= watch.review_at
+    watch.calling |= watch.wants_review or watch.age >= watch.motion_due
     begin_lap(watch, model.t)
 
 
@@ -118,16 +125,35 @@ def _refresh_model(design: Design, model: Any, memory: Any, watch: Any, detector
 
 
 @inlined
-def _follow_jump(design: Design, model: Any, memory: Any, watch: Any) -> bool:
-    """A jump too small to lose the lock pulls a whole lap one way. Chance does once in 10⁵ laps.
+def _keep_fix(design: Design, model: Any, memory: Any, watch: Any, before: Any) -> bool:
+    """`before` is the crumb of the lap before. True if the open fix shows a jump."""
+    if watch.visible <= _WHOLLY_VISIBLE:
+        return False
+    x, y = leading_position(design, memory)
+    if before.t == watch.lap_began:
+        x, y = 0.5 * (x + before.x), 0.5 * (y + before.y)
+    add_lap_to_fix(design, model, watch, (x, y))
+    power = watch.fix_squares[0] + watch.fix_squares[1]
+    if _follow_jump(design, model, memory, watch, watch.fix_pull, power, watch.fix_photons):
+        return True
+    close_fix_if_due(design, model, memory, watch)
+    return False
+
+
+@inlined
+def _follow_jump(
+    design: Design, model: Any, memory: Any, watch: Any, pull: Any, power: float, photons: float
+) -> bool:
+    """A jump too small to lose the lock pulls a whole lap or fix one way, as chance seldom does.
 
     A filter that has seen a still spot for hours would otherwise take as long to follow.
     """
-    drift = watch.lap_pull[0] ** 2 + watch.lap_pull[1] ** 2
+    drift = pull[0] ** 2 + pull[1] ** 2
     threshold = _JUMP_ON_A_LINE if design.dims == 1 else _JUMP_ON_A_PLANE
-    has_jumped = drift > threshold * _lap_pull_power(watch) and watch.visible > _WHOLLY_VISIBLE
+    has_jumped = drift > threshold * power and watch.visible > _WHOLLY_VISIBLE
     if has_jumped:
-        loosen(design, memory, drift / watch.lap_photons**2)
+        loosen(design, memory, drift / photons**2)
+        restart_fixes(watch, model.t)
         if watch.learns_relaxation:
             model.relaxation = 0.0  # it would pull the estimate back to the old place
     return has_jumped

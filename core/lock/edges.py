@@ -17,6 +17,7 @@ from ..compiler.jit import inlined
 
 EDGE_FIELDS = [
     ("visible", "f8"),
+    ("slope", "f8", 2),  # of the visible share
     ("clear_x", "f8"),  # a square in which the whole spot is visible
     ("clear_y", "f8"),
     ("clear_reach", "f8"),
@@ -73,12 +74,15 @@ def _shade(
     width_x = math.sqrt(model.spot[0] + var_x)
     width_y = math.sqrt(model.spot[2] + var_y) if design.dims == 2 else 0.01
     place_x, place_y = x + shift[0], y + shift[1] * (design.dims - 1)
-    terms = _visibility(design, rectangles, place_x, place_y, width_x, width_y)
+    terms = visibility(design.dims, rectangles, place_x, place_y, width_x, width_y)
     visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance = terms
-    edges.visible = max(visible, _LEAST_VISIBLE)
-    edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
     gain = max(var_x / width_x**2, var_y / width_y**2, 1e-12)
-    dose = min(edges.unshaded, _LARGEST_PUSH / gain)
+    # A vague estimate has lost the spot, and must not excuse the dark by hiding beyond the edge.
+    is_hiding = visible < gain**2
+    edges.visible = max(visible, gain**2, _LEAST_VISIBLE)
+    edges.slope[0], edges.slope[1] = slope_x, slope_y * (design.dims - 1)
+    edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
+    dose = 0.0 if is_hiding else min(edges.unshaded, _LARGEST_PUSH / gain)
     bending = abs(bend_xx) * var_x + abs(bend_xy) * (var_x + var_y) + abs(bend_yy) * var_y
     bent = min(dose, _LARGEST_BEND / (bending + 1e-300))
     slope = dose * slope_x, dose * slope_y
@@ -90,8 +94,8 @@ def _shade(
 
 
 @inlined
-def _visibility(
-    design: Design, rectangles: Any, x: float, y: float, width_x: float, width_y: float
+def visibility(
+    dims: int, rectangles: Any, x: float, y: float, width_x: float, width_y: float
 ) -> tuple[float, float, float, float, float, float, float]:
     """v with its slope and curvature, and how far the spot can move while v stays 1."""
     halo = _HALO * max(width_x, width_y)
@@ -101,7 +105,7 @@ def _visibility(
         left, top = rectangles[number, 0], rectangles[number, 1]
         right, bottom = rectangles[number, 2], rectangles[number, 3]
         outside = max(left - x, x - right)
-        if design.dims == 2:
+        if dims == 2:
             outside = max(outside, top - y, y - bottom)
         sign = 1.0 if number == 0 else -1.0
         clearance = min(clearance, -sign * outside - halo)

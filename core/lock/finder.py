@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,14 @@ from ..settings import Settings
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
 from .impostors import is_isolated, pixel_evidence
+from .lead import Lead
 from .mask import Mask
 from .scan import LEAST_EVIDENCE, Peak, find_peaks
 
 Point = tuple[float, float]
 
 _MOST_FITS = 4
+_PROMISING = 0.3
 _REACH_IN_WIDTHS, _LEAST_REACH = 6.0, 5.0
 _WIDTH_PER_CELL = 0.7
 _CORE_SHARE = 0.7
@@ -49,6 +52,12 @@ class Spot:
     """On the detector, at the end of the fit."""
 
 
+class _Verdict(Enum):
+    LIGHT = auto()
+    UNSURE = auto()
+    IMPOSTOR = auto()
+
+
 class _Decoy(NamedTuple):
     """A lasting feature of the background, remembered so as not to be fitted at every look."""
 
@@ -63,6 +72,7 @@ class Finder:
         self._history = history
         self._settings, self._mask, self._fitter = settings, mask, fitter
         self._decoys: list[_Decoy] = []
+        self.lead = Lead(history)
         given = settings.spot.shape
         self._given_width = None if given is None else math.sqrt(given[0, 0])
         self.finds_hot_pixels = (
@@ -88,6 +98,8 @@ class Finder:
         peaks = self._fresh_peaks(window)
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
             peaks = self._fresh_peaks(window)
+        leads = self.lead.take(len(window.events))
+        peaks += [lead for lead in leads if not any(map(lead.overlaps, peaks))]
         if not peaks:
             return None
         recent = self._history.last(EVENTS_TO_SEE_FLASHES).events
@@ -123,7 +135,7 @@ class Finder:
         fit = self._fit(window, Peak(*start, cell, 0.0, 0.0, 0.0), 0.0)
         if fit is None or fit.evidence < _EVIDENCE_AT_A_GIVEN_START:
             return None
-        return self._spot(fit) if self._lead_over_pixels(fit) > 1 else None
+        return self._spot(fit) if self._judge(fit) is _Verdict.LIGHT else None
 
     def _confirm(self, window: Window, peak: Peak, caution: float) -> Spot | None:
         mask = self._mask
@@ -131,16 +143,22 @@ class Finder:
         trials = max(places / len(window.events), _FEWEST_TRIALS)
         needed = caution * math.log(trials / self._settings.tracker.false_lock)
         fit = self._fit(window, peak, needed / 2)
-        if fit is None or fit.evidence < needed or is_one_flash(fit):
+        if fit is None or fit.run.photons < _FEWEST_PHOTONS:
+            return None
+        if _PROMISING * needed < fit.evidence < needed:
+            self.lead.offer(peak, len(window.events), fit.evidence)
+        if fit.evidence < needed or is_one_flash(fit):
             return None
         narrow, wide = self._widths(fit)
         if math.dist(np.median(fit.run.path, axis=0), peak[:2]) > 2 * peak.cell + wide:
             return None  # the fit has slid off to a neighbour
         if wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT:
             return None
-        lead = self._lead_over_pixels(fit)
-        if lead > 0 and is_isolated(fit, window.events, mask, self._contrast):
-            return self._spot(fit) if lead > 1 else None
+        verdict = self._judge(fit)
+        if verdict is not _Verdict.IMPOSTOR and is_isolated(
+            fit, window.events, mask, self._contrast
+        ):
+            return self._spot(fit) if verdict is _Verdict.LIGHT else None
         if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
             self._remember_decoy(window, peak)
         return None
@@ -199,18 +217,17 @@ class Finder:
         widths = np.sqrt(np.linalg.eigvalsh(fit.scene.spot[:dims, :dims]))
         return float(widths[0]), float(widths[-1])
 
-    def _lead_over_pixels(self, fit: Fit) -> float:
-        """Over 1 if this is surely a spot of light, and up to 0 if it looks like something else."""
+    def _judge(self, fit: Fit) -> _Verdict:
         narrow, wide = self._widths(fit)
         if fit.run.photons < _FEWEST_PHOTONS or wide > self._widest:
-            return 0.0
+            return _Verdict.IMPOSTOR
         if not self.finds_hot_pixels or max(self._mask.width, self._mask.height) <= 3:
-            return math.inf
-        if narrow <= _NARROWEST_SPOT:
-            return 0.0
-        pixels = pixel_evidence(fit.excerpt)
+            return _Verdict.LIGHT
+        if narrow <= _NARROWEST_SPOT or fit.evidence <= (pixels := pixel_evidence(fit.excerpt)):
+            return _Verdict.IMPOSTOR
         # A warm pixel is always there, so chance gets many tries at dressing it up as a spot.
-        return (fit.evidence - pixels) / (min(2 * pixels, _OVER_PIXELS) + 1e-9)
+        is_sure = fit.evidence > pixels + min(2 * pixels, _OVER_PIXELS)
+        return _Verdict.LIGHT if is_sure else _Verdict.UNSURE
 
     def _is_one_pixel(self, window: Window, peak: Peak) -> bool:
         """A pixel too weak to be masked would otherwise be fitted over and over."""

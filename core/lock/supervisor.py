@@ -27,6 +27,7 @@ from .flashes import earlier_mates
 from .hot_pixels import mask_hot_pixels
 from .loyalty import Loyalty
 from .mask import Mask
+from .rescue import Rescue
 from .scan import find_peaks
 from .schedule import Schedule
 from .watch import WATCH
@@ -62,6 +63,7 @@ class Supervisor:
         self._settings, self._bank, self._history = settings, bank, history
         self._estimate, self._shift = estimate, shift
         self._finder = Finder(settings, self.mask, self.learner.fitter, history)
+        self._rescue = Rescue(settings, bank, self.watch, history, self.mask, self.learner)
         self._chore: Iterator[int] = iter(())
         self._due = NEVER
         self._width_is_unchecked = settings.spot.shape is not None
@@ -84,6 +86,8 @@ class Supervisor:
 
     def compile(self) -> None:
         self.learner.fitter.compile()
+        self.learner.motion.compile()
+        self._rescue.compile()
         find_peaks(np.zeros(1, EVENT), self.mask)
         earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)
 
@@ -127,11 +131,24 @@ class Supervisor:
         if self.watch["coasting"]:
             self._coast(t)
             return
+        if self.watch["wants_rescue"]:
+            self._rescue.step(self._shift(int(self.watch["since"])))
+        if self.watch["age"] >= self.watch["motion_due"]:
+            self.learner.motion.refine()
+        if self.watch["wants_review"]:
+            self._review()
+
+    def _review(self) -> None:
+        self.watch["wants_review"] = False
         was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS)
         background = self._measured_background(int(self.watch["since"]))
         if self._width_is_unchecked and self.watch["age"] > _PHOTONS_TO_CHECK_THE_WIDTH:
             self._check_width(background)
-        self._take_up(self.learner.review(background, was_misled))
+        self._take_up(self._reviewing(background, was_misled))
+
+    def _reviewing(self, background: float, was_misled: bool) -> Iterator[int]:
+        yield from self.learner.review(background, was_misled)
+        self._rescue.reconsider()
 
     def mask_hot_pixels(self, count: int) -> bool:
         """Look for them among the last `count` events. True if there were any."""
@@ -158,7 +175,8 @@ class Supervisor:
         while True:
             yield schedule.next_wait()
             loyalty = loyalty if schedule.searched < head_start + _EVENTS_OF_LOYALTY else None
-            found = (self._find(length, loyalty) for length in schedule.windows())
+            lengths = sorted({*schedule.windows(), *self._finder.lead.lengths_due()})
+            found = (self._find(length, loyalty) for length in lengths)
             spot = next(filter(None, found), None)
             if spot is None and watch["presumed"] and self._start is not None:
                 spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
@@ -218,6 +236,8 @@ class Supervisor:
     def _adopt(self, spot: Spot) -> None:
         fit, (shift_x, shift_y) = spot.fit, self._shift(spot.fit.excerpt.ended)
         run, times = fit.run, fit.excerpt.events["t"]
+        gaps = np.diff(times)
+        self.watch["grain"] = gaps.min(initial=self.watch["grain"], where=gaps > 0)
         picks = np.linspace(0, len(times) - 1, int(min(run.photons / 32, 100)) + 2).astype(int)
         crumbs = np.empty(len(picks), CRUMB)
         crumbs["t"], crumbs["age"] = times[picks], run.photons * picks / picks[-1]
@@ -254,6 +274,8 @@ class Supervisor:
             start_fading(watch, t, self._settings.spot.fading_time)
         self._begin_lap(t)
         self._chore, self._due = iter(()), NEVER
+        watch["wants_rescue"], watch["wants_review"], watch["rescue_after"] = False, False, t
+        self._rescue.stand_by()
         self.locks += 1
 
     def _begin_lap(self, t: int) -> None:

@@ -13,6 +13,7 @@ from ..compiler.log import rough_log
 from ..control.response import RESPONSE_FIELDS
 from ..estimates import State
 from ..fading.live import FADING_FIELDS
+from ..learning.fixes import FIX_FIELDS
 from .edges import EDGE_FIELDS
 
 # The lock is tested against a spot half as bright as it has been, so flicker does not shake it.
@@ -47,6 +48,9 @@ WATCH = np.dtype(
         ("coast_least", "f8"),
         ("coast_most", "f8"),
         ("poll_at", "i8"),
+        ("doubt_to_rescue", "f8"),
+        ("rescue_after", "i8"),
+        ("wants_rescue", "?"),
         # Sums over the present lap, which is a few dozen photons.
         ("lap_began", "i8"),
         ("lap_photons", "f8"),
@@ -74,6 +78,7 @@ WATCH = np.dtype(
         # When to call for a review, in photons since the lock began.
         ("age", "f8"),
         ("review_at", "f8"),
+        ("wants_review", "?"),
         ("alarms_from", "f8"),
         ("reviewed_rate", "f8"),
         ("laps", "i8"),
@@ -85,6 +90,7 @@ WATCH = np.dtype(
         *EDGE_FIELDS,
         *RESPONSE_FIELDS,
         *FADING_FIELDS,
+        *FIX_FIELDS,
     ],
     align=True,
 )
@@ -100,10 +106,12 @@ def weigh_evidence(model: Any, watch: Any, t: int, odds: float) -> float:
     watch.since, watch.grain = t, min(watch.grain, gap if gap else watch.grain)
     seconds, tested = gap * 1e-9, TESTED_BRIGHTNESS * watch.seen_rate
     doubt = watch.doubt + tested * watch.visible * watch.brightness * seconds
-    if doubt > DOUBT_TO_COAST:
+    if doubt > watch.doubt_to_rescue:
         allowance = _allowance(watch)
         watch.coasting |= doubt > DOUBT_TO_COAST + allowance
         doubt = min(doubt, _MOST_DOUBT + allowance)
+        if doubt < DOUBT_TO_COAST and t > watch.rescue_after and not watch.coasting:
+            watch.calling = watch.wants_rescue = True
     if watch.coasting:
         dim = _DIM * watch.seen_rate
         watch.dim_evidence += rough_log(1 + odds * dim / model.signal_rate)

@@ -1,0 +1,159 @@
+"""Learns the wander from the long record of fixes.
+
+Slight motion shows only over far more photons than a refit can afford, and so does a slow
+relaxation. While the estimate is surer than one lap's photons, fixes lose next to nothing, and they
+settle the whole motion. Otherwise the diffusion is the refit's, and they settle only the rest.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bank.bank import Bank
+from ..scene import Scene
+from ..settings import Settings
+from .fit import WELL_KNOWN, usual_diffusion
+from .fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
+from .rates import PHOTONS_PER_LAP
+from .wander_grid import MEAN, VARIANCE, filter_fixes
+
+Floats = NDArray[np.float64]
+
+_FEWEST_FIXES, _YOUNG_FIXES = 3, 128
+_LONGEST_INTERVAL = 2.0**22
+_DIFFUSIONS, _RELAXATIONS = 24, 10
+# The prior on the diffusion, against the refit's: only slight motion is settled here.
+_PRIOR_MIDDLE, _PRIOR_SPREAD = 0.5, 1.5
+_ODDS_OF_A_FREE_SPOT = 3.0
+_CAUTION = 0.15
+# A relaxation that takes less than two fixes is the refit's to tell.
+_QUICKEST = 0.5
+
+
+class _Wander(NamedTuple):
+    """One model, and where all the models together put the spot after the last fix."""
+
+    diffusion: float
+    relaxation: float
+    place: Floats
+    variances: Floats
+
+
+class MotionLearner:
+    def __init__(self, settings: Settings, bank: Bank, watch: Any) -> None:
+        motion = settings.motion
+        self._settings, self._bank, self._watch = settings, bank, watch
+        self._is_active = (
+            motion.model == "wander" and motion.diffusion is None and settings.tracker.block == 1
+        )
+        self._refitted, self._trusts_refit, self._settles_all = bank.scene, False, False
+        watch["keeps_fixes"], watch["motion_due"] = self._is_active, math.inf
+        watch["learns_centre"] = self._is_active and motion.tau is None and motion.centre is None
+
+    def compile(self) -> None:
+        restart_fixes(self._watch, 0)
+        if self._is_active:
+            filter_fixes(np.ones((1, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
+
+    def restart(self, scene: Scene, t: int) -> None:
+        restart_fixes(self._watch, t)
+        self._refitted, self._trusts_refit, self._settles_all = scene, False, False
+
+    def begin(self, scene: Scene, crumbs: NDArray[Any]) -> None:
+        """The photons that found the spot, along `crumbs`, make the first fix."""
+        self.restart(scene, int(crumbs["t"][-1]))
+        watch, photons = self._watch, float(crumbs["age"][-1])
+        if self._is_active and photons > 0:
+            noise, x, y = scene.photon_variance() / photons, crumbs["x"].mean(), crumbs["y"].mean()
+            watch["fixes"][0] = photons / scene.signal_rate, x, y, noise, noise
+            watch["fix_count"], watch["fixes_since"], watch["motion_due"] = 1, 0.0, photons
+
+    def knows_better_than(self, refitted: Scene) -> bool:
+        return self._settles_all and _is_slight(refitted)
+
+    def reconcile(self, refitted: Scene, error: float) -> Scene:
+        """What to put in force after a refit whose ln(diffusion) has this standard error."""
+        if not self._is_active:
+            return refitted
+        self._refitted = refitted
+        self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
+        self._watch["motion_due"], now = self._watch["age"], self._bank.scene
+        if not self._settles_all:
+            return refitted
+        return replace(
+            refitted, diffusion=now.diffusion, relaxation=now.relaxation, centre=now.centre
+        )
+
+    def refine(self) -> None:
+        """Call when `watch.motion_due` has come: put in force what the record shows."""
+        watch, count = self._watch, int(self._watch["fix_count"])
+        if count >= _FEWEST_FIXES:
+            self._learn_from(watch["fixes"][np.arange(max(count - FIXES, 0), count) % FIXES])
+        growth = 1.0 if count >= _YOUNG_FIXES else 0.2
+        growth = 7.0 if count >= _FEWEST_FIXES and not self._settles_all else growth
+        wait = min(growth * (watch["age"] - watch["fixes_since"]), _LONGEST_INTERVAL)
+        watch["motion_due"] = watch["age"] + max(wait, 1.0)
+
+    def _learn_from(self, fixes: Floats) -> None:
+        watch, bank, refitted = self._watch, self._bank, self._refitted
+        scene = replace(bank.scene, diffusion=refitted.diffusion, relaxation=refitted.relaxation)
+        weights = 1 / fixes[:, NOISE]
+        if watch["learns_centre"]:
+            watch["centre_weight"] = weights.sum()
+            centre = weights @ fixes[:, PLACE:NOISE] / weights.sum()
+            scene = replace(scene, centre=tuple(centre.tolist()))
+        found = None if self._trusts_refit else self._fit(fixes, scene, None)
+        lap_variance = scene.photon_variance() / PHOTONS_PER_LAP
+        self._settles_all = found is not None and found.variances[0] < lap_variance
+        if found is not None and self._settles_all:
+            # The centre's own error is scatter too, as far as the filter can tell.
+            unsure = 2 * found.relaxation / weights.sum() * watch["learns_centre"]
+            diffusion = math.sqrt(found.diffusion**2 + unsure)
+            scene = replace(scene, diffusion=diffusion, relaxation=found.relaxation)
+            if watch["fix_began"] == (t := int(bank.model["t"])):
+                bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
+        elif scene.relaxation * np.median(fixes[:, SECONDS]) < _QUICKEST:
+            scene = replace(scene, relaxation=self._fit(fixes, scene, scene.diffusion).relaxation)
+        bank.scene = scene
+
+    def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
+        settings, span = self._settings, fixes[:, SECONDS].sum()
+        dims, (seconds, noise) = settings.detector.dims, np.median(fixes[:, [SECONDS, NOISE]], 0)
+        usual = usual_diffusion(settings, scene.width(dims), scene.signal_rate)
+        unseen = min(0.3 * math.sqrt(noise / len(fixes) / span), usual)
+        diffusions = np.geomspace(unseen, 10 * usual, _DIFFUSIONS)
+        diffusions = diffusions if diffusion is None else np.array([diffusion])
+        relaxations = np.append(0, np.geomspace(1 / span, 1 / seconds, _RELAXATIONS))
+        relaxations = np.array([scene.relaxation]) if settings.motion.tau else relaxations
+        centre = np.full(2, math.nan) if self._watch["learns_centre"] else np.array(scene.centre)
+        logs, filters = filter_fixes(fixes, dims, relaxations, diffusions**2, centre)
+        logs -= 0.5 * (np.log(diffusions / (_PRIOR_MIDDLE * usual)) / _PRIOR_SPREAD) ** 2
+        logs[0] += math.log(_ODDS_OF_A_FREE_SPOT)
+        weights = np.exp(logs - logs.max())
+        weights /= weights.sum()
+        place = (weights * filters[:, MEAN]).sum(axis=(1, 2))
+        squares = filters[:, VARIANCE] + (filters[:, MEAN] - place[:, None, None]) ** 2
+        variances = (weights * squares).sum(axis=(1, 2))
+        if weights[0].sum() >= 0.5:
+            relaxation, by_diffusion = float(relaxations[0]), weights[0]
+        else:
+            relaxation = _geometric_mean(relaxations[1:], weights[1:].sum(axis=1), 0.0)
+            by_diffusion = weights[1:].sum(axis=0)
+        diffusion = _geometric_mean(diffusions, by_diffusion, _CAUTION)
+        return _Wander(diffusion, relaxation, place, variances)
+
+
+def _is_slight(scene: Scene) -> bool:
+    """Whether the spot moves less in a lap than the lap's photons can show."""
+    moved = scene.diffusion**2 * PHOTONS_PER_LAP / scene.signal_rate
+    return moved < scene.photon_variance() / PHOTONS_PER_LAP
+
+
+def _geometric_mean(values: Floats, weights: Floats, margin: float) -> float:
+    """Raised by `margin` standard deviations."""
+    logs, weights = np.log(values), weights / weights.sum()
+    mean = weights @ logs
+    return math.exp(mean + margin * math.sqrt(weights @ (logs - mean) ** 2))
