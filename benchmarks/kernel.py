@@ -9,12 +9,10 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from photonlock.core import Tracker
 from tests.oracles.scenes import BRIGHT, Scene
 
-from .measuring import Row, at_most, fastest, floor_on
+from .measuring import Row, at_most, cached, fastest, floor_on
 
 _STRETCH = 2**15
 VERY_BRIGHT = Scene(2, 1e6, 1e5, 6)
@@ -23,7 +21,7 @@ VERY_BRIGHT = Scene(2, 1e6, 1e5, 6)
 def cost(settings: dict[str, Any], events: Any) -> tuple[float, str]:
     tracker, floor, ours = Tracker(settings, None), math.inf, math.inf
     for start in range(0, len(events) - _STRETCH + 1, _STRETCH):
-        stretch = events[start : start + _STRETCH].view(np.uint8).copy().view(events.dtype)
+        stretch = cached(events[start : start + _STRETCH])
         ours = min(ours, *fastest(partial(tracker.feed, stretch), repeats=1))
         floor = min(floor, *fastest(floor_on(stretch), repeats=1))
     return ours / floor, f"{ours / _STRETCH * 1e9:.1f} ns; floor {floor / _STRETCH * 1e9:.1f}"

@@ -1,21 +1,25 @@
 """What search, lock and learning cost, and how they hold up over long runs.
 
-The cost per event is over 24 million events, after the first 20,000 photons.
+The cost per event is over 24 million events, after the first 20,000 photons. A run too short
+to meet a routine refit is charged its share of one, priced as all the refits of a young lock.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from photonlock.core import State, Tracker, make_events
+from photonlock.core.learning.learner import LONGEST_INTERVAL
 from tests.oracles.scenes import REFERENCE, Scene, hot_pixel, merged
 
-from .measuring import Row, at_most, fastest, peak_megabytes
+from .measuring import Row, at_most, cached, fastest, peak_megabytes
 
 _SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 _EVENTS, _YOUNG_PHOTONS = 24e6, 20_000
+_BARELY_MOVING, _RESTLESS = Scene(2, 1000, 1000, 0.3), Scene(2, 150, 12_000, 6.5, tau=2)
 _HOT_PIXELS = {(5, 5): 1000, (40, 9): 50, (20, 20): 5, (33, 60): 1}
 _LARGEST_SEARCH = """
 from photonlock.core import Tracker
@@ -37,25 +41,33 @@ def measure() -> Iterator[Row]:
 
 
 def _overhead() -> Iterator[Row]:
+    for name, scene in (REFERENCE | {"barely moving": _BARELY_MOVING}).items():
+        ratio, detail, once = _costs(scene, _SIZE_ONLY)
+        yield at_most(f"lock and learning, {name} scene", ratio, 1.3, "the bare bank", detail)
+        yield Row("and once, to find and learn that spot", f"{once * 1e3:.0f} ms")
+    ratio, detail, _ = _costs(_RESTLESS, _SIZE_ONLY | {"tracker": {"rescue": False}})
+    yield at_most("lock and learning, dim and restless scene", ratio, 1.3, "the bare bank", detail)
+    ratio, detail, _ = _costs(_RESTLESS, _SIZE_ONLY)
+    yield Row("and with rescues, which are on by default", f"{ratio:.1f} × ({detail})")
+
+
+def _costs(scene: Scene, settings: dict[str, Any]) -> tuple[float, str, float]:
     """The two take the same stretches in turns, and every stretch counts, refits and all."""
-    for name, scene in REFERENCE.items():
-        seconds = _EVENTS / (scene.signal + scene.background)
-        events = scene.but(whole_pixels=True).run(seconds).events
-        stretches = np.array_split(events, len(events) // 2**15)
-        best = np.full((len(stretches), 2), np.inf)
-        for _ in range(5):
-            trackers = Tracker(scene.settings(bare=True), None), Tracker(_SIZE_ONLY, None)
-            for times, stretch in zip(best, stretches, strict=True):
-                cached = stretch.view(np.uint8).copy().view(stretch.dtype)
-                jobs = [partial(tracker.feed, cached) for tracker in trackers]
-                np.minimum(times, fastest(*jobs, repeats=1), out=times)
-        young = math.ceil(len(stretches) * _YOUNG_PHOTONS / (scene.signal * seconds))
-        (bare, unaided), extra = best[young:].sum(axis=0), np.diff(best[:young]).sum()
-        detail = f"{unaided / sum(map(len, stretches[young:])) * 1e9:.1f} ns"
-        yield at_most(
-            f"lock and learning, {name} scene", unaided / bare, 1.3, "the bare bank", detail
-        )
-        yield Row("and once, to find and learn that spot", f"{extra * 1e3:.0f} ms")
+    seconds = _EVENTS / (scene.signal + scene.background)
+    events = scene.but(whole_pixels=True).run(seconds).events
+    stretches = np.array_split(events, len(events) // 2**15)
+    best = np.full((len(stretches), 2), np.inf)
+    for _ in range(5):
+        trackers = Tracker(scene.settings(bare=True), None), Tracker(settings, None)
+        for times, stretch in zip(best, map(cached, stretches), strict=True):
+            jobs = [partial(tracker.feed, stretch) for tracker in trackers]
+            np.minimum(times, fastest(*jobs, repeats=1), out=times)
+    photons = scene.signal * seconds
+    young = math.ceil(len(stretches) * _YOUNG_PHOTONS / photons)
+    (bare, unaided), once = best[young:].sum(axis=0), np.diff(best[:young]).sum()
+    if photons < LONGEST_INTERVAL:
+        unaided += once * photons / LONGEST_INTERVAL
+    return unaided / bare, f"{unaided / sum(map(len, stretches[young:])) * 1e9:.1f} ns", once
 
 
 def _false_locks(hours: int = 10, seconds: int = 600) -> Row:

@@ -41,6 +41,11 @@ def fastest(*jobs: Callable[[], Any], repeats: int = 7) -> list[float]:
     return best
 
 
+def cached(events: Any) -> Any:
+    """A fresh copy, which lies in the CPU's cache. As bytes, since records are copied by field."""
+    return events.view(np.uint8).copy().view(events.dtype)
+
+
 @numba.njit(error_model="numpy")
 def _kalman(t: Any, x: Any, y: Any, noise: float) -> tuple[float, float]:
     variance, mean_x, mean_y = 1.0, x[0], y[0]

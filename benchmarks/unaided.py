@@ -1,41 +1,87 @@
-"""Random scenes of 60 s, with whole pixels and a hot pixel, given only the detector's size.
+"""Random scenes with whole pixels and a hot pixel, given only the detector's size.
 
 Each number is drawn evenly in its logarithm: σ from 0.7 to 4 px, 40 to 1,000 photons/s, a peak of 1
 to 100 times the background, τ from 0.3 to 10 s, and motion that leaves a Bayes error of up to σ.
+The dim and restless scenes are the hardest corner of that: a peak of up to 4 times the background,
+and an error of over about 0.6 σ. The optimum is a particle filter that is told every setting and
+starts on the spot. Errors count from the first lock.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from photonlock.core import State, Tracker
 from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import Scene, hot_pixel, merged
+from tests.oracles.untold import untold_error
 
 from .measuring import Row
 
-_SCENES, _SECONDS, _SIDE = 150, 60, 64
-_RANGES = np.log([(0.7, 4), (40, 1000), (1, 100), (0.3, 10), (0.15, 1)])
+_SIDE, _SMALL_SIDE = 64, 32
+_ALL = np.log([(0.7, 4), (40, 1000), (1, 100), (0.3, 10), (0.15, 1)])
+_DIM_AND_RESTLESS = np.log([(0.7, 4), (40, 1000), (1, 4), (0.3, 10), (0.6, 1)])
 _MOST_BACKGROUND = 150_000
 # The optimum is told the centre. Past this share of the spot's own scatter, that is most of what it
 # knows.
-_BARELY_SEEN = 0.8
+_BARELY_SEEN = 0.7
 
 
 class _Outcome(NamedTuple):
+    scene: Scene
     locked_after: float
     share_locked: float
-    error_ratio: float
-    is_barely_moving: bool
+    error: float
+    overconfidence: float
+    best: float
+    best_untold: float
+
+    @property
+    def is_barely_moving(self) -> bool:
+        return self.best > _BARELY_SEEN * self.scene.diffusion * math.sqrt(self.scene.tau / 2)
 
 
-def _scenes() -> Iterator[Scene]:
-    rng = np.random.default_rng(2)
+def measure() -> Iterator[Row]:
+    anywhere, hardest = _sample(_ALL, 220, seed=3), _sample(_DIM_AND_RESTLESS, 80, seed=4)
+    for name, outcomes in (("all scenes", anywhere), ("dim and restless", hardest)):
+        yield _at_most(f"{name}: locked within 5 s", [o.locked_after for o in outcomes], 5, " s")
+        held = sum(outcome.share_locked >= 0.98 for outcome in outcomes)
+        count = len(outcomes)
+        yield Row("locked 98% of the time after that", f"{held} of {count}", "all", held == count)
+        ratios = [outcome.error / outcome.best for outcome in outcomes]
+        yield _at_most("within 15% of the Bayes error, over the first minute", ratios, 1.15, " ×")
+        low, high = np.percentile([outcome.overconfidence for outcome in outcomes], [5, 95])
+        yield Row("squared error over claimed variance", f"{low:.2f} to {high:.2f} in nine of ten")
+    still = [outcome for outcome in anywhere if outcome.is_barely_moving]
+    moving = [outcome.error / outcome.best for outcome in anywhere if outcome not in still]
+    yield _at_most("of all scenes, those that move plainly: within 15%", moving, 1.15, " ×")
+    ratios = [outcome.error / outcome.best for outcome in still]
+    yield _at_most("those that barely move: within 15%", ratios, 1.15, " ×")
+    ratios = [outcome.best_untold / outcome.best for outcome in still]
+    yield Row("the optimum itself on those, if not told the centre", _count(ratios, 1.15, " ×"))
+    longer = _outcomes([_cropped(outcome.scene) for outcome in still], 600)
+    ratios = [outcome.error / outcome.best for outcome in longer]
+    yield _at_most("those that barely move, over ten minutes", ratios, 1.15, " ×")
+
+
+def _sample(ranges: np.ndarray, count: int, seed: int) -> list[_Outcome]:
+    outcomes = _outcomes(itertools.islice(_scenes(ranges, seed), count), 60)
+    return [outcome for outcome in outcomes if outcome.best <= outcome.scene.sigma]
+
+
+def _outcomes(scenes: Iterable[Scene], seconds: float) -> Any:
+    jobs = (delayed(_outcome)(scene, seconds, seed) for seed, scene in enumerate(scenes))
+    return Parallel(n_jobs=2)(jobs)
+
+
+def _scenes(ranges: np.ndarray, seed: int) -> Iterator[Scene]:
+    rng = np.random.default_rng(seed)
     while True:
-        sigma, signal, contrast, tau, looseness = np.exp(rng.uniform(*_RANGES.T))
+        sigma, signal, contrast, tau, looseness = np.exp(rng.uniform(*ranges.T)).tolist()
         diffusion = looseness**2 * sigma * math.sqrt(signal * contrast / (contrast + 3.5))
         background = signal / (2 * math.pi * sigma**2) * _SIDE**2 / contrast
         stays_on = 3 * diffusion * math.sqrt(tau / 2) + 2 * sigma < _SIDE / 2
@@ -43,38 +89,32 @@ def _scenes() -> Iterator[Scene]:
             yield Scene(sigma, signal, background, diffusion, tau, _SIDE, whole_pixels=True)
 
 
-def _outcomes() -> Iterator[_Outcome]:
-    for seed, scene in enumerate(_scenes()):
-        run = scene.run(_SECONDS, seed)
-        events = merged(run.events, hot_pixel((35, 28), 10 * scene.signal, _SECONDS))
-        rows = Tracker({"detector": {"width": _SIDE, "height": _SIDE}}, 0.02).feed(events)
-        rows = rows[np.argmax(rows["state"] == State.LOCKED) :]
-        best = bayes_error(scene, run, rows["t"], particles=500)
-        if best <= scene.sigma:
-            placed = rows[rows["state"] != State.SEARCHING]
-            yield _Outcome(
-                rows["t"][0] * 1e-9 if len(placed) else math.inf,
-                np.mean(rows["state"] == State.LOCKED),
-                run.rms(placed) / best if len(placed) else math.inf,
-                best > _BARELY_SEEN * scene.diffusion * math.sqrt(scene.tau / 2),
-            )
+def _cropped(scene: Scene) -> Scene:
+    """The same light on a smaller detector, where a long run would not otherwise fit in memory."""
+    smaller = scene.but(side=_SMALL_SIDE, background=scene.background * (_SMALL_SIDE / _SIDE) ** 2)
+    return smaller if scene.background > _MOST_BACKGROUND / 4 else scene
 
 
-def _row(what: str, values: np.ndarray, passes: np.ndarray, unit: str) -> Row:
-    spread = f"median {np.median(values):.2f}{unit}, most {values.max():.2f}{unit}"
-    return Row(what, f"{passes.sum()} of {len(passes)} ({spread})", "all", passes.all())
-
-
-def measure() -> Iterator[Row]:
-    after, share, ratio, is_still = map(
-        np.array, zip(*itertools.islice(_outcomes(), _SCENES), strict=True)
+def _outcome(scene: Scene, seconds: float, seed: int) -> _Outcome:
+    run, side = scene.run(seconds, seed), scene.side
+    hot = hot_pixel((side // 2 + 3, side // 2 - 4), 10 * scene.signal, seconds)
+    rows = Tracker({"detector": {"width": side, "height": side}}, 0.02).feed(
+        merged(run.events, hot)
     )
-    yield _row("locked within 5 s", after, after <= 5, " s")
-    held = share >= 0.98
-    yield Row(
-        "locked 98% of the time after that", f"{held.sum()} of {len(held)}", "all", held.all()
-    )
-    for what, chosen in (("visible motion", ~is_still), ("motion too small to see", is_still)):
-        yield _row(
-            f"within 15% of the Bayes error, {what}", ratio[chosen], ratio[chosen] <= 1.15, " ×"
-        )
+    rows = rows[np.argmax(rows["state"] == State.LOCKED) :]
+    placed, times = rows[rows["state"] != State.SEARCHING], rows["t"]
+    best = bayes_error(scene, run, times, particles=500), untold_error(scene, run, times)
+    if not len(placed):
+        return _Outcome(scene, math.inf, 0.0, math.inf, math.inf, *best)
+    error, claimed = run.rms(placed), np.mean(placed["var_x"] + placed["var_y"]) / 2
+    share = np.mean(rows["state"] == State.LOCKED)
+    return _Outcome(scene, times[0] * 1e-9, share, error, error**2 / claimed, *best)
+
+
+def _count(values: list[float], limit: float, unit: str) -> str:
+    spread = f"median {np.median(values):.2f}{unit}, most {max(values):.2f}{unit}"
+    return f"{sum(value <= limit for value in values)} of {len(values)} ({spread})"
+
+
+def _at_most(what: str, values: list[float], limit: float, unit: str) -> Row:
+    return Row(what, _count(values, limit, unit), "all", max(values) <= limit)

@@ -17,9 +17,9 @@ from .fading.live import brightness_at, count_fading_photon
 from .journal import log_update
 from .learning.fixes import restart_fixes
 from .learning.rates import PHOTONS_PER_LAP, count_photon, end_lap, skip_lap
-from .lock.edges import allow_for_edges
+from .lock.edges import allow_for_edges, is_well_clear
 from .lock.mask import is_masked
-from .lock.watch import calls_for_a_look, put_off_the_look, weigh_evidence, weigh_light
+from .lock.watch import calls_for_a_look, notice_gap, put_off_the_look, weigh_evidence, weigh_light
 from .rows import next_due, wants_each_event, write_due, write_each
 from .sieve import next_inside, no_sieve, skip_background
 
@@ -79,7 +79,7 @@ def advance(
         if inside_fence(model, t, distance) and watch.following:
             if watch.may_be_continuous:
                 notice_continuous_position(design, model, memory, watch, event)
-            if trail is not None and not watch.coasting:
+            if trail is not None and not watch.is_well_clear and not watch.coasting:
                 allow_for_edges(design, model, memory, watch, rectangles, shift, t)
             step = foreseen_step(design, model, memory, t - model.t)
             upcoming = events[np.uint64(min(next_inside(sieve, index), len(events) - 1))]
@@ -95,7 +95,17 @@ def advance(
                 if trail is not None and len(shifts):
                     check_response(design, model, memory, watch, event, shift, sums)
                 if trail is not None:
-                    _keep_watch(design, model, memory, watch, trail, rectangles, shift, sums)
+                    _keep_watch(
+                        design,
+                        model,
+                        memory,
+                        watch,
+                        trail,
+                        rectangles,
+                        shift,
+                        sums,
+                        len(shifts) > 0,
+                    )
         if knocks is not None and watch.following:
             knocked = weigh_knocks(design, model, memory, knocks[0], t, x, y, odds)
             if knocked:
@@ -119,16 +129,18 @@ def _keep_watch(
     rectangles: Any,
     shift: tuple[float, float],
     sums: Any,
+    is_steered: bool,
 ) -> None:
-    was_coasting = watch.coasting
-    seconds = weigh_evidence(model, watch, model.t, sums[0])
-    if was_coasting or watch.coasting:
+    gap, exposure, is_lit = weigh_evidence(design, model, watch, model.t, sums[0])
+    if not is_lit:
         skip_lap(watch, model.t)
         return
-    count_photon(watch, sums, seconds)
+    count_photon(watch, sums, exposure)
     if watch.lap_photons >= PHOTONS_PER_LAP:
         end_lap(design, model, memory, watch, trail, rectangles[0], shift)
         put_off_the_look(watch, model.t)
+        notice_gap(watch, gap)
+        watch.is_well_clear = not is_steered and is_well_clear(design, model, memory, watch)
 
 
 @inlined

@@ -123,7 +123,7 @@ def _take_in(
     summarise(design, cloud)
     seed(design, memory, cloud.moments)
     odds = cloud.mean_signal[fired] / (elements.dark[fired] + LEAST_DARK_SHARE * model.signal_rate)
-    weigh_evidence(model, watch, t, odds / elements.best_share)
+    weigh_evidence(design, model, watch, t, odds / elements.best_share)
     return odds
 
 

@@ -24,11 +24,12 @@ Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_FIXES = 3, 128
 _LONGEST_INTERVAL = 2.0**22
-_DIFFUSIONS, _RELAXATIONS = 24, 10
+_DIFFUSIONS, _RELAXATIONS = 16, 10
+_RELAXATIONS_PER_LAP = 2.0
+_SHARE_TO_LOOK_CLOSER = 0.1
 # The prior on the diffusion, against the refit's: only slight motion is settled here.
-_PRIOR_MIDDLE, _PRIOR_SPREAD = 0.5, 1.5
+_PRIOR_MIDDLE, _PRIOR_SPREAD = 0.3, 1.5
 _ODDS_OF_A_FREE_SPOT = 3.0
-_CAUTION = 0.15
 # A relaxation that takes less than two fixes is the refit's to tell.
 _QUICKEST = 0.5
 
@@ -56,7 +57,7 @@ class MotionLearner:
     def compile(self) -> None:
         restart_fixes(self._watch, 0)
         if self._is_active:
-            filter_fixes(np.ones((1, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
+            filter_fixes(np.ones((2, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
 
     def restart(self, scene: Scene, t: int) -> None:
         restart_fixes(self._watch, t)
@@ -121,29 +122,39 @@ class MotionLearner:
 
     def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
         settings, span = self._settings, fixes[:, SECONDS].sum()
-        dims, (seconds, noise) = settings.detector.dims, np.median(fixes[:, [SECONDS, NOISE]], 0)
+        dims, noise = settings.detector.dims, np.median(fixes[:, NOISE])
+        quickest = _RELAXATIONS_PER_LAP * scene.signal_rate / PHOTONS_PER_LAP
         usual = usual_diffusion(settings, scene.width(dims), scene.signal_rate)
         unseen = min(0.3 * math.sqrt(noise / len(fixes) / span), usual)
         diffusions = np.geomspace(unseen, 10 * usual, _DIFFUSIONS)
         diffusions = diffusions if diffusion is None else np.array([diffusion])
-        relaxations = np.append(0, np.geomspace(1 / span, 1 / seconds, _RELAXATIONS))
+        relaxations = np.append(0, np.geomspace(1 / span, quickest, _RELAXATIONS))
         relaxations = np.array([scene.relaxation]) if settings.motion.tau else relaxations
         centre = np.full(2, math.nan) if self._watch["learns_centre"] else np.array(scene.centre)
-        logs, filters = filter_fixes(fixes, dims, relaxations, diffusions**2, centre)
-        logs -= 0.5 * (np.log(diffusions / (_PRIOR_MIDDLE * usual)) / _PRIOR_SPREAD) ** 2
-        logs[0] += math.log(_ODDS_OF_A_FREE_SPOT)
-        weights = np.exp(logs - logs.max())
-        weights /= weights.sum()
-        place = (weights * filters[:, MEAN]).sum(axis=(1, 2))
-        squares = filters[:, VARIANCE] + (filters[:, MEAN] - place[:, None, None]) ** 2
-        variances = (weights * squares).sum(axis=(1, 2))
-        if weights[0].sum() >= 0.5:
-            relaxation, by_diffusion = float(relaxations[0]), weights[0]
-        else:
-            relaxation = _geometric_mean(relaxations[1:], weights[1:].sum(axis=1), 0.0)
-            by_diffusion = weights[1:].sum(axis=0)
-        diffusion = _geometric_mean(diffusions, by_diffusion, _CAUTION)
-        return _Wander(diffusion, relaxation, place, variances)
+
+        def weigh(relaxations: Floats, diffusions: Floats, finer: float) -> tuple[Floats, Floats]:
+            logs, snapshots = filter_fixes(fixes, dims, relaxations, diffusions**2, centre)
+            logs -= 0.5 * (np.log(diffusions / (_PRIOR_MIDDLE * usual)) / _PRIOR_SPREAD) ** 2
+            logs[0] += math.log(_ODDS_OF_A_FREE_SPOT * finer)
+            weights = np.exp(logs - logs.max())
+            return weights / weights.sum(), snapshots
+
+        weights, snapshots = weigh(relaxations, diffusions, 1.0)
+        if weights.max() > _SHARE_TO_LOOK_CLOSER:
+            closer, finer = _closer(relaxations[1:], weights[1:].sum(axis=1))
+            relaxations = np.append(relaxations[0], closer)
+            diffusions = _closer(diffusions, weights.sum(axis=0))[0]
+            weights, snapshots = weigh(relaxations, diffusions, finer)
+        places = (weights * snapshots[MEAN]).sum(axis=(2, 3), keepdims=True)
+        apart = (snapshots[MEAN] - places) ** 2
+        variances = (weights * (snapshots[VARIANCE] + apart)).sum(axis=(2, 3), keepdims=True)
+        # Slow and slight, or quick and large, may both fit when the mean of the two does not. So
+        # the choice is the model whose estimates diverge least from those of the whole mixture.
+        divergence = (apart + variances) / snapshots[VARIANCE] + np.log(snapshots[VARIANCE])
+        row, column = divmod(int(divergence.sum(axis=(0, 1)).argmin()), len(diffusions))
+        place, variance = (np.resize(values[0], 2) for values in (places, variances))
+        place[1] *= dims - 1
+        return _Wander(float(diffusions[column]), float(relaxations[row]), place, variance)
 
 
 def _is_slight(scene: Scene) -> bool:
@@ -152,8 +163,10 @@ def _is_slight(scene: Scene) -> bool:
     return moved < scene.photon_variance() / PHOTONS_PER_LAP
 
 
-def _geometric_mean(values: Floats, weights: Floats, margin: float) -> float:
-    """Raised by `margin` standard deviations."""
-    logs, weights = np.log(values), weights / weights.sum()
-    mean = weights @ logs
-    return math.exp(mean + margin * math.sqrt(weights @ (logs - mean) ** 2))
+def _closer(values: Floats, weights: Floats) -> tuple[Floats, float]:
+    """As many values again, over just the range that has weight, and how much finer they are."""
+    if len(values) < 2:
+        return values, 1.0
+    likely = np.flatnonzero(weights >= 0.003 * weights.max())
+    low, high = max(likely[0] - 1, 0), min(likely[-1] + 1, len(values) - 1)
+    return np.geomspace(values[low], values[high], len(values)), (len(values) - 1) / (high - low)

@@ -42,9 +42,9 @@ _WHOLLY_VISIBLE = 0.9
 
 
 @inlined
-def count_photon(watch: Any, sums: Any, seconds: float) -> None:
-    """`sums` is what the bank's update returned, and `seconds` the time since the one before."""
-    watch.lap_exposure += watch.visible * seconds
+def count_photon(watch: Any, sums: Any, exposure: float) -> None:
+    """`sums` is what the bank's update returned, and `exposure` that since the one before."""
+    watch.lap_exposure += exposure
     _add_to_lap(watch, sums)
 
 

@@ -9,8 +9,9 @@ from ..bank.propagation import relaxing_step
 from ..compiler.jit import compiled, vectorised
 from .fixes import NOISE, PLACE, SECONDS
 
-MEAN, VARIANCE, _PRODUCT = range(3)
+MEAN, VARIANCE = range(2)
 
+_SNAPSHOTS = 16
 _FIXES_PER_LOGARITHM = 8
 
 
@@ -18,17 +19,21 @@ _FIXES_PER_LOGARITHM = 8
 def filter_fixes(
     fixes: Any, dims: int, relaxations: Any, diffusivities: Any, known_centre: Any
 ) -> tuple[Any, Any]:
-    """The log-likelihoods by relaxation and diffusivity, and the filters after the last fix.
+    """The log-likelihoods by relaxation and diffusivity, and snapshots of the filters.
 
-    The filters are indexed by axis, MEAN or VARIANCE, relaxation and diffusivity. A centre that is
-    NaN is taken to be the mean of the fixes so far, as it is in the live filter.
+    Snapshots go back from the last fix over half the record. They are indexed by MEAN or VARIANCE,
+    snapshot, axis, relaxation and diffusivity. A centre that is NaN is taken to be the mean of the
+    fixes so far, as it is in the live filter.
     """
     logs = np.zeros((len(relaxations), len(diffusivities)))
-    filters = np.zeros((2, 3, len(relaxations), len(diffusivities)))
+    count = min(len(fixes) // 2, _SNAPSHOTS)
+    stride = len(fixes) // 2 // count
+    snapshots = np.empty((2, count, dims, len(relaxations), len(diffusivities)))
+    means, variances = np.empty(len(diffusivities)), np.empty(len(diffusivities))
+    products = np.empty(len(diffusivities))
     for row, relaxation in enumerate(relaxations):
         for axis in range(dims):
-            means, variances = filters[axis, MEAN, row], filters[axis, VARIANCE, row]
-            products, sums = filters[axis, _PRODUCT, row], logs[row]
+            sums, snapshot = logs[row], count - 1
             place, noise = fixes[0, PLACE + axis], fixes[0, NOISE + axis]
             # A walk's end is as far from its mean as it goes in a third of the time.
             since_mean = relaxing_step(relaxation, 1.0, fixes[0, SECONDS] / 3)[4]
@@ -46,11 +51,20 @@ def filter_fixes(
                 _take_in(means, variances, products, sums, diffusivities, step, centre, fix)
                 weight += 1 / noise
                 centre += (place - centre) / (noise * weight)
+                if number == len(fixes) - 1 - snapshot * stride:
+                    # The centre's own error counts as far as the filter has relaxed towards it.
+                    unsure = min(relaxation * seconds * number / 3, 1.0) / weight
+                    for column in range(len(diffusivities)):
+                        snapshots[MEAN, snapshot, axis, row, column] = means[column]
+                        snapshots[VARIANCE, snapshot, axis, row, column] = (
+                            variances[column] + unsure
+                        )
+                    snapshot -= 1
                 if number % _FIXES_PER_LOGARITHM == 0 or number == len(fixes) - 1:
                     for column in range(len(diffusivities)):
                         sums[column] -= 0.5 * math.log(products[column])
                         products[column] = 1.0
-    return logs, filters
+    return logs, snapshots
 
 
 @vectorised

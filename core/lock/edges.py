@@ -21,12 +21,14 @@ EDGE_FIELDS = [
     ("clear_x", "f8"),  # a square in which the whole spot is visible
     ("clear_y", "f8"),
     ("clear_reach", "f8"),
+    ("is_well_clear", "?"),  # so far inside it that the present lap need not check
     ("unshaded", "f8"),  # photons expected since the factor was last applied
     ("shaded_until", "i8"),
     ("shade_after", "f8"),
 ]
 
 _HALO = 4.5
+_WIDTHS_PER_LAP = 2.0
 # A spot that seems to be less visible than this has gone, and is not merely very bright.
 _LEAST_VISIBLE = 0.05
 # The factor is linearised, so it may move the estimate only this many spot widths at a time...
@@ -55,6 +57,17 @@ def allow_for_edges(
     if strayed >= edges.clear_reach:
         photons = model.signal_rate * max(gap, 0) * 1e-9
         _shade(design, model, memory, edges, rectangles, shift, photons)
+
+
+@inlined
+def is_well_clear(design: Design, model: Any, memory: Any, edges: Any) -> bool:
+    """Call at the end of a lap, and only if there is no mirror to move the spot."""
+    edges.shaded_until = model.t
+    x, y = leading_position(design, memory)
+    room = edges.clear_reach - max(
+        abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1)
+    )
+    return room > 0 and room * room > _WIDTHS_PER_LAP**2 * model.spot[0]
 
 
 @inlined

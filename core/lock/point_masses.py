@@ -83,6 +83,12 @@ class PointMasses:
         cov = apart[0] @ masses @ apart[1]
         return (float(mean[0]), float(mean[1])), np.array([[var_x, cov], [cov, var_y]])
 
+    def strongest_pull(self, origin: Point) -> Point:
+        """The cell that adds most to the mean squared distance from `origin`."""
+        across, down = (self._axes - np.reshape(origin, (2, 1))) ** 2
+        column, row = divmod(int((self._masses * (across[:, None] + down)).argmax()), _SIDE)
+        return float(self._axes[0, column]), float(self._axes[1, row])
+
     def _transitions(self, scene: Scene, seconds: float) -> Floats:
         """For each axis, the chance of going from the cell of a row to that of a column."""
         centre, decay = np.reshape(scene.centre, (2, 1)), math.exp(-scene.relaxation * seconds)

@@ -120,14 +120,14 @@ class Rescue:
             if all(
                 grids[0].evidence > rival.evidence + _EVIDENCE_FOR_LIVELIER for rival in grids[1:]
             ):
-                moments = grids[0].moments()
-                if moments is None or self._is_a_neighbour(crumbs, origin, moments[0]):
+                moments, place = grids[0].moments(), grids[0].strongest_pull(origin)
+                if moments is None or self._is_a_neighbour(crumbs, origin, place):
                     return
                 bank.start(t, *moments)
             yield bool(watch["doubt"] > _DOUBT_TO_END)
 
     def _is_a_neighbour(self, crumbs: np.ndarray, origin: Point, place: Point) -> bool:
-        """Whether light came from `place` while ours was at `crumbs`, still or moving with it."""
+        """Whether light may have come from `place`, still or in step, while ours left `crumbs`."""
         history, scene = self._history, self._bank.scene
         width = scene.width(2)
         if math.dist(origin, place) < _WIDTHS_TO_A_NEIGHBOUR * width:
@@ -139,11 +139,15 @@ class Rescue:
         for axis, there, here in zip("xy", place, origin, strict=True):
             still[axis], moving[axis] = there, moving[axis] + there - here
         for path in (still, moving):
-            if excerpt := cut_excerpt(history.last(count, later), path, 1.5 * width, self._mask):
-                noise = scene.background_density * excerpt.volume
-                least = max(0.3 * scene.signal_rate * excerpt.seconds, 3.5 * math.sqrt(noise))
-                if len(excerpt.events) - noise > least:
-                    return True
+            excerpt = cut_excerpt(history.last(count, later), path, 1.5 * width, self._mask)
+            if (
+                excerpt is None
+                or (photons := scene.signal_rate * excerpt.seconds) < _PHOTONS_BEFORE
+            ):
+                return True
+            noise = scene.background_density * excerpt.volume
+            if len(excerpt.events) - noise > max(0.3 * photons, 3.5 * math.sqrt(noise)):
+                return True
         return False
 
     def _time_for(self, photons: float) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..bank.design import Design
 from ..compiler.jit import inlined
 from ..compiler.log import rough_log
 from ..control.response import RESPONSE_FIELDS
@@ -97,39 +98,54 @@ WATCH = np.dtype(
 
 
 @inlined
-def weigh_evidence(model: Any, watch: Any, t: int, odds: float) -> float:
+def weigh_evidence(
+    design: Design, model: Any, watch: Any, t: int, odds: float
+) -> tuple[int, float, bool]:
     """Page's cumulative sum, over the silence up to an event and then the event.
 
-    Returns the length of that silence in seconds.
+    Returns that silence in nanoseconds and in seconds of full view, and whether the spot is lit.
     """
-    gap = max(t - watch.since, 0)
-    watch.since, watch.grain = t, min(watch.grain, gap if gap else watch.grain)
-    seconds, tested = gap * 1e-9, TESTED_BRIGHTNESS * watch.seen_rate
-    doubt = watch.doubt + tested * watch.visible * watch.brightness * seconds
-    if doubt > watch.doubt_to_rescue:
-        allowance = _allowance(watch)
-        watch.coasting |= doubt > DOUBT_TO_COAST + allowance
-        doubt = min(doubt, _MOST_DOUBT + allowance)
-        if doubt < DOUBT_TO_COAST and t > watch.rescue_after and not watch.coasting:
-            watch.calling = watch.wants_rescue = True
-    if watch.coasting:
+    gap, watch.since = max(t - watch.since, 0), t
+    exposure, tested = gap * 1e-9 * watch.visible, TESTED_BRIGHTNESS * watch.seen_rate
+    doubt = watch.doubt + tested * exposure * (watch.brightness if design.fades else 1.0)
+    light = rough_log(1 + odds * (tested / model.signal_rate))
+    if doubt <= watch.doubt_to_rescue and not watch.coasting:
+        _set_doubt(watch, t, doubt - light)
+        return gap, exposure, True
+    notice_gap(watch, gap)
+    allowance = _allowance(watch)
+    watch.coasting |= doubt > DOUBT_TO_COAST + allowance
+    was_dark = watch.coasting
+    if was_dark:
         dim = _DIM * watch.seen_rate
         watch.dim_evidence += rough_log(1 + odds * dim / model.signal_rate)
-        watch.dim_evidence -= dim * watch.brightness * seconds
-    weigh_light(watch, t, doubt - rough_log(1 + odds * (tested / model.signal_rate)))
-    return seconds
+        watch.dim_evidence -= dim * watch.brightness * gap * 1e-9
+    elif doubt < DOUBT_TO_COAST and t > watch.rescue_after:
+        watch.calling = watch.wants_rescue = True
+    weigh_light(watch, t, min(doubt, _MOST_DOUBT + allowance) - light)
+    return gap, exposure, not was_dark
+
+
+@inlined
+def notice_gap(watch: Any, gap: int) -> None:
+    watch.grain = min(watch.grain, gap if gap else watch.grain)
 
 
 @inlined
 def weigh_light(watch: Any, t: int, doubt: float) -> None:
     """Set the doubt that is left once the light up to `t` has been counted."""
-    watch.doubt = max(doubt, 0.0)
-    # All ones if none is left, which is too random to branch on.
-    cleared = np.float64(doubt - 1e-300).view(np.int64) >> 63
-    watch.lit ^= (watch.lit ^ t) & cleared
+    _set_doubt(watch, t, doubt)
     if watch.coasting:
         watch.coasting = doubt > 0
         watch.dim_evidence *= watch.coasting
+
+
+@inlined
+def _set_doubt(watch: Any, t: int, doubt: float) -> None:
+    watch.doubt = max(doubt, 0.0)
+    # Whether any is left is too random to branch on, and LLVM makes a branch of any plainer way.
+    shift_if_none = np.float64(doubt - 1e-300).view(np.int64) >> 63 & 63
+    watch.lit = t - (t - watch.lit >> shift_if_none)
 
 
 @inlined

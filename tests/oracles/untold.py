@@ -39,11 +39,13 @@ def _filter(t, xy, grid, out, sigma2, peak, diffusion, tau):
         var_centre -= gained * with_centre**2
 
 
-def untold_means(scene, events, t_ns):
+def untold_error(scene, run, t_ns):
+    """The RMS error per axis at `t_ns`."""
+    events = run.events
     sigma2, means = scene.sigma**2 + scene.whole_pixels / 12, np.empty((len(t_ns), 2))
     peak = scene.signal * scene.side**2 / (2 * np.pi * sigma2 * scene.background)
     places = np.column_stack([events["x"], events["y"]]) - scene.centre
     _filter(
         events["t"] * 1e-9, places, t_ns * 1e-9, means, sigma2, peak, scene.diffusion, scene.tau
     )
-    return scene.centre + means
+    return np.sqrt(np.mean((scene.centre + means - run.truth(t_ns)) ** 2))

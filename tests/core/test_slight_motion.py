@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+from photonlock.core import State, Tracker
+from photonlock.core.learning.wander_grid import filter_fixes
+from tests.oracles.particles import bayes_error
+from tests.oracles.scenes import BRIGHT, Scene, hot_pixel, merged
+
+SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
+SECOND = 10**9
+
+
+def test_the_likelihood_of_fixes_is_that_of_the_joint_gaussian():
+    rng, steps = np.random.default_rng(0), 100
+    seconds, noise, places = rng.uniform(0.2, 1, 12), rng.uniform(0.1, 0.3, 12), rng.normal(size=12)
+    # A long, vague first fix at the centre leaves the filter in its steady state.
+    fixes = np.column_stack([seconds, places, places, noise, noise])
+    fixes = np.vstack([[1e4, 0, 0, 1e-12, 1e-12], fixes])
+    relaxations, diffusivities = np.array([0.3, 4.0]), np.array([0.05, 0.5, 3.0])
+    ours = filter_fixes(fixes, 1, relaxations, diffusivities, np.zeros(2))[0]
+    t = np.cumsum(np.repeat(seconds / steps, steps)) - np.repeat(seconds / steps / 2, steps)
+
+    def exact(relaxation, diffusivity):
+        path = diffusivity / (2 * relaxation) * np.exp(-relaxation * abs(t - t[:, None]))
+        means = path.reshape(12, steps, 12, steps).mean(axis=(1, 3))
+        return multivariate_normal.logpdf(places, cov=means + np.diag(noise))
+
+    expected = np.array([[exact(a, d) for d in diffusivities] for a in relaxations])
+    np.testing.assert_allclose(ours - ours[0, 0], expected - expected[0, 0], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [Scene(1.9, 60, 3000, 0.22, 0.3), Scene(1.3, 200, 500, 0.1, 1), Scene(3, 80, 900, 0.4, 5)],
+)
+def test_a_spot_that_barely_moves_comes_to_near_the_bayes_error(scene):
+    scene = scene.but(whole_pixels=True, place=(29.3, 33.6))
+    run = scene.run(400)
+    events = merged(run.events, hot_pixel((32, 31), 10 * scene.signal, 400))
+    rows = Tracker(SIZE_ONLY, 0.1).feed(events)[1000:]
+    assert set(rows["state"]) == {State.LOCKED}
+    assert run.rms(rows) < 1.12 * bayes_error(scene, run, rows["t"], particles=300)
+    assert run.rms(rows) ** 2 / rows["var_x"].mean() == pytest.approx(1, abs=0.4)
+
+
+def test_a_relaxation_of_a_thousand_photons_is_learnt_with_its_centre():
+    tracker = Tracker(SIZE_ONLY, None)
+    tracker.feed(BRIGHT.but(place=(28, 35)).run(200).events)
+    assert tracker.settings_in_force.motion.tau == pytest.approx(1, rel=0.3)
+    assert tracker.settings_in_force.motion.centre == pytest.approx((28, 35), abs=1.5)
+
+
+@pytest.mark.parametrize("kind", ["creeps", "shakes"])
+def test_a_spot_that_was_still_for_long_is_followed_once_it_stirs(kind):
+    def stir(t):
+        if kind == "creeps":
+            return np.outer(np.maximum(t - 600, 0), [0.004, 0])
+        steps = np.random.default_rng(1).standard_normal((len(t), 2))
+        return 0.03 * np.cumsum(steps * np.sqrt(np.diff(t, prepend=0) * (t > 600))[:, None], axis=0)
+
+    run = Scene(2, 500, 100, 0, tau=np.inf).run(900, offset=stir)
+    rows = Tracker(SIZE_ONLY, 0.1).feed(run.events)
+    assert run.rms(rows[3000:6000]) < 0.012
+    assert run.rms(rows[6000:]) < 0.08
+    assert run.rms(rows[7500:]) ** 2 < 2 * rows["var_x"][7500:].mean()
+
+
+def test_a_given_centre_stays_in_force():
+    motion = {"tau": 2, "centre": [30, 30]}
+    tracker = Tracker(SIZE_ONLY | {"motion": motion}, None)
+    tracker.feed(Scene(2, 500, 500, 0.3, 2, place=(30, 30)).run(100).events)
+    assert (tracker.bank.scene.centre, tracker.bank.scene.relaxation) == ((30, 30), 0.5)
+    assert tracker.settings_in_force.motion.diffusion == pytest.approx(0.3, rel=0.25)
