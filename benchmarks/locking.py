@@ -7,7 +7,6 @@ to meet a routine refit is charged its share of one, priced as all the refits of
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -42,23 +41,22 @@ def measure() -> Iterator[Row]:
 
 def _overhead() -> Iterator[Row]:
     for name, scene in (REFERENCE | {"barely moving": _BARELY_MOVING}).items():
-        ratio, detail, once = _costs(scene, _SIZE_ONLY)
+        ratio, detail, once = _costs(scene)
         yield at_most(f"lock and learning, {name} scene", ratio, 1.3, "the bare bank", detail)
         yield Row("and once, to find and learn that spot", f"{once * 1e3:.0f} ms")
-    ratio, detail, _ = _costs(_RESTLESS, _SIZE_ONLY | {"tracker": {"rescue": False}})
-    yield at_most("lock and learning, dim and restless scene", ratio, 1.3, "the bare bank", detail)
-    ratio, detail, _ = _costs(_RESTLESS, _SIZE_ONLY)
-    yield Row("and with rescues, which are on by default", f"{ratio:.1f} × ({detail})")
+    ratio, detail, _ = _costs(_RESTLESS)
+    what = "the same with rescues, on a dim scene that the bare bank loses"
+    yield Row(what, f"{ratio:.1f} × the bare bank ({detail})")
 
 
-def _costs(scene: Scene, settings: dict[str, Any]) -> tuple[float, str, float]:
+def _costs(scene: Scene) -> tuple[float, str, float]:
     """The two take the same stretches in turns, and every stretch counts, refits and all."""
     seconds = _EVENTS / (scene.signal + scene.background)
     events = scene.but(whole_pixels=True).run(seconds).events
     stretches = np.array_split(events, len(events) // 2**15)
     best = np.full((len(stretches), 2), np.inf)
     for _ in range(5):
-        trackers = Tracker(scene.settings(bare=True), None), Tracker(settings, None)
+        trackers = Tracker(scene.settings(bare=True), None), Tracker(_SIZE_ONLY, None)
         for times, stretch in zip(best, map(cached, stretches), strict=True):
             jobs = [partial(tracker.feed, stretch) for tracker in trackers]
             np.minimum(times, fastest(*jobs, repeats=1), out=times)

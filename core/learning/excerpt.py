@@ -49,6 +49,11 @@ def cut_excerpt(window: Window, crumbs: NDArray[Any], reach: float, mask: Mask) 
 
     # Whole pixels, so that the box holds as many pixel centres as its area says.
     near, reach = np.arange(len(events)), math.floor(reach) + 0.5
+    if not len(shifts):
+        x = events["x"]
+        near = np.flatnonzero(
+            (x > crumbs["x"].min() - reach - 1) & (x < crumbs["x"].max() + reach + 1)
+        )
     for number, axis in enumerate("xy"[: mask.dims]):
         shift = shifts[near, number] if len(shifts) else 0.0
         near = near[np.abs(events[axis][near] - np.rint(path(times[near], axis) + shift)) <= reach]

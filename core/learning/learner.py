@@ -30,6 +30,7 @@ _PHOTONS_AFTER_A_CHANGE = 768
 _LOOSE = 0.5
 _SHORTEST_CALM = 2 * PHOTONS_PER_LAP
 _REACH_IN_WIDTHS = 6.0
+_RELAXATIONS_TO_SHOW = 3.0
 _EVENTS_REFITTED_PER_EVENT = 512
 
 
@@ -117,7 +118,7 @@ class Learner:
                 fitted
             )
             changed = alarmed and (moves_anew or _width_differs(fitted, scene, fit))
-            if changed or was_misled:
+            if (alarmed and moves_anew) or was_misled:
                 self.motion.restart(fitted, int(self._bank.model["t"]))
             if changed or was_misled or not alarmed:
                 self._note_certainty(fit)
@@ -199,5 +200,6 @@ def _width_differs(new: Scene, old: Scene, fit: Fit) -> bool:
 
 def _motion_differs(new: Scene, old: Scene, fit: Fit) -> bool:
     change = abs(math.log((new.diffusion + 1e-300) / (old.diffusion + 1e-300)))
-    has_strayed = old.relaxation > 0 and new.relaxation < old.relaxation / 4
+    would_show = old.relaxation * fit.excerpt.seconds > _RELAXATIONS_TO_SHOW
+    has_strayed = would_show and new.relaxation < old.relaxation / 4
     return change > 2.5 * fit.errors[DIFFUSION] or has_strayed

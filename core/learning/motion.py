@@ -22,11 +22,11 @@ from .wander_grid import MEAN, VARIANCE, filter_fixes
 
 Floats = NDArray[np.float64]
 
-_FEWEST_FIXES, _YOUNG_FIXES = 3, 128
-_LONGEST_INTERVAL = 2.0**22
+_FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
+_LONGEST_INTERVAL = 2.0**23
 _DIFFUSIONS, _RELAXATIONS = 16, 10
 _RELAXATIONS_PER_LAP = 2.0
-_SHARE_TO_LOOK_CLOSER = 0.1
+_SHARES_TO_LOOK_CLOSER = 0.1, 0.4
 # The prior on the diffusion, against the refit's: only slight motion is settled here.
 _PRIOR_MIDDLE, _PRIOR_SPREAD = 0.3, 1.5
 _ODDS_OF_A_FREE_SPOT = 3.0
@@ -93,10 +93,14 @@ class MotionLearner:
         watch, count = self._watch, int(self._watch["fix_count"])
         if count >= _FEWEST_FIXES:
             self._learn_from(watch["fixes"][np.arange(max(count - FIXES, 0), count) % FIXES])
-        growth = 1.0 if count >= _YOUNG_FIXES else 0.2
-        growth = 7.0 if count >= _FEWEST_FIXES and not self._settles_all else growth
-        wait = min(growth * (watch["age"] - watch["fixes_since"]), _LONGEST_INTERVAL)
+        wait = min(self._growth(count) * (watch["age"] - watch["fixes_since"]), _LONGEST_INTERVAL)
         watch["motion_due"] = watch["age"] + max(wait, 1.0)
+
+    def _growth(self, count: int) -> float:
+        """By how much the record may grow before the next fit. A change restarts it sooner."""
+        if count >= (FIXES if self._settles_all else _FEWEST_FIXES):
+            return 7.0
+        return 0.2 if self._watch["age"] < _YOUNG_PHOTONS else 1.0
 
     def _learn_from(self, fixes: Floats) -> None:
         watch, bank, refitted = self._watch, self._bank, self._refitted
@@ -139,10 +143,12 @@ class MotionLearner:
             weights = np.exp(logs - logs.max())
             return weights / weights.sum(), snapshots
 
-        weights, snapshots = weigh(relaxations, diffusions, 1.0)
-        if weights.max() > _SHARE_TO_LOOK_CLOSER:
-            closer, finer = _closer(relaxations[1:], weights[1:].sum(axis=1))
-            relaxations = np.append(relaxations[0], closer)
+        weights, snapshots = weigh(relaxations, diffusions, finer := 1.0)
+        for share in _SHARES_TO_LOOK_CLOSER:
+            if weights.max() < share:
+                break
+            closer, factor = _closer(relaxations[1:], weights[1:].sum(axis=1))
+            relaxations, finer = np.append(relaxations[0], closer), finer * factor
             diffusions = _closer(diffusions, weights.sum(axis=0))[0]
             weights, snapshots = weigh(relaxations, diffusions, finer)
         places = (weights * snapshots[MEAN]).sum(axis=(2, 3), keepdims=True)

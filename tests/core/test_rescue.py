@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from photonlock.core import State, Tracker, make_events
+from photonlock.core import scene as product
+from photonlock.core.history import NO_SHIFTS, Window
+from photonlock.core.lock.mask import Mask
+from photonlock.core.lock.point_masses import PointMasses
+from photonlock.core.settings import Detector
+from tests.oracles.particles import bayes_error
+from tests.oracles.scenes import Scene, merged
+
+SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
+RESTLESS = Scene(1.2, 350, 25_000, 7.5, 1.5, whole_pixels=True)
+SLIPPERY = RESTLESS.run(20, seed=9)
+
+
+def test_point_masses_match_the_particle_filter():
+    scene = Scene(1.5, 100, 10_000, 4.3, 1, whole_pixels=True)
+    run, centre = scene.run(20), tuple(scene.centre)
+    told = product.Scene(100, 10_000 / 64**2, 1.5**2 * np.eye(2), 4.3, 1.0, centre)
+    masses = PointMasses(told, Mask(Detector(width=64, height=64)), 0, centre, (0, 0))
+    times, moments = [], []
+    for piece in np.array_split(run.events, 400):
+        masses.take_in(Window(piece, NO_SHIFTS))
+        times.append(piece["t"][-1])
+        moments.append(masses.moments())
+    squared = np.mean(([place for place, _ in moments] - run.truth(np.array(times))) ** 2)
+    assert np.sqrt(squared) == pytest.approx(bayes_error(scene, run, np.array(times)), rel=0.04)
+    assert np.mean([cov.trace() / 2 for _, cov in moments]) == pytest.approx(squared, rel=0.2)
+
+
+@pytest.mark.parametrize("settings", [RESTLESS.settings(), SIZE_ONLY | {"tracker": {}}])
+def test_a_bank_that_slips_off_the_spot_is_brought_back(settings):
+    def error(rescue):
+        changed = settings | {"tracker": settings["tracker"] | {"rescue": rescue}}
+        rows = Tracker(changed, 0.02).feed(SLIPPERY.events)[50:]
+        best = bayes_error(RESTLESS, SLIPPERY, rows["t"], particles=500)
+        return SLIPPERY.rms(rows[rows["state"] != State.SEARCHING]) / best
+
+    assert error(rescue=True) < 1.15 < error(rescue=False)
+
+
+def test_batching_changes_nothing_in_a_rescue():
+    whole, tracker = Tracker(SIZE_ONLY, 0.02).feed(SLIPPERY.events), Tracker(SIZE_ONLY, 0.02)
+    pieces = [tracker.feed(piece) for piece in np.array_split(SLIPPERY.events, 3001)]
+    assert np.concatenate(pieces).tobytes() == whole.tobytes()
+
+
+@pytest.mark.parametrize("moves_in_step", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rescue_is_not_drawn_to_a_brighter_neighbour(seed, moves_in_step):
+    scene, rng = Scene(1.5, 100, 10_000, 4.3, 0.25, whole_pixels=True), np.random.default_rng(seed)
+    run, t = scene.run(30, seed), np.sort(rng.uniform(0, 30, 9000))
+    middle = run.truth(t * 1e9) if moves_in_step else scene.centre
+    neighbour = make_events(t, *np.rint(middle + rng.normal([13, 0], 1.5, (len(t), 2))).T)
+    events = merged(run.events, neighbour)
+    rescued, alone = (Tracker(scene.settings(rescue=on), 0.02).feed(events) for on in (True, False))
+    assert run.rms(rescued) < 1.1 * run.rms(alone)
+
+
+def test_an_estimate_that_has_lost_the_spot_does_not_stay_locked_beyond_the_edge():
+    scene = Scene(3.7, 70, 1200, 12, np.inf, whole_pixels=True)
+    for seed in range(8):
+        rows = Tracker(scene.settings(), 0.1).feed(scene.but(signal=0).run(20, seed).events)
+        beyond = np.maximum(abs(rows["x"] - 31.5), abs(rows["y"] - 31.5)) - 32
+        assert not np.any((rows["state"] == State.LOCKED) & (beyond > 2 * scene.sigma))
+
+
+def test_the_search_follows_up_a_spot_too_dim_and_restless_for_any_one_scan():
+    scene, waits = Scene(3.6, 45, 2100, 6.75, 1.3, whole_pixels=True), []
+    for seed in range(8):
+        states = Tracker(SIZE_ONLY, 0.1).feed(scene.run(15, seed).events)["state"]
+        waits.append(np.argmax(np.append(states, State.LOCKED) == State.LOCKED) / 10)
+    assert np.median(waits) < 5
+    assert max(waits) < 10
