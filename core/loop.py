@@ -146,6 +146,7 @@ def _keep_watch(
 @inlined
 def _resume_after_knock(model: Any, watch: Any, t: int) -> None:
     watch.since, watch.knocked_at, watch.clear_reach = t, watch.age, 0.0
+    watch.is_well_clear = False
     weigh_light(watch, t, 0.0)
     skip_lap(watch, t)
     restart_fixes(watch, t)

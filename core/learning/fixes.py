@@ -10,6 +10,7 @@ from typing import Any
 from ..bank.design import Design
 from ..bank.fence import leading_variance
 from ..compiler.jit import inlined, kernel
+from ..lock.edges import WHOLLY_VISIBLE
 
 FIXES = 2048
 # A fix's columns. PLACE and NOISE are followed by those of the second axis.
@@ -17,11 +18,11 @@ SECONDS, PLACE, NOISE, COLUMNS = 0, 1, 3, 5
 
 FIX_FIELDS = [
     ("keeps_fixes", "?"),
-    ("learns_centre", "?"),
     ("fix_count", "i8"),
     ("fixes_since", "f8"),  # the lock's age when the record began
     ("motion_due", "f8"),  # and when it is next to be fitted
-    ("centre_weight", "f8"),
+    ("shunned_until", "f8"),  # no fixes are kept before this age
+    ("centre_weight", "f8"),  # 0 unless the centre is the mean of the fixes
     ("fix_surprise", "f8"),  # the recent mean of pull² over what chance would give
     # Sums over the fix that is still open.
     ("fix_began", "i8"),
@@ -51,6 +52,12 @@ def restart_fixes(watch: Any, t: int) -> None:
 @inlined
 def add_lap_to_fix(design: Design, model: Any, watch: Any, place: tuple[float, float]) -> None:
     """`place` is the filter's mean position over the lap."""
+    if watch.visible <= WHOLLY_VISIBLE:
+        watch.shunned_until = watch.age + _MOST_PHOTONS
+    # To leave out only the laps spent at an edge would put the centre too far in.
+    if watch.age < watch.shunned_until:
+        restart_fixes(watch, model.t)
+        return
     watch.fix_photons += watch.lap_photons
     expected = watch.lap_photons / watch.visible
     for axis in range(design.dims):
@@ -80,7 +87,7 @@ def close_fix_if_due(design: Design, model: Any, memory: Any, watch: Any) -> Non
         surprise = watch.fix_pull[axis] ** 2 * share
         watch.fix_surprise += (surprise - watch.fix_surprise) * (1 / _SURPRISE_MEMORY)
     watch.fix_count += 1
-    if watch.learns_centre:
+    if watch.centre_weight > 0:
         weight = watch.fix_squares[0] / model.spot[0] ** 2
         watch.centre_weight = watch.centre_weight * (1 - 1 / FIXES) + weight
         for axis in range(design.dims):

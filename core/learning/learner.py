@@ -114,9 +114,8 @@ class Learner:
         if fit is not None and fit.evidence > 0:
             self.contradictions.check(fit, scene.signal_rate, background_rate)
             fitted = self._scene_of(fit, takes_rate=not alarmed and steady < 2 * RATE_MEMORY)
-            moves_anew = _motion_differs(fitted, scene, fit) and not self.motion.knows_better_than(
-                fitted
-            )
+            is_overruled = self.motion.knows_better_than(fitted)
+            moves_anew = not is_overruled and _motion_differs(fitted, scene, fit)
             changed = alarmed and (moves_anew or _width_differs(fitted, scene, fit))
             if (alarmed and moves_anew) or was_misled:
                 self.motion.restart(fitted, int(self._bank.model["t"]))

@@ -52,7 +52,7 @@ class MotionLearner:
         )
         self._refitted, self._trusts_refit, self._settles_all = bank.scene, False, False
         watch["keeps_fixes"], watch["motion_due"] = self._is_active, math.inf
-        watch["learns_centre"] = self._is_active and motion.tau is None and motion.centre is None
+        self._learns_centre = self._is_active and motion.tau is None and motion.centre is None
 
     def compile(self) -> None:
         restart_fixes(self._watch, 0)
@@ -67,13 +67,18 @@ class MotionLearner:
         """The photons that found the spot, along `crumbs`, make the first fix."""
         self.restart(scene, int(crumbs["t"][-1]))
         watch, photons = self._watch, float(crumbs["age"][-1])
+        watch["shunned_until"] = 0.0
         if self._is_active and photons > 0:
             noise, x, y = scene.photon_variance() / photons, crumbs["x"].mean(), crumbs["y"].mean()
             watch["fixes"][0] = photons / scene.signal_rate, x, y, noise, noise
             watch["fix_count"], watch["fixes_since"], watch["motion_due"] = 1, 0.0, photons
 
+    @property
+    def _is_in_charge(self) -> bool:
+        return self._settles_all and self._watch["fix_count"] >= _FEWEST_FIXES
+
     def knows_better_than(self, refitted: Scene) -> bool:
-        return self._settles_all and _is_slight(refitted)
+        return self._is_in_charge and _is_slight(refitted)
 
     def reconcile(self, refitted: Scene, error: float) -> Scene:
         """What to put in force after a refit whose ln(diffusion) has this standard error."""
@@ -82,7 +87,7 @@ class MotionLearner:
         self._refitted = refitted
         self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
         self._watch["motion_due"], now = self._watch["age"], self._bank.scene
-        if not self._settles_all:
+        if not self._is_in_charge:
             return refitted
         return replace(
             refitted, diffusion=now.diffusion, relaxation=now.relaxation, centre=now.centre
@@ -106,7 +111,7 @@ class MotionLearner:
         watch, bank, refitted = self._watch, self._bank, self._refitted
         scene = replace(bank.scene, diffusion=refitted.diffusion, relaxation=refitted.relaxation)
         weights = 1 / fixes[:, NOISE]
-        if watch["learns_centre"]:
+        if self._learns_centre:
             watch["centre_weight"] = weights.sum()
             centre = weights @ fixes[:, PLACE:NOISE] / weights.sum()
             scene = replace(scene, centre=tuple(centre.tolist()))
@@ -115,7 +120,7 @@ class MotionLearner:
         self._settles_all = found is not None and found.variances[0] < lap_variance
         if found is not None and self._settles_all:
             # The centre's own error is scatter too, as far as the filter can tell.
-            unsure = 2 * found.relaxation / weights.sum() * watch["learns_centre"]
+            unsure = 2 * found.relaxation / weights.sum() * self._learns_centre
             diffusion = math.sqrt(found.diffusion**2 + unsure)
             scene = replace(scene, diffusion=diffusion, relaxation=found.relaxation)
             if watch["fix_began"] == (t := int(bank.model["t"])):
@@ -134,7 +139,7 @@ class MotionLearner:
         diffusions = diffusions if diffusion is None else np.array([diffusion])
         relaxations = np.append(0, np.geomspace(1 / span, quickest, _RELAXATIONS))
         relaxations = np.array([scene.relaxation]) if settings.motion.tau else relaxations
-        centre = np.full(2, math.nan) if self._watch["learns_centre"] else np.array(scene.centre)
+        centre = np.full(2, math.nan) if self._learns_centre else np.array(scene.centre)
 
         def weigh(relaxations: Floats, diffusions: Floats, finer: float) -> tuple[Floats, Floats]:
             logs, snapshots = filter_fixes(fixes, dims, relaxations, diffusions**2, centre)

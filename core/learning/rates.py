@@ -12,11 +12,12 @@ import numpy as np
 from ..bank.design import Design
 from ..bank.fence import draw_fence, leading_position
 from ..bank.model import derive
-from ..bank.steps import loosen
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes
 from ..compiler.tracing import traced
-from .fixes import add_lap_to_fix, close_fix_if_due, restart_fixes
+from ..lock.edges import WHOLLY_VISIBLE
+from .fixes import add_lap_to_fix, close_fix_if_due
+from .jumps import follow_jump
 
 PHOTONS_PER_LAP = 32.0
 RATE_MEMORY = 400.0
@@ -36,9 +37,6 @@ _PHOTONS_TO_TRUST_WHOLE_PIXELS = 1000
 _RATE_ALARM = 1.5
 _SPREAD_ALARM = 1.2
 _DRIFT_ALARM = 1.6
-_JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 20.0, 12.0
-# An edge pulls one way too.
-_WHOLLY_VISIBLE = 0.9
 
 
 @inlined
@@ -71,11 +69,15 @@ def end_lap(
     watch.age += watch.lap_photons
     watch.noise_offset -= watch.lap_photons
     x, y = leading_position(design, memory)
-    has_jumped = _follow_jump(
-        design, model, memory, watch, watch.lap_pull, _lap_pull_power(watch), watch.lap_photons
-    )
-    if watch.keeps_fixes and not has_jumped:
-        has_jumped = _keep_fix(design, model, memory, watch, trail[(watch.laps - 1) % CRUMBS])
+    if watch.keeps_fixes:
+        before = trail[(watch.laps - 1) % CRUMBS]
+        middle = (
+            (0.5 * (x + before.x), 0.5 * (y + before.y)) if before.t == watch.lap_began else (x, y)
+        )
+        add_lap_to_fix(design, model, watch, middle)
+    has_jumped = follow_jump(design, model, memory, watch)
+    if watch.keeps_fixes:
+        close_fix_if_due(design, model, memory, watch)
     _follow_signal(watch)
     _count_background(design, model, watch, detector, shift)
     # Once the rates rest on many laps, one more hardly moves them.
@@ -125,49 +127,9 @@ def _refresh_model(design: Design, model: Any, memory: Any, watch: Any, detector
 
 
 @inlined
-def _keep_fix(design: Design, model: Any, memory: Any, watch: Any, before: Any) -> bool:
-    """`before` is the crumb of the lap before. True if the open fix shows a jump."""
-    if watch.visible <= _WHOLLY_VISIBLE:
-        return False
-    x, y = leading_position(design, memory)
-    if before.t == watch.lap_began:
-        x, y = 0.5 * (x + before.x), 0.5 * (y + before.y)
-    add_lap_to_fix(design, model, watch, (x, y))
-    power = watch.fix_squares[0] + watch.fix_squares[1]
-    if _follow_jump(design, model, memory, watch, watch.fix_pull, power, watch.fix_photons):
-        return True
-    close_fix_if_due(design, model, memory, watch)
-    return False
-
-
-@inlined
-def _follow_jump(
-    design: Design, model: Any, memory: Any, watch: Any, pull: Any, power: float, photons: float
-) -> bool:
-    """A jump too small to lose the lock pulls a whole lap or fix one way, as chance seldom does.
-
-    A filter that has seen a still spot for hours would otherwise take as long to follow.
-    """
-    drift = pull[0] ** 2 + pull[1] ** 2
-    threshold = _JUMP_ON_A_LINE if design.dims == 1 else _JUMP_ON_A_PLANE
-    has_jumped = drift > threshold * power and watch.visible > _WHOLLY_VISIBLE
-    if has_jumped:
-        loosen(design, memory, drift / photons**2)
-        restart_fixes(watch, model.t)
-        if watch.learns_relaxation:
-            model.relaxation = 0.0  # it would pull the estimate back to the old place
-    return has_jumped
-
-
-@inlined
-def _lap_pull_power(watch: Any) -> float:
-    return watch.lap_squares[1] + watch.lap_squares[2]
-
-
-@inlined
 def _follow_signal(watch: Any) -> None:
     # At an edge, moving looks much like dimming, and a quick rate would take one for the other.
-    memory = RATE_MEMORY if watch.visible > _WHOLLY_VISIBLE else 4 * RATE_MEMORY
+    memory = RATE_MEMORY if watch.visible > WHOLLY_VISIBLE else 4 * RATE_MEMORY
     kept = memory / (memory + watch.lap_photons)
     watch.photons = kept * watch.photons + watch.lap_photons
     watch.exposure = kept * watch.exposure + watch.lap_exposure
@@ -181,7 +143,7 @@ def _follow_signal(watch: Any) -> None:
     kept = DRIFT_MEMORY / (DRIFT_MEMORY + watch.lap_photons)
     drift = watch.lap_pull[0] ** 2 + watch.lap_pull[1] ** 2
     watch.drift_power = kept * watch.drift_power + drift
-    watch.pull_power = kept * watch.pull_power + _lap_pull_power(watch)
+    watch.pull_power = kept * watch.pull_power + watch.lap_squares[1] + watch.lap_squares[2]
 
 
 @inlined

@@ -27,6 +27,9 @@ EDGE_FIELDS = [
     ("shade_after", "f8"),
 ]
 
+# With less of the spot in view, an edge pulls its photons plainly one way.
+WHOLLY_VISIBLE = 0.9
+
 _HALO = 4.5
 _WIDTHS_PER_LAP = 2.0
 # A spot that seems to be less visible than this has gone, and is not merely very bright.

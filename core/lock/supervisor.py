@@ -13,13 +13,14 @@ import numpy as np
 from ..bank.bank import Bank
 from ..errors import PhotonlockError
 from ..estimates import NEVER, State
-from ..events import EVENT, SECOND
+from ..events import EVENT
 from ..fading.live import start_fading
 from ..history import History
+from ..learning.background import forget_old_background, measured_background, recount_background
 from ..learning.fit import usual_diffusion
 from ..learning.given import with_given
 from ..learning.learner import Learner
-from ..learning.rates import CRUMB, NOISE_MEMORY
+from ..learning.rates import CRUMB
 from ..scene import Scene
 from ..settings import Settings
 from .finder import Finder, Point, Spot
@@ -141,7 +142,7 @@ class Supervisor:
     def _review(self) -> None:
         self.watch["wants_review"] = False
         was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS)
-        background = self._measured_background(int(self.watch["since"]))
+        background = measured_background(self.watch, int(self.watch["since"]))
         if self._width_is_unchecked and self.watch["age"] > _PHOTONS_TO_CHECK_THE_WIDTH:
             self._check_width(background)
         self._take_up(self._reviewing(background, was_misled))
@@ -155,8 +156,11 @@ class Supervisor:
         events = self._history.last(count).events
         found = self._finder.finds_hot_pixels and mask_hot_pixels(events, self.mask)
         if found:
-            self._recount_noise(
-                events, float(self.watch["reviewed_rate"] * self.watch["following"])
+            recount_background(
+                self.watch,
+                self.mask,
+                events,
+                float(self.watch["reviewed_rate"] * self.watch["following"]),
             )
         return found
 
@@ -184,7 +188,7 @@ class Supervisor:
             if spot is not None:
                 self._adopt(spot)
                 return
-            self._forget_old_noise(int(history.last(1).events[0]["t"]))
+            forget_old_background(watch, self.mask, history)
 
     def _find(self, length: int, loyalty: Loyalty | None) -> Spot | None:
         window = self._history.last(length)
@@ -249,8 +253,8 @@ class Supervisor:
         self._bank.resume(run.t, moments)
         self._lock(fit.excerpt.ended)
         events = self._history.last(self._history.count_since(fit.excerpt.began - 1)).events
-        self._recount_noise(events, run.photons / fit.excerpt.seconds)
-        background = self._measured_background(fit.excerpt.ended)
+        recount_background(self.watch, self.mask, events, run.photons / fit.excerpt.seconds)
+        background = measured_background(self.watch, fit.excerpt.ended)
         self.learner.contradictions.check(fit, scene.signal_rate, background)
 
     def _follow_from(self, t: int, place: Point, scene: Scene, sigma: float | None) -> None:
@@ -274,7 +278,8 @@ class Supervisor:
             start_fading(watch, t, self._settings.spot.fading_time)
         self._begin_lap(t)
         self._chore, self._due = iter(()), NEVER
-        watch["wants_rescue"], watch["wants_review"], watch["rescue_after"] = False, False, t
+        watch["wants_rescue"] = watch["wants_review"] = watch["is_well_clear"] = False
+        watch["rescue_after"] = t
         self._rescue.stand_by()
         self.locks += 1
 
@@ -282,25 +287,6 @@ class Supervisor:
         self.watch["lap_began"] = t
         for name in _LAP_SUMS:
             self.watch[f"lap_{name}"] = 0
-
-    def _recount_noise(self, events: np.ndarray, signal_rate: float) -> None:
-        """Measure the background afresh, now that part of it is known to be something else."""
-        watch, began = self.watch, int(events[0]["t"])
-        photons = signal_rate * (int(events[-1]["t"]) - began) / SECOND
-        noise = max(int(self.mask.passes(events).sum()) - photons, 0.0)
-        watch["noise_since"], watch["noise_offset"] = began, noise - watch["counted"]
-
-    def _forget_old_noise(self, t: int) -> None:
-        watch = self.watch
-        if watch["counted"] + watch["noise_offset"] > 2 * NOISE_MEMORY:
-            events = self._history.last(int(NOISE_MEMORY)).events
-            if events[0]["t"] < t:
-                self._recount_noise(events, 0.0)
-
-    def _measured_background(self, t: int) -> float:
-        watch = self.watch
-        noise = max(float(watch["counted"] + watch["noise_offset"]), 0.0)
-        return noise * SECOND / max(t - int(watch["noise_since"]), 1)
 
 
 def _require_everything(settings: Settings) -> None:

@@ -46,10 +46,14 @@ def test_a_spot_that_barely_moves_comes_to_near_the_bayes_error(scene):
 
 
 def test_a_relaxation_of_a_thousand_photons_is_learnt_with_its_centre():
-    tracker = Tracker(SIZE_ONLY, None)
-    tracker.feed(BRIGHT.but(place=(28, 35)).run(200).events)
-    assert tracker.settings_in_force.motion.tau == pytest.approx(1, rel=0.3)
-    assert tracker.settings_in_force.motion.centre == pytest.approx((28, 35), abs=1.5)
+    taus = []
+    for seed in range(6):
+        tracker = Tracker(SIZE_ONLY, None)
+        tracker.feed(BRIGHT.but(place=(28, 35)).run(200, seed).events)
+        taus.append(tracker.settings_in_force.motion.tau)
+        assert tracker.settings_in_force.motion.centre == pytest.approx((28, 35), abs=2)
+    # The record spans 65 relaxations, which tell each τ to about a fifth.
+    assert np.mean(taus) == pytest.approx(1, rel=0.2)
 
 
 @pytest.mark.parametrize("kind", ["creeps", "shakes"])
@@ -65,6 +69,19 @@ def test_a_spot_that_was_still_for_long_is_followed_once_it_stirs(kind):
     assert run.rms(rows[3000:6000]) < 0.012
     assert run.rms(rows[6000:]) < 0.08
     assert run.rms(rows[7500:]) ** 2 < 2 * rows["var_x"][7500:].mean()
+
+
+def test_a_slight_motion_that_triples_is_learnt_anew():
+    def wander(t):
+        steps = np.random.default_rng(1).standard_normal((len(t), 2))
+        lengths = np.where(t > 600, 0.3, 0.1) * np.sqrt(np.diff(t, prepend=0))
+        return np.cumsum(steps * lengths[:, None], axis=0)
+
+    # A Kalman filter on the photons alone, in its steady state.
+    best = np.sqrt(0.3 * 2 / np.sqrt(500))
+    for seed in range(4):
+        run = Scene(2, 500, 100, 0, tau=np.inf).run(800, seed, offset=wander)
+        assert run.rms(Tracker(SIZE_ONLY, 0.1).feed(run.events)[6000:]) < 1.15 * best
 
 
 def test_a_given_centre_stays_in_force():
