@@ -111,7 +111,7 @@ def advance(
             if knocked:
                 _resume_after_knock(model, watch, t)
         if journal is not None and (odds > 0 or knocked):
-            log_update(design, memory, journal[watch.logged], t, x, y, odds, knocked)
+            log_update(design, model, memory, journal[watch.logged], t, x, y, odds, knocked)
             watch.logged += 1
         full = after_each and not write_each(design, model, memory, watch, grids, rows, t)
         if full or knocked or (design.watched and watch.calling):

@@ -35,6 +35,7 @@ FIX_FIELDS = [
 
 _NOISE_PER_VARIANCE = 4.0
 _MOST_PHOTONS = 4096.0
+_PHOTONS_TO_SHUN = 4096.0
 _PHOTONS_TO_FIRST_FIT = 100.0
 _SURPRISE_MEMORY, _SURPRISE_OF_NEW_MOTION = 256.0, 1.35
 
@@ -53,10 +54,13 @@ def restart_fixes(watch: Any, t: int) -> None:
 def add_lap_to_fix(design: Design, model: Any, watch: Any, place: tuple[float, float]) -> None:
     """`place` is the filter's mean position over the lap."""
     if watch.visible <= WHOLLY_VISIBLE:
-        watch.shunned_until = watch.age + _MOST_PHOTONS
+        watch.shunned_until = watch.age + _PHOTONS_TO_SHUN
     # To leave out only the laps spent at an edge would put the centre too far in.
     if watch.age < watch.shunned_until:
+        had_fixes = watch.fix_count > 0
         restart_fixes(watch, model.t)
+        if had_fixes:
+            watch.motion_due = watch.age
         return
     watch.fix_photons += watch.lap_photons
     expected = watch.lap_photons / watch.visible

@@ -31,7 +31,7 @@ _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
 _PRIOR_MIDDLE, _PRIOR_SPREAD = 0.3, 1.5
 _ODDS_OF_A_FREE_SPOT = 3.0
 # A relaxation that takes less than two fixes is the refit's to tell.
-_QUICKEST = 0.5
+_MOST_RELAXATIONS_PER_FIX = 0.5
 
 
 class _Wander(NamedTuple):
@@ -86,23 +86,25 @@ class MotionLearner:
             return refitted
         self._refitted = refitted
         self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
-        self._watch["motion_due"], now = self._watch["age"], self._bank.scene
-        if not self._is_in_charge:
-            return refitted
-        return replace(
-            refitted, diffusion=now.diffusion, relaxation=now.relaxation, centre=now.centre
-        )
+        self._watch["motion_due"] = self._watch["age"]
+        return _moving_as(self._bank.scene, refitted) if self._is_in_charge else refitted
 
     def refine(self) -> None:
         """Call when `watch.motion_due` has come: put in force what the record shows."""
         watch, count = self._watch, int(self._watch["fix_count"])
         if count >= _FEWEST_FIXES:
             self._learn_from(watch["fixes"][np.arange(max(count - FIXES, 0), count) % FIXES])
+        elif self._settles_all and watch["age"] < watch["shunned_until"]:
+            # With no more fixes to correct it, the record's wander would pin the estimate.
+            self._settles_all, self._bank.scene = (
+                False,
+                _moving_as(self._refitted, self._bank.scene),
+            )
         wait = min(self._growth(count) * (watch["age"] - watch["fixes_since"]), _LONGEST_INTERVAL)
         watch["motion_due"] = watch["age"] + max(wait, 1.0)
 
     def _growth(self, count: int) -> float:
-        """By how much the record may grow before the next fit. A change restarts it sooner."""
+        """By how much the record may grow before the next fit. A plain change restarts it."""
         if count >= (FIXES if self._settles_all else _FEWEST_FIXES):
             return 7.0
         return 0.2 if self._watch["age"] < _YOUNG_PHOTONS else 1.0
@@ -125,7 +127,7 @@ class MotionLearner:
             scene = replace(scene, diffusion=diffusion, relaxation=found.relaxation)
             if watch["fix_began"] == (t := int(bank.model["t"])):
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
-        elif scene.relaxation * np.median(fixes[:, SECONDS]) < _QUICKEST:
+        elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
             scene = replace(scene, relaxation=self._fit(fixes, scene, scene.diffusion).relaxation)
         bank.scene = scene
 
@@ -166,6 +168,12 @@ class MotionLearner:
         place, variance = (np.resize(values[0], 2) for values in (places, variances))
         place[1] *= dims - 1
         return _Wander(float(diffusions[column]), float(relaxations[row]), place, variance)
+
+
+def _moving_as(mover: Scene, scene: Scene) -> Scene:
+    return replace(
+        scene, diffusion=mover.diffusion, relaxation=mover.relaxation, centre=mover.centre
+    )
 
 
 def _is_slight(scene: Scene) -> bool:

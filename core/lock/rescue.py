@@ -88,15 +88,19 @@ class Rescue:
         wait = _PHOTONS_BEFORE if goes_on is None else _PHOTONS_PER_STEP
         watch["rescue_after"] = int(watch["since"]) + self._time_for(wait)
 
+    def _scene(self) -> Scene:
+        """As the bank runs it, with any extra diffusion."""
+        return replace(self._bank.scene, diffusion=math.sqrt(self._bank.model["diffusivity"]))
+
     def _feared_looseness(self) -> float:
         # A refit never pins down a slight motion, but an old lock has seen that it is slight.
         youth = math.sqrt(_YOUNG_PHOTONS / max(self._watch["age"], _YOUNG_PHOTONS))
-        looseness, error = self._bank.scene.looseness(), min(self._learner.diffusion_error, youth)
+        looseness, error = self._scene().looseness(), min(self._learner.diffusion_error, youth)
         return max(looseness, min(looseness * math.exp(_LIVELIER * error**2), _MOST_LOOSE))
 
     def _scenes(self) -> list[Scene]:
         """A livelier one comes first, if the motion in force may be much too slight."""
-        scene = self._bank.scene
+        scene = self._scene()
         factor = self._feared_looseness() / scene.looseness()
         if self._settings.spot.rate is None:
             error = max(self._watch["age"], 50) ** -0.5

@@ -43,7 +43,7 @@ class Motion:
         nodes["belief"][:, rows, columns] = nodes["belief"][:, columns, rows] = upper
         nodes["belief"][:, states] = updates["moments"][:, 1 : 1 + states]
         for name in _SCENE:
-            nodes[name] = model[name]
+            nodes[name] = (updates if name in updates.dtype.names else model)[name]
         return nodes
 
     def steps(self, gaps: NDArray[np.int64], nodes: Nodes) -> Floats:
