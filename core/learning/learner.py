@@ -20,13 +20,20 @@ from .excerpt import Excerpt, cut_excerpt
 from .fit import DIFFUSION, WELL_KNOWN, WIDTH, Fit, Fitter
 from .given import Contradictions, with_given
 from .motion import MotionLearner
-from .rates import CRUMB, CRUMBS, DRIFT_MEMORY, PHOTONS_PER_LAP, RATE_MEMORY, SURROUND_WIDTHS
+from .rates import (
+    CRUMB,
+    CRUMBS,
+    DRIFT_MEMORY,
+    LONG_LOCK,
+    PHOTONS_PER_LAP,
+    RATE_MEMORY,
+    SURROUND_WIDTHS,
+)
 
 PHOTONS_PER_FIT = 4096
 LONGEST_INTERVAL = 2.0**23
 
 _PHOTONS_AFTER_A_CHANGE = 768
-_LONG_LOCK = 2.0**20
 # With an error above this share of the spot's width, a poor motion model can lose the spot.
 _LOOSE = 0.5
 _SHORTEST_CALM = 2 * PHOTONS_PER_LAP
@@ -115,8 +122,8 @@ class Learner:
         if fit is not None and fit.evidence > 0:
             self.contradictions.check(fit, scene.signal_rate, background_rate)
             fitted = self._scene_of(fit, takes_rate=not alarmed and steady < 2 * RATE_MEMORY)
-            # A long lock meets every fluke, and the fit sees the photons that raised the alarm.
-            strict = replace(fit, errors=fit.errors * (1.5 if steady > _LONG_LOCK else 1.0))
+            # The fit sees the very photons that raised the alarm, so it tends to bear it out.
+            strict = replace(fit, errors=fit.errors * (1.5 if steady > LONG_LOCK else 1.0))
             is_overruled = self.motion.knows_better_than(fitted)
             moves_anew = not is_overruled and _motion_differs(fitted, scene, strict)
             changed = alarmed and (moves_anew or _width_differs(fitted, scene, strict))

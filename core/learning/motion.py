@@ -17,7 +17,7 @@ from ..scene import Scene
 from ..settings import Settings
 from .fit import WELL_KNOWN, usual_diffusion
 from .fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
-from .rates import PHOTONS_PER_LAP
+from .rates import LONG_LOCK, PHOTONS_PER_LAP
 from .wander_grid import MEAN, VARIANCE, filter_fixes
 
 Floats = NDArray[np.float64]
@@ -107,7 +107,8 @@ class MotionLearner:
         """By how much the record may grow before the next fit. A plain change restarts it."""
         if count >= (FIXES if self._settles_all else _FEWEST_FIXES):
             return 7.0
-        return 0.2 if self._watch["age"] < _YOUNG_PHOTONS else 1.0
+        age = self._watch["age"]
+        return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
 
     def _learn_from(self, fixes: Floats) -> None:
         watch, bank, refitted = self._watch, self._bank, self._refitted

@@ -24,6 +24,8 @@ RATE_MEMORY = 400.0
 DRIFT_MEMORY = 2000.0
 NOISE_MEMORY = 4096.0
 SURROUND_WIDTHS = 8.0
+# A lock of this many photons meets every fluke, and so asks more of an alarm.
+LONG_LOCK = 2.0**20
 
 # Where the spot was at the end of each lap, less the mirror's shift.
 CRUMB = np.dtype([("t", "i8"), ("x", "f8"), ("y", "f8"), ("age", "f8")])
@@ -36,7 +38,7 @@ _LAPS_PER_REFRESH = 4
 _PHOTONS_TO_TRUST_WHOLE_PIXELS = 1000
 _RATE_ALARM = 1.5
 _SPREAD_ALARM = 1.2
-_DRIFT_ALARM = 1.6
+_DRIFT_ALARM, _DRIFT_ALARM_OF_A_LONG_LOCK = 1.6, 1.9
 
 
 @inlined
@@ -162,10 +164,11 @@ def _count_background(
 @inlined
 def _is_surprised(design: Design, watch: Any) -> bool:
     """Whether the brightness, the spot's width or the whiteness of the innovations is off."""
+    drift_alarm = _DRIFT_ALARM if watch.age < LONG_LOCK else _DRIFT_ALARM_OF_A_LONG_LOCK
     return (
         _differs(watch.seen_rate, watch.reviewed_rate, _RATE_ALARM)
         or _differs(watch.spread, design.dims * watch.photons, _SPREAD_ALARM)
-        or _differs(watch.drift_power, watch.pull_power, _DRIFT_ALARM)
+        or _differs(watch.drift_power, watch.pull_power, drift_alarm)
     )
 
 

@@ -74,3 +74,12 @@ def test_the_search_follows_up_a_spot_too_dim_and_restless_for_any_one_scan():
         waits.append(np.argmax(np.append(states, State.LOCKED) == State.LOCKED) / 10)
     assert np.median(waits) < 5
     assert max(waits) < 10
+
+
+def test_a_rescue_allows_for_extra_diffusion():
+    split = RESTLESS.but(diffusion=4.5).settings(extra_diffusion=6)
+    errors = [
+        SLIPPERY.rms(Tracker(settings, 0.02).feed(SLIPPERY.events))
+        for settings in (split, RESTLESS.settings())
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.02)

@@ -90,3 +90,15 @@ def test_a_given_centre_stays_in_force():
     tracker.feed(Scene(2, 500, 500, 0.3, 2, place=(30, 30)).run(100).events)
     assert (tracker.bank.scene.centre, tracker.bank.scene.relaxation) == ((30, 30), 0.5)
     assert tracker.settings_in_force.motion.diffusion == pytest.approx(0.3, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_wander_learnt_in_the_open_does_not_pin_the_estimate_at_an_edge(seed):
+    def steered_then_drifting(t):
+        return np.column_stack([-30.0 * (t >= 60), 0.02 * np.maximum(t - 70, 0)])
+
+    run = Scene(2, 1000, 1000, 0, whole_pixels=True).run(100, seed, offset=steered_then_drifting)
+    tracker = Tracker(SIZE_ONLY, 0.02)
+    tracker.mirror.move(60 * SECOND, -30.0, 0.0)
+    rows = tracker.feed(run.events)[3500:]
+    assert np.mean(run.errors(rows)[:, 1] ** 2) < 2 * rows["var_y"].mean()

@@ -155,3 +155,15 @@ def test_expecting_knocks_that_never_come_costs_little(name):
     _, rows, knocks = smoothed(with_knocks(scene), run.events)
     assert len(knocks) <= 2
     assert run.rms(rows) < 1.05 * run.rms(plain)
+
+
+def test_batching_changes_nothing_while_the_centre_is_being_learnt():
+    events = Scene(2, 500, 500, 0.3).run(20).events
+
+    def in_pieces(tracker):
+        for piece in np.array_split(events, 500):
+            tracker.feed(piece)
+
+    size_only = {"detector": {"width": 64, "height": 64}}
+    whole, pieces = smoothed(size_only, events), smoothed(size_only, events[:0], prepare=in_pieces)
+    np.testing.assert_allclose(pieces[1]["x"], whole[1]["x"], atol=1e-6, rtol=0)
