@@ -97,8 +97,10 @@ def close_fix_if_due(design: Design, model: Any, memory: Any, watch: Any) -> Non
         for axis in range(design.dims):
             gap = fix[PLACE + axis] - model.centre[axis]
             model.centre[axis] += gap * (weight / watch.centre_weight)
+    # Where one fix is surer than the filter, the refit's own alarm watches the motion.
+    is_tight = variance * watch.fix_squares[0] < model.spot[0] ** 2
     _open_fix(watch, model.t)
-    if watch.fix_surprise > _SURPRISE_OF_NEW_MOTION:
+    if is_tight and watch.fix_surprise > _SURPRISE_OF_NEW_MOTION:
         restart_fixes(watch, model.t)
 
 

@@ -24,6 +24,7 @@ Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
 _LONGEST_INTERVAL = 2.0**23
+_FIXES_TO_RELAX_AGAIN = 200
 _DIFFUSIONS, _RELAXATIONS = 16, 10
 _RELAXATIONS_PER_LAP = 2.0
 _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
@@ -129,7 +130,13 @@ class MotionLearner:
             if watch["fix_began"] == (t := int(bank.model["t"])):
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
         elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
-            scene = replace(scene, relaxation=self._fit(fixes, scene, scene.diffusion).relaxation)
+            # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
+            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_RELAX_AGAIN
+            if is_early and watch["learns_relaxation"]:
+                scene = replace(scene, relaxation=0.0)
+            else:
+                found = self._fit(fixes, scene, scene.diffusion)
+                scene = replace(scene, relaxation=found.relaxation)
         bank.scene = scene
 
     def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
