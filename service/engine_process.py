@@ -1,13 +1,14 @@
 """The web process's handle on the tracking process."""
 
 import asyncio
+import contextlib
 import os
 import signal
 import socket
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -15,13 +16,27 @@ from ..core.errors import PhotonlockError
 from ..hardware.ring import Ring
 from .link import GRID_ROW, GRID_ROW_CAPACITY, SNAPSHOT, SNAPSHOT_CAPACITY, Failure, Job
 
-_REPLY_TIMEOUT = 2.0
+_REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
 _MOST_WAITING = 64
 _STOP_TIMEOUT = 9.0
 
 
 class Unavailable(Exception):
     """The tracking process cannot answer now."""
+
+
+@contextlib.asynccontextmanager
+async def _reply_deadline() -> AsyncIterator[None]:
+    """The last chance starts only once this process runs, in case it was the one to stand still."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as deadline:
+        timer = loop.call_later(
+            _REPLY_TIMEOUT, lambda: deadline.reschedule(loop.time() + _LAST_CHANCE)
+        )
+        try:
+            yield
+        finally:
+            timer.cancel()
 
 
 class EngineProcess:
@@ -78,7 +93,7 @@ class EngineProcess:
             raise Unavailable("the tracking process does not answer")
         reply = asyncio.get_running_loop().create_future()
         try:
-            async with asyncio.timeout(_REPLY_TIMEOUT), self._turns:
+            async with _reply_deadline(), self._turns:
                 self._replies.append(reply)
                 self._link.send((method, arguments))
                 answer = await reply

@@ -37,10 +37,11 @@ class Feed:
 
     def newest(self) -> Any:
         """The newest snapshot. One that has gone stale is never passed off as live."""
+        stale_before = time.monotonic() - _STALE_AFTER
         self._drain()
         if self._snapshot is None:
             raise Unavailable(self._engine.failure or "the tracker is still starting")
-        if self._engine.failure or self._age() > _STALE_AFTER:
+        if self._engine.failure or self._snapshot["published"] < stale_before:
             raise Unavailable(self._engine.failure or "the tracking process has stalled")
         return self._snapshot
 

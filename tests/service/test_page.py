@@ -112,8 +112,7 @@ def test_a_stalled_stream_is_stale(simulated, page, errors):
     finally:
         os.kill(simulated.process.pid, signal.SIGCONT)
     expect_a_moving_estimate(page)
-    # A request that waited out the stall may rightly be refused, since the snapshot is stale.
-    assert [error for error in errors if "status of 503" not in error] == []
+    assert errors == []
 
 
 def test_docs_need_no_internet(simulated, page, errors):

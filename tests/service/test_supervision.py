@@ -3,6 +3,8 @@ import logging
 import signal
 import socket
 import struct
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -43,6 +45,19 @@ def test_a_hung_tracker_is_never_served_as_live():
                 stream.recv(0.5)
         assert service.process.wait(40) == 1
         assert "hung" in service.log
+
+
+def test_a_request_outlasts_a_pause_of_the_web_process():
+    with serving() as service, ThreadPoolExecutor() as pool:
+        (tracking,) = service.children
+        tracking.send_signal(signal.SIGSTOP)
+        answer = pool.submit(service.http.get, "/v1/status")
+        time.sleep(0.3)
+        service.process.send_signal(signal.SIGSTOP)
+        tracking.send_signal(signal.SIGCONT)
+        time.sleep(2.2)
+        service.process.send_signal(signal.SIGCONT)
+        assert answer.result().status_code == 200
 
 
 def test_subscribers_that_never_read_or_vanish_harm_no_one():
