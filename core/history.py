@@ -1,11 +1,11 @@
 """The most recent events, kept so that the search and the learning can look back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiler.jit import inlined
+from .compiler.jit import inlined, kernel
 from .compiler.prefetch import prefetch
 from .events import EVENT, Events
 
@@ -63,11 +63,16 @@ class History:
 
     def count_since(self, t: int) -> int:
         """How many of the events kept are later than `t`."""
-        times, low, high = self._events["t"], self.count - len(self), self.count
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if times[middle % len(times)] > t else (middle + 1, high)
-        return self.count - low
+        return _count_since(self._events, self.count, len(self), max(t, -(2**63)))
+
+
+@kernel
+def _count_since(ring: Any, count: int, kept: int, t: int) -> int:
+    low, high = count - kept, count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if ring[middle % len(ring)].t > t else (middle + 1, high)
+    return count - low
 
 
 @inlined

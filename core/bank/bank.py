@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiler.alignment import aligned_zeros
 from ..scene import PIXEL_VARIANCE, Scene
 from ..settings import Settings
 from .design import Design
@@ -15,7 +16,6 @@ from .model import LEAST_WEIGHT, MODEL
 
 FULL_DEPTH = 16
 
-_CACHE_LINE_FLOATS = 8
 # The dissertation's other estimators are the same bank with some settings fixed.
 _FIXED: dict[str, dict[str, Any]] = {
     "full": {"depth": FULL_DEPTH, "fold_above": 0.0, "gate": 0.0},
@@ -46,7 +46,7 @@ class Bank:
             watched,
             watched and bool(settings.spot.fading_time),
         )
-        self.memory = _aligned_zeros(self.design.size)
+        self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = np.zeros(1, MODEL)
         self.model: Any = self.models[0]
         self.model["fold_above"] = tracking.fold_above
@@ -122,9 +122,3 @@ class Bank:
         if scene.relaxation > 0:
             return scene.diffusion**2 / (2 * scene.relaxation) * identity
         return scene.spot[0, 0] * (scene.signal_rate / 10) ** 2 * identity
-
-
-def _aligned_zeros(size: int) -> NDArray[np.float64]:
-    padded = np.zeros(size + _CACHE_LINE_FLOATS)
-    skip = -(padded.ctypes.data // 8) % _CACHE_LINE_FLOATS
-    return padded[skip : skip + size]

@@ -79,7 +79,7 @@ class Learner:
     def crumbs(self) -> np.ndarray:
         """Where the spot was at the end of each recent lap, the oldest first."""
         laps = int(self._watch["laps"])
-        return self.trail[np.arange(max(laps - CRUMBS, 0), laps) % CRUMBS]
+        return self.trail.take(np.arange(max(laps - CRUMBS, 0), laps) % CRUMBS)
 
     def excerpt(self, photons: float) -> Excerpt | None:
         """The events about the trail of the last `photons`, or as much of it as there is."""

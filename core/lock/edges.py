@@ -126,8 +126,8 @@ def visibility(
         sign = 1.0 if number == 0 else -1.0
         clearance = min(clearance, -sign * outside - halo)
         if outside < halo:
-            across, across_slope, across_bend = _between(left - x, right - x, width_x)
-            down, down_slope, down_bend = _between(top - y, bottom - y, width_y)
+            across, across_slope, across_bend = share_between(left - x, right - x, width_x)
+            down, down_slope, down_bend = share_between(top - y, bottom - y, width_y)
             visible += sign * across * down
             slope_x += sign * across_slope * down
             slope_y += sign * across * down_slope
@@ -138,7 +138,7 @@ def visibility(
 
 
 @inlined
-def _between(low: float, high: float, width: float) -> tuple[float, float, float]:
+def share_between(low: float, high: float, width: float) -> tuple[float, float, float]:
     """A Gaussian's mass between two offsets from its mean, and two derivatives by that mean."""
     low_mass, low_density = _normal(low / width)
     high_mass, high_density = _normal(high / width)

@@ -1,6 +1,7 @@
 """The posterior of a wandering spot's position, as masses on a grid.
 
-It costs many times what the bank does, but it has tails and can have several peaks.
+Unlike the bank's, it has tails and can have several peaks. Only the box of cells that hold any mass
+is worked on.
 """
 
 import math
@@ -9,171 +10,233 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler.jit import compiled, inlined, vectorised
+from ..compiler.alignment import aligned_zeros
+from ..compiler.jit import inlined, kernel, vectorised
+from ..compiler.tracing import Memory, traced
 from ..events import SECOND
 from ..history import Window
 from ..scene import PIXEL_VARIANCE, Scene
-from .edges import visibility
 from .finder import Point
 from .mask import Mask, is_masked
+from .mass_tables import BORDER, LANES, SIDE, STRIDE, SUBCELLS, TABLE_FIELDS, TAPS, fill_tables
 
-Floats = NDArray[np.float64]
-
-_SIDE = 72
 _CELL_PER_WIDTH = 0.7
 # A Gaussian sampled on the grid keeps its moments down to about this variance, in cells².
 _STEP_VARIANCE = 0.5
-# In cells: how far a step moves any mass, and how far an event's evidence reaches.
-_STRIDE, _REACH = 4, 5
-_SUBCELLS = 4
-_NEGLIGIBLE = 1e-10
 _MOST_PHOTONS_PER_STEP = 64
-_LEAST_VISIBLE = 0.4
+_NEGLIGIBLE = 1e-10
+_FIRST_REACH = 9
+_EVENTS_AT_ONCE = 256
+
+# Masses are indexed by x, then y, and so is every pair.
+_GRID = np.dtype(
+    [
+        ("masses", "f8", (SIDE, SIDE)),
+        ("spare", "f8", (SIDE, SIDE)),
+        *TABLE_FIELDS,
+        ("margins", "f8", (2, SIDE)),
+        ("picks", "i8", _EVENTS_AT_ONCE),
+        ("low", "i8", 2),  # the box: there is no mass outside it
+        ("high", "i8", 2),
+        ("step", "i8"),
+        ("next_step", "i8"),
+        ("evidence", "f8"),
+    ],
+    align=True,
+)
 
 
 class PointMasses:
-    def __init__(self, scene: Scene, mask: Mask, t: int, place: Point, shift: Point) -> None:
-        """Start at `t` from roughly `place`, which leaves out the mirror's `shift`."""
-        spot = scene.spot + PIXEL_VARIANCE * np.eye(2)
-        widths = np.sqrt(spot.diagonal())
-        self._mask, self._cell = mask, _CELL_PER_WIDTH * widths
-        offsets = np.outer(self._cell, np.arange(_SIDE) - _SIDE // 2)
-        self._axes = np.reshape(place, (2, 1)) + offsets
-        self._masses = np.outer(*np.exp(-0.25 * (offsets / widths[:, None]) ** 2))
-        steps_per_second = scene.diffusion**2 / (_STEP_VARIANCE * self._cell.max() ** 2)
-        seconds = 1 / max(steps_per_second, scene.signal_rate / _MOST_PHOTONS_PER_STEP)
-        self.evidence = 0.0
-        """The log-likelihood of the events so far, less a term that the motion does not affect."""
-        self._step = max(round(seconds * SECOND), 1)
-        self._next_step = t + self._step // 2
-        self._moves = self._transitions(scene, seconds)
-        self._stamps = self._likelihoods(scene, spot)
-        on_detector = self._axes + np.reshape(shift, (2, 1))
-        low, high = on_detector[:, 0], on_detector[:, -1]
-        near = np.all((mask.rectangles[:, :2] < high) & (mask.rectangles[:, 2:] > low), axis=1)
-        near[0] = True
-        visible = _visible_shares(mask.rectangles[near], on_detector, widths)
-        # Out of sight, a spot would explain any lack of light.
-        in_sight = visible > _LEAST_VISIBLE
-        self._silence = in_sight * np.exp(scene.signal_rate * seconds * (1 - visible))
+    def __init__(self, mask: Mask) -> None:
+        self._mask, self._grids = mask, aligned_zeros(1, _GRID)
+        self.moments: NDArray[np.float64] = np.ones(6)
+        """As one hypothesis of the bank: 1, the mean, and the covariance's xx, xy and yy."""
 
-    def take_in(self, window: Window) -> None:
-        self._next_step, gained = _advance(
-            self._masses,
-            self._moves,
-            self._silence,
-            self._stamps,
-            np.concatenate([self._axes[:, 0], self._cell]),
-            self._mask.bits,
-            *window,
-            self._next_step,
-            self._step,
-        )
-        self.evidence += gained
+    def start(self, scene: Scene, t: int, place: Point, shift: Point) -> None:
+        """From roughly `place`, which leaves out the mirror's `shift`."""
+        (xx, xy), (_, yy) = scene.spot.tolist()
+        spot = xx + PIXEL_VARIANCE, xy, yy + PIXEL_VARIANCE
+        light = spot, float(scene.signal_rate), float(scene.background_density)
+        motion = float(scene.diffusion), float(scene.relaxation), scene.centre
+        _start(self._grids, light, motion, self._mask.rectangles, t, place, shift)
 
-    def moments(self) -> tuple[Point, Floats] | None:
-        """The mean and covariance, or None if the mass has left the grid."""
-        masses, axes = self._masses, self._axes
-        if not masses[_REACH:-_REACH, _REACH:-_REACH].sum() > 0.99:
-            return None
-        margins = np.array([masses.sum(axis=1), masses.sum(axis=0)])
-        mean = (margins * axes).sum(axis=1)
-        apart = axes - mean[:, None]
-        var_x, var_y = (margins * apart**2).sum(axis=1)
-        cov = apart[0] @ masses @ apart[1]
-        return (float(mean[0]), float(mean[1])), np.array([[var_x, cov], [cov, var_y]])
+    def take_in(self, window: Window) -> float:
+        """Returns the log-likelihood so far, less a term that the motion does not affect."""
+        return _take_in(self._grids, self._mask.bits, *window)
 
-    def strongest_pull(self, origin: Point) -> Point:
-        """The cell that adds most to the mean squared distance from `origin`."""
-        across, down = (self._axes - np.reshape(origin, (2, 1))) ** 2
-        column, row = divmod(int((self._masses * (across[:, None] + down)).argmax()), _SIDE)
-        return float(self._axes[0, column]), float(self._axes[1, row])
+    def conclude(self, origin: Point) -> Point | None:
+        """Fill in `moments`, and give the cell that adds most to the scatter about `origin`.
 
-    def _transitions(self, scene: Scene, seconds: float) -> Floats:
-        """For each axis, the chance of going from the cell of a row to that of a column."""
-        centre, decay = np.reshape(scene.centre, (2, 1)), math.exp(-scene.relaxation * seconds)
-        ahead = centre + decay * (self._axes - centre)
-        apart = self._axes[:, None, :] - ahead[:, :, None]
-        beyond_nearest = apart**2 - (apart**2).min(axis=2, keepdims=True)
-        chances = np.exp(-0.5 * beyond_nearest / (scene.diffusion**2 * seconds * decay + 1e-30))
-        return chances / chances.sum(axis=2, keepdims=True)
-
-    def _likelihoods(self, scene: Scene, spot: Floats) -> Floats:
-        """For an event in each part of a cell, the factor on each cell around it."""
-        parts = (np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5
-        apart = np.arange(-_REACH, _REACH + 1) - parts[:, None]
-        x, y = self._cell[0] * apart[:, None, :, None], self._cell[1] * apart[None, :, None, :]
-        (xx, xy), (_, yy) = np.linalg.inv(spot)
-        peak = scene.signal_rate / (2 * math.pi * math.sqrt(np.linalg.det(spot)))
-        falloff = np.exp(-0.5 * (xx * x * x + 2 * xy * x * y + yy * y * y))
-        return 1 + peak / scene.background_density * falloff
+        None if the mass has left the grid.
+        """
+        is_on_grid, x, y = _conclude(self._grids, origin, self.moments)
+        return (x, y) if is_on_grid else None
 
 
-@compiled
-def _visible_shares(rectangles: Any, axes: Any, widths: Any) -> Any:
-    shares = np.empty((_SIDE, _SIDE))
-    for column in range(_SIDE):
-        for row in range(_SIDE):
-            x, y = axes[0, column], axes[1, row]
-            shares[column, row] = visibility(2, rectangles, x, y, widths[0], widths[1])[0]
-    return shares
+@kernel
+def _start(
+    grids: Any, light: Any, motion: Any, rectangles: Any, t: int, place: Point, shift: Point
+) -> None:
+    grid, (spot, signal_rate, _), middle = grids[0], light, SIDE // 2
+    _clear(grid.masses, grid.low[0], grid.high[0], grid.low[1], grid.high[1])
+    for axis in range(2):
+        grid.cell[axis] = _CELL_PER_WIDTH * math.sqrt(spot[2 * axis])
+        grid.corner[axis] = place[axis] - middle * grid.cell[axis]
+        grid.low[axis], grid.high[axis] = middle - _FIRST_REACH, middle + _FIRST_REACH + 1
+    profile = grid.margins[0]
+    for cell in range(grid.low[0], grid.high[0]):
+        profile[cell] = math.exp(-0.25 * (_CELL_PER_WIDTH * (cell - middle)) ** 2)
+    for column in range(grid.low[0], grid.high[0]):
+        for row in range(grid.low[1], grid.high[1]):
+            grid.masses[column, row] = profile[column] * profile[row]
+    steps_per_second = motion[0] ** 2 / (_STEP_VARIANCE * max(grid.cell[0], grid.cell[1]) ** 2)
+    seconds = 1 / max(steps_per_second, signal_rate / _MOST_PHOTONS_PER_STEP)
+    grid.step, grid.evidence = max(round(seconds * SECOND), 1), 0.0
+    grid.next_step = t + grid.step // 2
+    fill_tables(grid, light, motion, seconds, rectangles, shift, _CELL_PER_WIDTH)
 
 
-@compiled
-def _advance(
-    masses: Any,
-    moves: Any,
-    silence: Any,
-    stamps: Any,
-    layout: Any,
-    bits: Any,
-    events: Any,
-    shifts: Any,
-    next_step: int,
-    step: int,
-) -> tuple[int, float]:
-    """`layout` is the first cell's x and y, then a cell's width and height.
-
-    Returns the time of the next step, and the logarithm of the factor by which the mass grew.
-    """
-    spare, grown = np.empty_like(masses), 0.0
-    for index, event in enumerate(events):
-        while next_step <= event.t:
-            grown += _normalise(masses)
-            _spread_along_x(masses, moves[0], spare)
-            _spread_along_x(spare, moves[1], masses)
-            masses *= silence
-            next_step += step
-        shift_x, shift_y = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
-        x = (event.x - shift_x - layout[0]) / layout[2] + 0.5
-        y = (event.y - shift_y - layout[1]) / layout[3] + 0.5
-        is_inside = min(x, y) >= _REACH and max(x, y) < _SIDE - _REACH
-        if is_inside and not (len(bits) and is_masked(bits, event)):
-            stamp = stamps[int(x % 1 * _SUBCELLS), int(y % 1 * _SUBCELLS)]
-            left, top = int(x) - _REACH, int(y) - _REACH
-            for column in range(2 * _REACH + 1):
-                for row in range(2 * _REACH + 1):
-                    masses[left + column, top + row] *= stamp[column, row]
-    return next_step, grown + _normalise(masses)
+@kernel
+def _take_in(grids: Any, bits: Any, events: Any, shifts: Any) -> float:
+    grid, index = grids[0], 0
+    frame = grid.corner[0], grid.corner[1], 1 / grid.cell[0], 1 / grid.cell[1]
+    while index < len(events):
+        while grid.next_step <= events[index].t:
+            _step(grid)
+        left, top, right, bottom = grid.low[0], grid.low[1], grid.high[0], grid.high[1]
+        count, stop, until = 0, min(index + _EVENTS_AT_ONCE, len(events)), grid.next_step
+        # Whether an event is in the box is too random to branch on.
+        while index < stop and events[np.uint64(index)].t < until:
+            x, y = _in_cells(frame, events, shifts, np.uint64(index))
+            grid.picks[np.uint64(count)] = index
+            count += min(x - left, right - x, y - top, bottom - y) > 0
+            index += 1
+        for number in range(count):
+            pick = np.uint64(grid.picks[number])
+            if not (len(bits) and is_masked(bits, events[pick])):
+                x, y = _in_cells(frame, events, shifts, pick)
+                across, down = np.uint64(x * SUBCELLS), np.uint64(y * SUBCELLS)
+                parts = np.uint64(SUBCELLS)
+                stamp = grid.stamps[across % parts, down % parts]
+                _multiply(grid.masses, across // parts, down // parts, stamp)
+    return grid.evidence + math.log(_trim(grid))
 
 
-@vectorised
-def _normalise(masses: Any) -> float:
-    total = 1e-300
-    for column in range(_SIDE):
-        for row in range(_SIDE):
-            total += masses[column, row]
-    for column in range(_SIDE):
-        for row in range(_SIDE):
-            masses[column, row] /= total
-    return math.log(total)
+@kernel
+def _conclude(grids: Any, origin: Point, moments: Any) -> tuple[bool, float, float]:
+    grid = grids[0]
+    total = inner = sum_x = sum_y = sum_xx = sum_xy = sum_yy = pull = pull_x = pull_y = 0.0
+    for column in range(grid.low[0], grid.high[0]):
+        x = grid.corner[0] + column * grid.cell[0] - origin[0]
+        for row in range(grid.low[1], grid.high[1]):
+            y, mass = grid.corner[1] + row * grid.cell[1] - origin[1], grid.masses[column, row]
+            total, sum_x, sum_y = total + mass, sum_x + mass * x, sum_y + mass * y
+            sum_xx, sum_xy, sum_yy = (
+                sum_xx + mass * x * x,
+                sum_xy + mass * x * y,
+                sum_yy + mass * y * y,
+            )
+            inner += mass * (min(column, row) > BORDER + 1 and max(column, row) < SIDE - BORDER - 2)
+            if mass * (x * x + y * y) > pull:
+                pull, pull_x, pull_y = mass * (x * x + y * y), x, y
+    x, y = sum_x / total, sum_y / total
+    moments[1], moments[2] = origin[0] + x, origin[1] + y
+    moments[3], moments[5] = sum_xx / total - x * x, sum_yy / total - y * y
+    moments[4] = sum_xy / total - x * y
+    return inner > 0.99 * total, origin[0] + pull_x, origin[1] + pull_y
 
 
 @inlined
-def _spread_along_x(masses: Any, moves: Any, transposed: Any) -> None:
-    transposed[:] = 0.0
-    for source in range(_SIDE):
-        for row in range(_SIDE):
-            if masses[source, row] > _NEGLIGIBLE:
-                for target in range(max(source - _STRIDE, 0), min(source + _STRIDE + 1, _SIDE)):
-                    transposed[row, target] += masses[source, row] * moves[source, target]
+def _in_cells(frame: Any, events: Any, shifts: Any, index: Any) -> Point:
+    shift = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
+    event = events[index]
+    return (event.x - shift[0] - frame[0]) * frame[2], (event.y - shift[1] - frame[1]) * frame[3]
+
+
+@inlined
+def _step(grid: Any) -> None:
+    total = _trim(grid)
+    grid.evidence += math.log(total)
+    grid.next_step += grid.step
+    first, last = grid.low[0], grid.high[0]
+    for axis in range(2):
+        grid.low[axis] = max(grid.low[axis] - STRIDE, BORDER)
+        grid.high[axis] = min(grid.high[axis] + STRIDE, SIDE - BORDER)
+    rows = range(grid.low[1] // LANES * LANES, grid.high[1], LANES)
+    for row in rows:
+        for column in range(grid.low[0] - STRIDE, grid.high[0] + STRIDE):
+            scale = 1 / total if first <= column < last else 0.0
+            _spread_down(grid, column, row, scale)
+    for row in rows:
+        for column in range(grid.low[0], grid.high[0]):
+            _spread_across(grid, column, row)
+
+
+@vectorised
+def _trim(grid: Any) -> float:
+    """Shrink the box to the cells that matter, and return their mass."""
+    low, high, margins, total = grid.low, grid.high, grid.margins, 1e-300
+    for row in range(SIDE):
+        margins[1, row] = 0.0
+    for column in range(low[0], high[0]):
+        margins[0, column] = _column_sum(grid, column)[0]
+        total += margins[0, column]
+    left, top, right, bottom = low[0], low[1], high[0], high[1]
+    for axis in range(2):
+        while low[axis] + 1 < high[axis] and margins[axis, low[axis]] < _NEGLIGIBLE * total:
+            low[axis] += 1
+        while low[axis] + 1 < high[axis] and margins[axis, high[axis] - 1] < _NEGLIGIBLE * total:
+            high[axis] -= 1
+    _clear(grid.masses, left, low[0], top, bottom)
+    _clear(grid.masses, high[0], right, top, bottom)
+    _clear(grid.masses, low[0], high[0], top, low[1])
+    _clear(grid.masses, low[0], high[0], high[1], bottom)
+    return total
+
+
+@inlined
+def _clear(masses: Any, left: int, right: int, top: int, bottom: int) -> None:
+    for row in range(top, bottom):
+        for column in range(left, right):
+            masses[np.uint64(column), np.uint64(row)] = 0.0
+
+
+@traced(returns=1)
+def _column_sum(grid: Any, column: Any) -> Any:
+    masses, margin = grid.masses.shifted(column, SIDE), grid.margins.shifted(SIDE)
+    vectors = [masses.load(row, LANES) for row in range(0, SIDE, LANES)]
+    for number, vector in enumerate(vectors):
+        margin.store(number * LANES, margin.load(number * LANES, LANES) + vector, LANES)
+    return [sum(vectors).sum()]
+
+
+@traced()
+def _multiply(masses: Memory, column: Any, row: Any, stamp: Memory) -> None:
+    corner = masses.shifted(column, SIDE).shifted(row).shifted(-(LANES // 2 - 1) * (SIDE + 1))
+    for across in range(LANES):
+        factors = stamp.load(across * LANES, LANES)
+        corner.store(across * SIDE, corner.load(across * SIDE, LANES) * factors, LANES)
+
+
+@traced()
+def _spread_down(grid: Any, column: Any, row: Any, scale: Any) -> None:
+    masses, moves = grid.masses.shifted(column, SIDE).shifted(row), grid.moves.shifted(row)
+    arriving = sum(
+        masses.load(STRIDE - tap, LANES) * moves.load((TAPS + tap) * SIDE + STRIDE - tap, LANES)
+        for tap in range(TAPS)
+    )
+    grid.spare.shifted(column, SIDE).shifted(row).store(0, arriving * scale, LANES)
+
+
+@traced()
+def _spread_across(grid: Any, column: Any, row: Any) -> None:
+    spare, masses, silence = (
+        cells.shifted(column, SIDE).shifted(row)
+        for cells in (grid.spare, grid.masses, grid.silence)
+    )
+    moves = grid.moves.shifted(column)
+    arriving = sum(
+        spare.load((STRIDE - tap) * SIDE, LANES) * moves[tap * SIDE + STRIDE - tap]
+        for tap in range(TAPS)
+    )
+    masses.store(0, arriving * silence.load(0, LANES), LANES)

@@ -9,6 +9,7 @@ steer the bank until it is plainly on the spot again.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,12 @@ import numpy as np
 from ..bank.bank import Bank
 from ..events import SECOND
 from ..history import History
-from ..learning.excerpt import cut_excerpt
 from ..learning.learner import Learner
 from ..scene import Scene
 from ..settings import Settings
 from .finder import Point
 from .mask import Mask
+from .neighbours import Neighbours
 from .point_masses import PointMasses
 from .watch import DOUBT_TO_COAST
 
@@ -29,14 +30,18 @@ _DOUBT_TO_BEGIN, _DOUBT_TO_END = 2.0, 1.0
 _PHOTONS_BEFORE, _PHOTONS_PER_STEP, _MOST_PHOTONS_AT_ONCE = 40, 8, 400
 # Above this peak, a few photons are enough to pull the bank back by themselves.
 _BRIGHTEST_PEAK = 12.0
-# As `Scene.looseness`. Across the risky range, ever less doubt begins a rescue.
-_RISKY, _MOST_LOOSE = (0.26, 0.36), 0.55
+# As `Scene.looseness`. From safe to risky, ever less doubt begins a rescue.
+_SAFE, _RISKY, _MOST_LOOSE = 0.26, 0.36, 0.55
 # A spot is found when it happens to be bright and still, so a young lock flatters it.
-_LIVELIER, _DIMMER = 2.0, 3.0
+_MOTION_MARGIN, _RATE_MARGIN = 2.0, 3.0
 _YOUNG_PHOTONS = 400
-_WIDTHS_TO_A_NEIGHBOUR = 3.0
-_PHOTONS_TO_SEE_A_NEIGHBOUR = 256
 _EVIDENCE_FOR_LIVELIER = 2.5
+
+
+class _Outcome(Enum):
+    IN_DOUBT = auto()
+    SURE = auto()
+    GAVE_UP = auto()
 
 
 class Rescue:
@@ -51,26 +56,28 @@ class Rescue:
     ) -> None:
         self._settings, self._bank, self._watch = settings, bank, watch
         self._history, self._mask, self._learner = history, mask, learner
-        self._steps: Iterator[bool] | None = None
+        self._steps: Iterator[_Outcome] | None = None
+        self._grids = PointMasses(mask), PointMasses(mask)
         tracking, motion = settings.tracker, settings.motion
         self._is_possible = (
             tracking.rescue
             and (motion.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
             and not (tracking.block > 1 or motion.knock_rate or settings.spot.fading_time)
         )
-        watch["doubt_to_rescue"] = DOUBT_TO_COAST
+        watch["doubt_to_rescue"] = self._doubt_to_begin = DOUBT_TO_COAST
 
     def compile(self) -> None:
         if self._is_possible:
             scene, place = Scene(1.0, 1.0, np.eye(2), 1.0, 0.0, (0.0, 0.0)), (0.0, 0.0)
-            PointMasses(scene, self._mask, 0, place, place).take_in(self._history.last(0))
+            self._grids[0].start(scene, 0, place, place)
+            self._grids[0].take_in(self._history.last(0))
+            self._grids[0].conclude(place)
+            Neighbours(self._history, self._mask, scene, self._learner.trail, place).compile()
 
     def stand_by(self) -> None:
         """End any rescue, and set the doubt that begins the next."""
-        self._steps, self._watch["doubt_to_rescue"] = None, DOUBT_TO_COAST
-        if self._is_possible and self._bank.model["peak_odds"] < _BRIGHTEST_PEAK:
-            doubts = DOUBT_TO_COAST, _DOUBT_TO_BEGIN
-            self._watch["doubt_to_rescue"] = np.interp(self._feared_looseness(), _RISKY, doubts)
+        self._size_up()
+        self._end()
 
     def reconsider(self) -> None:
         """Call when the scene has changed."""
@@ -82,77 +89,60 @@ class Rescue:
         watch = self._watch
         watch["wants_rescue"], watch["doubt_to_rescue"] = False, -math.inf
         self._steps = self._steps or self._steering(shift)
-        goes_on = next(self._steps, None)
-        if not goes_on:
-            self.stand_by()
-        wait = _PHOTONS_BEFORE if goes_on is None else _PHOTONS_PER_STEP
+        outcome = next(self._steps, _Outcome.GAVE_UP)
+        if outcome is not _Outcome.IN_DOUBT:
+            self._end()
+        wait = _PHOTONS_BEFORE if outcome is _Outcome.GAVE_UP else _PHOTONS_PER_STEP
         watch["rescue_after"] = int(watch["since"]) + self._time_for(wait)
 
-    def _scene(self) -> Scene:
-        """As the bank runs it, with any extra diffusion."""
-        return replace(self._bank.scene, diffusion=math.sqrt(self._bank.model["diffusivity"]))
+    def _end(self) -> None:
+        self._steps, self._watch["doubt_to_rescue"] = None, self._doubt_to_begin
 
-    def _feared_looseness(self) -> float:
+    def _size_up(self) -> tuple[Scene, float]:
+        """Returns the scene as the bank runs it, and how many times livelier it may really be."""
+        model, scene = self._bank.model, self._bank.scene
+        scene = replace(scene, diffusion=math.sqrt(model["diffusivity"]))
         # A refit never pins down a slight motion, but an old lock has seen that it is slight.
         youth = math.sqrt(_YOUNG_PHOTONS / max(self._watch["age"], _YOUNG_PHOTONS))
-        looseness, error = self._scene().looseness(), min(self._learner.diffusion_error, youth)
-        return max(looseness, min(looseness * math.exp(_LIVELIER * error**2), _MOST_LOOSE))
+        looseness, error = scene.looseness(), min(self._learner.diffusion_error, youth)
+        feared = max(looseness, min(looseness * math.exp(_MOTION_MARGIN * error**2), _MOST_LOOSE))
+        risk = min(max((feared - _SAFE) / (_RISKY - _SAFE), 0.0), 1.0)
+        risk *= self._is_possible and model["peak_odds"] < _BRIGHTEST_PEAK
+        self._doubt_to_begin = DOUBT_TO_COAST + risk * (_DOUBT_TO_BEGIN - DOUBT_TO_COAST)
+        return scene, feared / looseness if looseness else 1.0
 
-    def _scenes(self) -> list[Scene]:
+    def _scenes(self, scene: Scene, liveliness: float) -> list[Scene]:
         """A livelier one comes first, if the motion in force may be much too slight."""
-        scene = self._scene()
-        factor = self._feared_looseness() / scene.looseness()
         if self._settings.spot.rate is None:
             error = max(self._watch["age"], 50) ** -0.5
-            scene = replace(scene, signal_rate=scene.signal_rate * (1 - _DIMMER * error))
-        livelier = replace(scene, diffusion=factor * scene.diffusion, relaxation=0.0)
-        return [livelier, scene] if factor > 1.3 else [scene]
+            scene = replace(scene, signal_rate=scene.signal_rate * (1 - _RATE_MARGIN * error))
+        if liveliness <= 1.3:
+            return [scene]
+        return [replace(scene, diffusion=liveliness * scene.diffusion, relaxation=0.0), scene]
 
-    def _steering(self, shift: Point) -> Iterator[bool]:
-        """Yields whether to go on. It just ends if it has to give up."""
+    def _steering(self, shift: Point) -> Iterator[_Outcome]:
         watch, history, bank = self._watch, self._history, self._bank
         crumbs, origin = self._learner.crumbs(), bank.leading_position
         began = int(watch["lit"]) - self._time_for(_PHOTONS_BEFORE)
-        crumbs = crumbs[: max(np.searchsorted(crumbs["t"], began, "right"), 1)]
+        crumbs = crumbs[: max(crumbs["t"].searchsorted(began, "right"), 1)]
         t, x, y, _ = crumbs[-1].item()
-        grids = [PointMasses(scene, self._mask, t, (x, y), shift) for scene in self._scenes()]
+        in_force, liveliness = self._size_up()
+        neighbours = Neighbours(history, self._mask, in_force, crumbs, origin)
+        scenes = self._scenes(in_force, liveliness)
+        grids = self._grids[: len(scenes)]
+        for grid, scene in zip(grids, scenes, strict=True):
+            grid.start(scene, t, (x, y), shift)
         seen = history.count - history.count_since(t)
         while bank.model["t"] - t < self._time_for(_MOST_PHOTONS_AT_ONCE):
-            for grid in grids:
-                grid.take_in(history.last(history.count - seen))
+            window = history.last(history.count - seen)
+            evidence, *rivals = [grid.take_in(window) for grid in grids]
             seen, t = history.count, int(bank.model["t"])
-            if all(
-                grids[0].evidence > rival.evidence + _EVIDENCE_FOR_LIVELIER for rival in grids[1:]
-            ):
-                moments, place = grids[0].moments(), grids[0].strongest_pull(origin)
-                if moments is None or self._is_a_neighbour(crumbs, origin, place):
+            if all(evidence > rival + _EVIDENCE_FOR_LIVELIER for rival in rivals):
+                place = grids[0].conclude(origin)
+                if place is None or neighbours.may_be_at(place):
                     return
-                bank.start(t, *moments)
-            yield bool(watch["doubt"] > _DOUBT_TO_END)
-
-    def _is_a_neighbour(self, crumbs: np.ndarray, origin: Point, place: Point) -> bool:
-        """Whether light may have come from `place`, still or in step, while ours left `crumbs`."""
-        history, scene = self._history, self._bank.scene
-        width = scene.width(2)
-        if math.dist(origin, place) < _WIDTHS_TO_A_NEIGHBOUR * width:
-            return False
-        ended = int(crumbs["t"][-1])
-        later = history.count_since(ended)
-        count = history.count_since(ended - self._time_for(_PHOTONS_TO_SEE_A_NEIGHBOUR)) - later
-        still, moving = crumbs[-1:].copy(), crumbs.copy()
-        for axis, there, here in zip("xy", place, origin, strict=True):
-            still[axis], moving[axis] = there, moving[axis] + there - here
-        for path in (still, moving):
-            excerpt = cut_excerpt(history.last(count, later), path, 1.5 * width, self._mask)
-            if (
-                excerpt is None
-                or (photons := scene.signal_rate * excerpt.seconds) < _PHOTONS_BEFORE
-            ):
-                return True
-            noise = scene.background_density * excerpt.volume
-            if len(excerpt.events) - noise > max(0.3 * photons, 3.5 * math.sqrt(noise)):
-                return True
-        return False
+                bank.resume(t, grids[0].moments)
+            yield _Outcome.IN_DOUBT if watch["doubt"] > _DOUBT_TO_END else _Outcome.SURE
 
     def _time_for(self, photons: float) -> int:
         return int(min(photons * SECOND / self._watch["seen_rate"], 1e18))

@@ -89,6 +89,7 @@ class Supervisor:
         self.learner.fitter.compile()
         self.learner.motion.compile()
         self._rescue.compile()
+        self._history.count_since(0)
         find_peaks(np.zeros(1, EVENT), self.mask)
         earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)
 

@@ -19,15 +19,17 @@ def test_point_masses_match_the_particle_filter():
     scene = Scene(1.5, 100, 10_000, 4.3, 1, whole_pixels=True)
     run, centre = scene.run(20), tuple(scene.centre)
     told = product.Scene(100, 10_000 / 64**2, 1.5**2 * np.eye(2), 4.3, 1.0, centre)
-    masses = PointMasses(told, Mask(Detector(width=64, height=64)), 0, centre, (0, 0))
+    masses = PointMasses(Mask(Detector(width=64, height=64)))
+    masses.start(told, 0, centre, (0.0, 0.0))
     times, moments = [], []
     for piece in np.array_split(run.events, 400):
         masses.take_in(Window(piece, NO_SHIFTS))
         times.append(piece["t"][-1])
-        moments.append(masses.moments())
-    squared = np.mean(([place for place, _ in moments] - run.truth(np.array(times))) ** 2)
+        assert masses.conclude(centre)
+        moments.append(masses.moments.copy())
+    squared = np.mean((np.array(moments)[:, 1:3] - run.truth(np.array(times))) ** 2)
     assert np.sqrt(squared) == pytest.approx(bayes_error(scene, run, np.array(times)), rel=0.04)
-    assert np.mean([cov.trace() / 2 for _, cov in moments]) == pytest.approx(squared, rel=0.2)
+    assert np.mean(np.array(moments)[:, [3, 5]]) == pytest.approx(squared, rel=0.2)
 
 
 @pytest.mark.parametrize("settings", [RESTLESS.settings(), SIZE_ONLY | {"tracker": {}}])
