@@ -62,15 +62,17 @@ def weigh_knocks(
     spot = 0.5 * (model.spot[0] + model.spot[2]) if design.dims == 2 else model.spot[0]
     wander = 0.0 if design.is_velocity else model.diffusivity * seconds
     against, best, worst = 1 / (1 + odds), 0, 0
+    spot_x, spot_y = leading_position(design, memory)
     for number in range(_CANDIDATES):
         knocks.spread[number] += wander
-        knocks.weight[number] *= against
+        # Those that sit on the spot never fade by themselves, and would fill every place.
+        is_apart = (knocks.x[number] - spot_x) ** 2 + (knocks.y[number] - spot_y) ** 2 > spot
+        knocks.weight[number] *= against * is_apart
         if knocks.weight[number] > 0:
             _update_candidate(design, model, knocks, number, x, y, spot)
         best = number if knocks.weight[number] > knocks.weight[best] else best
         worst = number if knocks.weight[number] < knocks.weight[worst] else worst
     knocks.broad = min(knocks.broad + knocks.rate * seconds, _ODDS_TO_MOVE) * against
-    spot_x, spot_y = leading_position(design, memory)
     distance = (x - spot_x) ** 2 + (y - spot_y) ** 2
     founded = knocks.broad * _odds_at(design, model, distance, knocks.variance + spot)
     if founded > knocks.weight[worst]:
