@@ -21,6 +21,17 @@ class Window(NamedTuple):
     shifts: NDArray[np.float64]
     """The mirror's shift at each event, shaped (n, 2). Empty if the mirror has never moved."""
 
+    def since_silence(self) -> "Window":
+        """What follows a gap that fills most of the span, and so would spoil any rate."""
+        times = self.events["t"]
+        if len(times) < 2 or times[0] == times[-1]:
+            return self
+        half = (int(times[-1]) - int(times[0])) // 2
+        later = int(times.searchsorted(times[0] + half, "right"))
+        if int(times[later]) - int(times[later - 1]) <= 1.5 * half:
+            return self
+        return Window(self.events[later:], self.shifts[later:])
+
 
 class History:
     """A ring that the screen writes into directly.

@@ -95,7 +95,7 @@ class Finder:
 
         If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
         """
-        peaks = self._fresh_peaks(window)
+        peaks = self._fresh_peaks(window := window.since_silence())
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
             peaks = self._fresh_peaks(window)
         leads = self.lead.take(len(window.events))
@@ -132,7 +132,7 @@ class Finder:
             mask_hot_pixels(window.events, self._mask)
         width = self._given_width or min(2.0, self._widest / 2)
         cell = max(width / _WIDTH_PER_CELL, self._settings.tracker.start_sigma or 0.0)
-        fit = self._fit(window, Peak(*start, cell, 0.0, 0.0, 0.0), 0.0)
+        fit = self._fit(window.since_silence(), Peak(*start, cell, 0.0, 0.0, 0.0), 0.0)
         if fit is None or fit.evidence < _EVIDENCE_AT_A_GIVEN_START:
             return None
         return self._spot(fit) if self._judge(fit) is _Verdict.LIGHT else None

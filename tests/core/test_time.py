@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from photonlock.core import State, Tracker
-from tests.oracles.scenes import BRIGHT, Scene
+from tests.oracles.scenes import BRIGHT, FAINT, Scene
 
 SECOND = 10**9
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
@@ -86,3 +86,14 @@ def test_lost_packets_are_no_fade():
     assert set(rows["state"]) == {State.LOCKED}
     assert rows["signal_rate"][-1] == pytest.approx(1000, rel=0.12)
     assert rows["background_rate"][-1] == pytest.approx(1000, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hours_of_silence_do_not_spoil_the_next_lock(seed):
+    scene, tracker = FAINT.but(whole_pixels=True), Tracker(SIZE_ONLY, None)
+    tracker.feed(scene.run(5, seed).events)
+    later = scene.run(5, seed + 50).events
+    later["t"] += 10_000 * SECOND
+    tracker.feed(later)
+    assert tracker.estimate()["state"] == State.LOCKED
+    assert tracker.estimate()["signal_rate"] == pytest.approx(scene.signal, rel=0.3)
