@@ -25,13 +25,21 @@ class Scene:
         """The spot's σ along its wider axis, as whole pixels show it."""
         return math.sqrt(self.spot.diagonal()[:dims].max() + PIXEL_VARIANCE)
 
+    def contrast(self) -> float:
+        """The spot's peak over the background."""
+        peak = self.signal_rate / (2 * math.pi * self._variance())
+        return peak / max(self.background_density, 1e-300)
+
     def photon_variance(self) -> float:
         """Roughly how well one photon places the spot, with the background to tell it from."""
-        spot = float(self.spot[0, 0]) + PIXEL_VARIANCE
-        peak = self.signal_rate / (2 * math.pi * spot)
-        return spot * (1 + 3.5 * self.background_density / peak)
+        return self._variance() * (1 + 3.5 / self.contrast())
 
     def looseness(self) -> float:
         """For a free wander, roughly the error's variance over the spot's."""
-        spot = float(self.spot[0, 0]) + PIXEL_VARIANCE
-        return self.diffusion * math.sqrt(self.photon_variance() / self.signal_rate) / spot
+        error = self.diffusion * math.sqrt(self.photon_variance() / self.signal_rate)
+        return error / self._variance()
+
+    def _variance(self) -> float:
+        """That of a round spot of the same area."""
+        (xx, xy), (_, yy) = self.spot.tolist()
+        return math.sqrt((xx + PIXEL_VARIANCE) * (yy + PIXEL_VARIANCE) - xy * xy)

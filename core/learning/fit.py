@@ -35,6 +35,7 @@ _LONGEST_STEP = 0.8
 _CONVERGED = 0.3
 _CAUTION = 0.3
 _NARROWEST = 0.3
+_LOOSEST, _CLEAR_CONTRAST, _COST_OF_LOOSENESS = 0.7, 20.0, 30.0
 _PHOTONS_TO_LEARN_RELAXATION = 150
 # Fitted about its own mean, a free random walk seems to relax about five times in any window.
 _SPURIOUS_RELAXATIONS = 5.0
@@ -125,12 +126,15 @@ class Fitter:
         may_relax &= photons > _PHOTONS_TO_LEARN_RELAXATION
         free = self._free_parameters(may_relax, self._is_cornered(excerpt, guess))
         values = self._encode(guess, excerpt)
+        values[TILT] *= TILT in free
         middles, precision = self._prior_middles(values, excerpt), 1 / self._spreads[free] ** 2
         null = len(excerpt.events) * (math.log(len(excerpt.events) / excerpt.volume) - 1)
 
         def run(values: Floats) -> Generator[None, None, Pass]:
             yield
-            return self._likelihood(excerpt, self._decode(values, free, excerpt), start_variance)
+            scene = self._decode(values, free, excerpt)
+            result = self._likelihood(excerpt, scene, start_variance)
+            return replace(result, log_likelihood=result.log_likelihood - self._recklessness(scene))
 
         def posterior(values: Floats, result: Pass) -> float:
             return _plausibility(result) - 0.5 * float(precision @ (values - middles)[free] ** 2)
@@ -163,15 +167,26 @@ class Fitter:
             hopeless = iteration > 0 and best.log_likelihood - null < hopeless_below
             if hopeless or posterior(values, best) - before < _CONVERGED:
                 break
+        scene = self._decode(values, free, excerpt)
+        if TILT in free and self._is_cornered(excerpt, scene):
+            options = iterations, hopeless_below, may_relax
+            return (yield from self.steps(excerpt, scene, start_variance, *options))
         errors = np.full(len(values), np.inf)
         errors[free] = np.sqrt(np.linalg.inv(curvature).diagonal())
         # The background is a parameter of both hypotheses, so it costs neither.
         occam = 0.5 * np.linalg.slogdet((curvature / precision)[1:, 1:])[1]
         evidence = posterior(values, best) - null - float(occam)
-        return Fit(excerpt, self._decode(values, free, excerpt), best, errors, evidence)
+        return Fit(excerpt, scene, best, errors, evidence)
 
     def rerun(self, excerpt: Excerpt, scene: Scene) -> Pass:
         return self._likelihood(excerpt, scene, scene.spot[0, 0])
+
+    def _recklessness(self, scene: Scene) -> float:
+        """Too loose a bank chases the background, and sees a narrow spot wherever it goes."""
+        if self._settings.motion.model != "wander" or self._settings.detector.dims == 1:
+            return 0.0
+        loosest = _LOOSEST * (1 + scene.contrast() / _CLEAR_CONTRAST)
+        return _COST_OF_LOOSENESS * math.log(max(scene.looseness() / loosest, 1.0)) ** 2
 
     def _notice_pixels(self, excerpt: Excerpt) -> None:
         if self._settings.detector.whole_pixels is None:

@@ -2,6 +2,13 @@ import numpy as np
 import pytest
 
 from photonlock.core import State, Tracker, make_events
+from photonlock.core import scene as product
+from photonlock.core.history import NO_SHIFTS, Window
+from photonlock.core.learning.excerpt import cut_excerpt
+from photonlock.core.learning.fit import Fitter
+from photonlock.core.learning.rates import CRUMB
+from photonlock.core.lock.mask import Mask
+from photonlock.core.settings import Settings
 from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import BRIGHT, FAST, REFERENCE, Scene, hot_pixel, merged
 from tests.oracles.twin import System, kalman_predictions
@@ -154,3 +161,13 @@ def test_slow_scenes(side, rate, sigma, background, speed, diffusion, seconds, n
     ours = np.column_stack([rows["x"], rows["y"]])
     best = kalman_predictions(told, photons, rows["t"])
     assert np.sqrt(np.mean((ours - truth) ** 2)) <= 1.1 * np.sqrt(np.mean((best - truth) ** 2))
+
+
+def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
+    settings = Settings.parse({"detector": {"width": 64, "height": 64}})
+    events = Scene(2, 0, 10_000, 0, whole_pixels=True).run(3).events
+    mask, crumbs = Mask(settings.detector), np.array([(0, 60, 4, 0)], CRUMB)
+    excerpt = cut_excerpt(Window(events, NO_SHIFTS), crumbs, 17, mask)
+    spot = np.array([[100.0, -90.0], [-90.0, 100.0]])
+    guess = product.Scene(300, 2.0, spot, 4.0, 0.0, (60.0, 4.0))
+    assert Fitter(settings, mask).fit(excerpt, guess, 9.0, may_relax=False).evidence < 5
