@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from photonlock.core import State, Tracker, make_events
-from photonlock.core.learning.learner import LONGEST_INTERVAL
+from photonlock.core.learning.rates import LONGEST_INTERVAL
 from tests.oracles.scenes import REFERENCE, Scene, hot_pixel, merged
 
 from .measuring import Row, at_most, cached, fastest, peak_megabytes

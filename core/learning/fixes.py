@@ -34,7 +34,7 @@ FIX_FIELDS = [
 ]
 
 _NOISE_PER_VARIANCE = 4.0
-_MOST_PHOTONS = 4096.0
+MOST_PHOTONS_PER_FIX = 4096.0
 _PHOTONS_TO_SHUN = 4096.0
 _PHOTONS_TO_FIRST_FIT = 100.0
 _SURPRISE_MEMORY, _SURPRISE_OF_NEW_MOTION = 256.0, 1.35
@@ -77,7 +77,7 @@ def add_lap_to_fix(design: Design, model: Any, watch: Any, place: tuple[float, f
 def close_fix_if_due(design: Design, model: Any, memory: Any, watch: Any) -> None:
     variance = leading_variance(design, memory)
     is_sure = model.spot[0] ** 2 < _NOISE_PER_VARIANCE * variance * watch.fix_squares[0]
-    is_due = is_sure or watch.fix_photons > _MOST_PHOTONS or watch.age >= watch.motion_due
+    is_due = is_sure or watch.fix_photons > MOST_PHOTONS_PER_FIX or watch.age >= watch.motion_due
     # Made-up events may all lie on one line, and a coarse clock may put them at one instant.
     least = min(watch.fix_squares[0], watch.fix_squares[design.dims - 1])
     if not (is_due and least > 0.01 * model.spot[0] and model.t > watch.fix_began):

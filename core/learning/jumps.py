@@ -3,13 +3,14 @@
 A filter that has seen a still spot for hours would otherwise take as long to follow.
 """
 
+import math
 from typing import Any
 
 from ..bank.design import Design
 from ..bank.steps import loosen
 from ..compiler.jit import inlined
 from ..lock.edges import WHOLLY_VISIBLE
-from .fixes import restart_fixes
+from .fixes import MOST_PHOTONS_PER_FIX, restart_fixes
 
 _JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 20.0, 12.0
 
@@ -22,7 +23,11 @@ def follow_jump(design: Design, model: Any, memory: Any, watch: Any) -> bool:
     has_jumped = drift > threshold * (watch.lap_squares[1] + watch.lap_squares[2])
     if not has_jumped:
         drift, photons = watch.fix_pull[0] ** 2 + watch.fix_pull[1] ** 2, watch.fix_photons
-        has_jumped = drift > threshold * (watch.fix_squares[0] + watch.fix_squares[1])
+        squares = watch.fix_squares[0] + watch.fix_squares[1]
+        # Short fixes are many, so each must show more.
+        has_jumped = drift > threshold * squares and drift > squares * (
+            threshold + math.log(MOST_PHOTONS_PER_FIX / photons)
+        )
     if not (has_jumped and watch.visible > WHOLLY_VISIBLE):
         return False
     loosen(design, memory, drift / photons**2)

@@ -25,13 +25,13 @@ from .rates import (
     CRUMBS,
     DRIFT_MEMORY,
     LONG_LOCK,
+    LONGEST_INTERVAL,
     PHOTONS_PER_LAP,
     RATE_MEMORY,
     SURROUND_WIDTHS,
 )
 
 PHOTONS_PER_FIT = 4096
-LONGEST_INTERVAL = 2.0**23
 
 _PHOTONS_AFTER_A_CHANGE = 768
 # With an error above this share of the spot's width, a poor motion model can lose the spot.

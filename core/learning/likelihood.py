@@ -97,7 +97,7 @@ def _run(
         x, y = event.x - shift[0], (event.y - shift[1]) * (design.dims - 1)
         if inside_fence(model, event.t, fence_distance(model, x, y)):
             gap = event.t - model.t
-            allow_for_edges(design, model, memory, edges, rectangles, shift, event.t)
+            allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
             step = step_over(design, model, memory, gap)
             if within_gate(design, model, memory, step, x, y):
                 odds[index] = take_in(design, model, memory, step, event.t, x, y)[0]

@@ -17,14 +17,13 @@ from ..scene import Scene
 from ..settings import Settings
 from .fit import WELL_KNOWN, usual_diffusion
 from .fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
-from .rates import LONG_LOCK, PHOTONS_PER_LAP
+from .rates import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_LAP
 from .wander_grid import MEAN, VARIANCE, filter_fixes
 
 Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
-_LONGEST_INTERVAL = 2.0**23
-_FIXES_TO_RELAX_AGAIN = 200
+_FIXES_TO_SETTLE = 200
 _DIFFUSIONS, _RELAXATIONS = 16, 10
 _RELAXATIONS_PER_LAP = 2.0
 _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
@@ -48,16 +47,16 @@ class MotionLearner:
     def __init__(self, settings: Settings, bank: Bank, watch: Any) -> None:
         motion = settings.motion
         self._settings, self._bank, self._watch = settings, bank, watch
-        self._is_active = (
+        keeps_fixes = (
             motion.model == "wander" and motion.diffusion is None and settings.tracker.block == 1
         )
         self._refitted, self._trusts_refit, self._settles_all = bank.scene, False, False
-        watch["keeps_fixes"], watch["motion_due"] = self._is_active, math.inf
-        self._learns_centre = self._is_active and motion.tau is None and motion.centre is None
+        watch["keeps_fixes"], watch["motion_due"] = keeps_fixes, math.inf
+        self._learns_centre = keeps_fixes and motion.tau is None and motion.centre is None
 
     def compile(self) -> None:
         restart_fixes(self._watch, 0)
-        if self._is_active:
+        if self._watch["keeps_fixes"]:
             filter_fixes(np.ones((2, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
 
     def restart(self, scene: Scene, t: int) -> None:
@@ -69,7 +68,7 @@ class MotionLearner:
         self.restart(scene, int(crumbs["t"][-1]))
         watch, photons = self._watch, float(crumbs["age"][-1])
         watch["shunned_until"] = 0.0
-        if self._is_active and photons > 0:
+        if watch["keeps_fixes"] and photons > 0:
             noise, x, y = scene.photon_variance() / photons, crumbs["x"].mean(), crumbs["y"].mean()
             watch["fixes"][0] = photons / scene.signal_rate, x, y, noise, noise
             watch["fix_count"], watch["fixes_since"], watch["motion_due"] = 1, 0.0, photons
@@ -83,7 +82,7 @@ class MotionLearner:
 
     def reconcile(self, refitted: Scene, error: float) -> Scene:
         """What to put in force after a refit whose ln(diffusion) has this standard error."""
-        if not self._is_active:
+        if not self._watch["keeps_fixes"]:
             return refitted
         self._refitted = refitted
         self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
@@ -97,19 +96,18 @@ class MotionLearner:
             self._learn_from(watch["fixes"][np.arange(max(count - FIXES, 0), count) % FIXES])
         elif self._settles_all and watch["age"] < watch["shunned_until"]:
             # With no more fixes to correct it, the record's wander would pin the estimate.
-            self._settles_all, self._bank.scene = (
-                False,
-                _moving_as(self._refitted, self._bank.scene),
-            )
-        wait = min(self._growth(count) * (watch["age"] - watch["fixes_since"]), _LONGEST_INTERVAL)
+            self._settles_all = False
+            self._bank.scene = _moving_as(self._refitted, self._bank.scene)
+        wait = min(self._growth(count) * (watch["age"] - watch["fixes_since"]), LONGEST_INTERVAL)
         watch["motion_due"] = watch["age"] + max(wait, 1.0)
 
     def _growth(self, count: int) -> float:
         """By how much the record may grow before the next fit. A plain change restarts it."""
         if count >= (FIXES if self._settles_all else _FEWEST_FIXES):
             return 7.0
-        age = self._watch["age"]
-        return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
+        if count > _FIXES_TO_SETTLE or self._watch["age"] >= LONG_LOCK:
+            return 3.0
+        return 0.2 if self._watch["age"] < _YOUNG_PHOTONS else 1.0
 
     def _learn_from(self, fixes: Floats) -> None:
         watch, bank, refitted = self._watch, self._bank, self._refitted
@@ -131,7 +129,7 @@ class MotionLearner:
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
         elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
             # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
-            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_RELAX_AGAIN
+            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_SETTLE
             if is_early and watch["learns_relaxation"]:
                 scene = replace(scene, relaxation=0.0)
             else:

@@ -26,6 +26,8 @@ NOISE_MEMORY = 4096.0
 SURROUND_WIDTHS = 8.0
 # A lock of this many photons meets every fluke, and so asks more of an alarm.
 LONG_LOCK = 2.0**20
+# In photons, between two fits of a scene that shows no change.
+LONGEST_INTERVAL = 2.0**23
 
 # Where the spot was at the end of each lap, less the mirror's shift.
 CRUMB = np.dtype([("t", "i8"), ("x", "f8"), ("y", "f8"), ("age", "f8")])
