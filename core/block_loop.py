@@ -112,8 +112,8 @@ def _update(
     shift: tuple[float, float],
     ended: int,
 ) -> BlockSums:
-    if design.watched and not watch.coasting:
-        allow_for_edges(design, model, memory, watch, rectangles, shift, ended)
+    if design.watched:
+        allow_for_edges(design, model, memory, watch, rectangles, shift, ended, watch.coasting)
     tested = TESTED_BRIGHTNESS * watch.seen_rate / model.signal_rate
     return take_in_block(
         design, model, memory, places, (watch.block_began, ended), tested, watch.surround_reach

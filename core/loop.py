@@ -19,7 +19,14 @@ from .learning.fixes import restart_fixes
 from .learning.rates import PHOTONS_PER_LAP, count_photon, end_lap, skip_lap
 from .lock.edges import allow_for_edges, is_well_clear
 from .lock.mask import is_masked
-from .lock.watch import calls_for_a_look, notice_gap, put_off_the_look, weigh_evidence, weigh_light
+from .lock.watch import (
+    DOUBT_TO_LEARN,
+    calls_for_a_look,
+    notice_gap,
+    put_off_the_look,
+    weigh_evidence,
+    weigh_light,
+)
 from .rows import next_due, wants_each_event, write_due, write_each
 from .sieve import next_inside, no_sieve, skip_background
 
@@ -79,8 +86,8 @@ def advance(
         if inside_fence(model, t, distance) and watch.following:
             if watch.may_be_continuous:
                 notice_continuous_position(design, model, memory, watch, event)
-            if trail is not None and not watch.is_well_clear and not watch.coasting:
-                allow_for_edges(design, model, memory, watch, rectangles, shift, t)
+            if trail is not None and not watch.is_well_clear:
+                allow_for_edges(design, model, memory, watch, rectangles, shift, t, watch.coasting)
             step = foreseen_step(design, model, memory, t - model.t)
             upcoming = events[np.uint64(min(next_inside(sieve, index), len(events) - 1))]
             foresee_step(design, model, memory, upcoming.t - t)
@@ -136,10 +143,11 @@ def _keep_watch(
         skip_lap(watch, model.t)
         return
     count_photon(watch, sums, exposure)
-    if watch.lap_photons >= PHOTONS_PER_LAP:
+    if watch.lap_photons >= PHOTONS_PER_LAP and watch.doubt < DOUBT_TO_LEARN:
         end_lap(design, model, memory, watch, trail, rectangles[0], shift)
         put_off_the_look(watch, model.t)
         notice_gap(watch, gap)
+        watch.shaded_until = model.t
         watch.is_well_clear = not is_steered and is_well_clear(design, model, memory, watch)
 
 

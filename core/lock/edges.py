@@ -39,6 +39,8 @@ _LARGEST_PUSH = 1.0
 # ...and is not worth applying for less than this.
 _SMALLEST_PUSH = 0.005
 _LONGEST_WAIT = 32.0
+# Far from an edge the push is slight, but the spot may come nearer before the next one.
+_STEEPNESS_MARGIN, _GENTLEST = 10.0, 0.003
 _LARGEST_BEND = 0.2
 
 
@@ -51,21 +53,24 @@ def allow_for_edges(
     rectangles: Any,
     shift: tuple[float, float],
     t: int,
+    is_dark: bool,
 ) -> None:
-    """Apply the factor for the time up to `t`, before the event at `t` is weighed."""
+    """Apply the factor for the time up to `t`, before the event at `t` is weighed.
+
+    A spot that `is_dark` misses no photons, so only its visible share is kept up.
+    """
     gap, edges.shaded_until = t - edges.shaded_until, t
     x, y = leading_position(design, memory)
     x, y = x + shift[0], y + shift[1]
     strayed = max(abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1))
     if strayed >= edges.clear_reach:
         photons = model.signal_rate * max(gap, 0) * 1e-9
-        _shade(design, model, memory, edges, rectangles, shift, photons)
+        _shade(design, model, memory, edges, rectangles, shift, photons, is_dark)
 
 
 @inlined
 def is_well_clear(design: Design, model: Any, memory: Any, edges: Any) -> bool:
-    """Call at the end of a lap, and only if there is no mirror to move the spot."""
-    edges.shaded_until = model.t
+    """Whether the spot will stay wholly visible for a lap, if no mirror moves it."""
     x, y = leading_position(design, memory)
     room = edges.clear_reach - max(
         abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1)
@@ -82,6 +87,7 @@ def _shade(
     rectangles: Any,
     shift: tuple[float, float],
     photons: float,
+    is_dark: bool,
 ) -> None:
     edges.unshaded += photons
     if edges.unshaded < edges.shade_after:
@@ -98,7 +104,7 @@ def _shade(
     edges.visible = max(visible, gain**2, _LEAST_VISIBLE)
     edges.slope[0], edges.slope[1] = slope_x, slope_y * (design.dims - 1)
     edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
-    dose = 0.0 if is_hiding else min(edges.unshaded, _LARGEST_PUSH / gain)
+    dose = 0.0 if is_hiding or is_dark else min(edges.unshaded, _LARGEST_PUSH / gain)
     bending = abs(bend_xx) * var_x + abs(bend_xy) * (var_x + var_y) + abs(bend_yy) * var_y
     bent = min(dose, _LARGEST_BEND / (bending + 1e-300))
     slope = dose * slope_x, dose * slope_y
@@ -106,7 +112,9 @@ def _shade(
     tilt(design, memory, (x, y), slope, curvature)
     keep_fence(design, model, memory)
     edges.unshaded = 0.0
-    edges.shade_after = min(_SMALLEST_PUSH / gain, _LONGEST_WAIT)
+    steepness = _STEEPNESS_MARGIN * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending
+    push = gain * min(steepness + _GENTLEST, 1.0)
+    edges.shade_after = min(_SMALLEST_PUSH / push, _LONGEST_WAIT)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..compiler.jit import inlined, kernel
 from ..events import SECOND
-from ..history import History
+from ..history import History, Window
 from ..scene import Scene
 from .finder import Point
 from .mask import Mask, is_masked
@@ -51,13 +51,13 @@ class Neighbours:
     def compile(self) -> None:
         self._count(self._history.last(0), self._origin, 1.0)
 
-    def _count(self, window: Any, place: Point, reach: float) -> Any:
+    def _count(self, window: Window, place: Point, reach: float) -> tuple[Point, Point]:
         offset, mask = (place[0] - self._origin[0], place[1] - self._origin[1]), self._mask
-        return _count(*window, self._crumbs, place, offset, reach, mask.bits, mask.rectangles)
+        return _count_boxes(*window, self._crumbs, place, offset, reach, mask.bits, mask.rectangles)
 
 
 @kernel
-def _count(
+def _count_boxes(
     events: Any,
     shifts: Any,
     crumbs: Any,

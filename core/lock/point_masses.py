@@ -24,7 +24,7 @@ _CELL_PER_WIDTH = 0.7
 # A Gaussian sampled on the grid keeps its moments down to about this variance, in cells².
 _STEP_VARIANCE = 0.5
 _MOST_PHOTONS_PER_STEP = 64
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-7
 _FIRST_REACH = 9
 _EVENTS_AT_ONCE = 256
 
@@ -207,7 +207,8 @@ def _column_sum(grid: Any, column: Any) -> Any:
     vectors = [masses.load(row, LANES) for row in range(0, SIDE, LANES)]
     for number, vector in enumerate(vectors):
         margin.store(number * LANES, margin.load(number * LANES, LANES) + vector, LANES)
-    return [sum(vectors).sum()]
+    total: Any = sum(vectors)
+    return [total.sum()]
 
 
 @traced()

@@ -35,6 +35,8 @@ _SAFE, _RISKY, _MOST_LOOSE = 0.26, 0.36, 0.55
 # A spot is found when it happens to be bright and still, so a young lock flatters it.
 _MOTION_MARGIN, _RATE_MARGIN = 2.0, 3.0
 _YOUNG_PHOTONS = 400
+# Before this, a learnt relaxation may only be holding the bank back from a spot that has left.
+_PHOTONS_TO_TRUST_RELAXATION = 1000
 _EVIDENCE_FOR_LIVELIER = 2.5
 
 
@@ -116,6 +118,8 @@ class Rescue:
         if self._settings.spot.rate is None:
             error = max(self._watch["age"], 50) ** -0.5
             scene = replace(scene, signal_rate=scene.signal_rate * (1 - _RATE_MARGIN * error))
+        if self._watch["learns_relaxation"] and self._watch["age"] < _PHOTONS_TO_TRUST_RELAXATION:
+            scene = replace(scene, relaxation=0.0)
         if liveliness <= 1.3:
             return [scene]
         return [replace(scene, diffusion=liveliness * scene.diffusion, relaxation=0.0), scene]

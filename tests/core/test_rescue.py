@@ -3,8 +3,10 @@ import pytest
 
 from photonlock.core import State, Tracker, make_events
 from photonlock.core import scene as product
-from photonlock.core.history import NO_SHIFTS, Window
+from photonlock.core.history import NO_SHIFTS, History, Window
+from photonlock.core.learning.rates import CRUMB
 from photonlock.core.lock.mask import Mask
+from photonlock.core.lock.neighbours import Neighbours
 from photonlock.core.lock.point_masses import PointMasses
 from photonlock.core.settings import Detector
 from tests.oracles.particles import bayes_error
@@ -85,3 +87,32 @@ def test_a_rescue_allows_for_extra_diffusion():
         for settings in (split, RESTLESS.settings())
     ]
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
+
+
+def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background():
+    scene, missing = Scene(2, 100, 2500, 3, side=32, whole_pixels=True), []
+    for seed in range(20):
+        run = scene.run(25, seed, brightness=lambda t: t < 6)
+        rows = Tracker({"detector": {"width": 32, "height": 32}}, 0.1).feed(run.events)[60:]
+        missing.append(np.sum(rows["state"] == State.LOCKED) * 0.1 * scene.signal)
+    assert max(missing) < 1000
+
+
+@pytest.mark.parametrize("is_shifted", [False, True])
+@pytest.mark.parametrize("light", ["none", "masked", "still", "in step"])
+def test_a_neighbour_is_seen_whether_still_or_in_step(light, is_shifted):
+    rng, history, shift = np.random.default_rng(0), History(), (5.0 * is_shifted, 0.0)
+    t = np.sort(rng.uniform(0, 2, 200 * (light != "none")))
+    x = np.full(len(t), 40.0) if light != "in step" else 20 + 10 * t
+    places = np.rint(rng.normal([x + shift[0], 0 * x + 30], 0.3 if light == "masked" else 1))
+    events = merged(Scene(1, 0, 5000, 0, whole_pixels=True).run(2).events, make_events(t, *places))
+    history.space()[: len(events)] = events
+    if is_shifted:
+        history.space_for_shifts(len(events))[:] = shift
+    history.passed(len(events))
+    holes = [[38, 28, 47, 32]] if light == "masked" else []
+    scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
+    crumbs = np.array([(0, 10, 30, 0), (2 * 10**9, 30, 30, 200)], CRUMB)
+    mask = Mask(Detector(width=64, height=64, mask=holes))
+    neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
+    assert neighbours.may_be_at((40.0, 30.0)) == (light in ("still", "in step"))
