@@ -7,6 +7,7 @@ to meet a routine refit is charged its share of one, priced as all the refits of
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from tests.oracles.scenes import REFERENCE, Scene, hot_pixel, merged
 
 from .measuring import Row, at_most, cached, fastest, peak_megabytes
 
-_SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
+_DETECTOR = {"width": 64, "height": 64}
+_SIZE_ONLY = {"detector": _DETECTOR}
 _EVENTS, _YOUNG_PHOTONS = 24e6, 20_000
 _BARELY_MOVING, _RESTLESS = Scene(2, 1000, 1000, 0.3), Scene(2, 150, 12_000, 6.5, tau=2)
 _HOT_PIXELS = {(5, 5): 1000, (40, 9): 50, (20, 20): 5, (33, 60): 1}
@@ -47,16 +49,20 @@ def _overhead() -> Iterator[Row]:
     ratio, detail, _ = _costs(_RESTLESS)
     what = "the same with rescues, on a dim scene that the bare bank loses"
     yield Row(what, f"{ratio:.1f} × the bare bank ({detail})")
+    dead = np.random.default_rng(0).integers(0, 64, (40, 2)).tolist()
+    ratio, detail, _ = _costs(REFERENCE["bright"], {"detector": _DETECTOR | {"mask": dead}})
+    what = "the bright scene with 1% of the pixels masked, which the bare bank does not allow for"
+    yield Row(what, f"{ratio:.1f} × the bare bank ({detail})")
 
 
-def _costs(scene: Scene) -> tuple[float, str, float]:
+def _costs(scene: Scene, settings: dict[str, Any] = _SIZE_ONLY) -> tuple[float, str, float]:
     """The two take the same stretches in turns, and every stretch counts, refits and all."""
     seconds = _EVENTS / (scene.signal + scene.background)
     events = scene.but(whole_pixels=True).run(seconds).events
     stretches = np.array_split(events, len(events) // 2**15)
     best = np.full((len(stretches), 2), np.inf)
     for _ in range(5):
-        trackers = Tracker(scene.settings(bare=True), None), Tracker(_SIZE_ONLY, None)
+        trackers = Tracker(scene.settings(bare=True), None), Tracker(settings, None)
         for times, stretch in zip(best, map(cached, stretches), strict=True):
             jobs = [partial(tracker.feed, stretch) for tracker in trackers]
             np.minimum(times, fastest(*jobs, repeats=1), out=times)

@@ -14,6 +14,7 @@ from ..bank.fence import keep_fence, leading_position
 from ..bank.filtering import position_at
 from ..bank.steps import tilt
 from ..compiler.jit import inlined
+from ..scene import PIXEL_VARIANCE
 
 EDGE_FIELDS = [
     ("visible", "f8"),
@@ -25,6 +26,7 @@ EDGE_FIELDS = [
     ("unshaded", "f8"),  # photons expected since the factor was last applied
     ("shaded_until", "i8"),
     ("shade_after", "f8"),
+    ("may_be_rough", "?"),  # not in a fit, whose finite differences need a smooth likelihood
 ]
 
 # With less of the spot in view, an edge pulls its photons plainly one way.
@@ -39,8 +41,10 @@ _LARGEST_PUSH = 1.0
 # ...and is not worth applying for less than this.
 _SMALLEST_PUSH = 0.005
 _LONGEST_WAIT = 32.0
-# Far from an edge the push is slight, but the spot may come nearer before the next one.
-_STEEPNESS_MARGIN, _GENTLEST = 10.0, 0.003
+# A share of the estimate's error. It lets the gentle push of dead pixels or a far edge wait.
+_ROUGH_PUSH = 0.07
+# Over a spot at least this wide, a Gaussian a little wider stands for one pixel to within 1%.
+_WIDTH_OVER_A_PIXEL = 0.7
 _LARGEST_BEND = 0.2
 
 
@@ -112,9 +116,11 @@ def _shade(
     tilt(design, memory, (x, y), slope, curvature)
     keep_fence(design, model, memory)
     edges.unshaded = 0.0
-    steepness = _STEEPNESS_MARGIN * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending
-    push = gain * min(steepness + _GENTLEST, 1.0)
-    edges.shade_after = min(_SMALLEST_PUSH / push, _LONGEST_WAIT)
+    wait = _SMALLEST_PUSH / gain
+    if edges.may_be_rough:
+        push = gain * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending + 1e-300
+        wait = max(wait, min(_ROUGH_PUSH * math.sqrt(gain) / push, 1 / gain))
+    edges.shade_after = min(wait, _LONGEST_WAIT)
 
 
 @inlined
@@ -125,6 +131,9 @@ def visibility(
     halo = _HALO * max(width_x, width_y)
     visible = slope_x = slope_y = bend_xx = bend_xy = bend_yy = 0.0
     clearance = np.inf
+    is_wide = dims == 2 and min(width_x, width_y) > _WIDTH_OVER_A_PIXEL
+    tight_x, tight_y = 1 / (width_x**2 + PIXEL_VARIANCE), 1 / (width_y**2 + PIXEL_VARIANCE)
+    peak = math.sqrt(tight_x * tight_y) / (2 * math.pi)
     for number in range(len(rectangles)):
         left, top = rectangles[number, 0], rectangles[number, 1]
         right, bottom = rectangles[number, 2], rectangles[number, 3]
@@ -133,15 +142,23 @@ def visibility(
             outside = max(outside, top - y, y - bottom)
         sign = 1.0 if number == 0 else -1.0
         clearance = min(clearance, -sign * outside - halo)
-        if outside < halo:
+        if outside >= halo:
+            continue
+        if is_wide and right - left == 1 and bottom - top == 1:
+            to_x, to_y = left + 0.5 - x, top + 0.5 - y
+            across = peak * math.exp(-0.5 * (to_x * to_x * tight_x + to_y * to_y * tight_y))
+            down, across_slope, down_slope = 1.0, across * to_x * tight_x, to_y * tight_y
+            across_bend = (across_slope * to_x - across) * tight_x
+            down_bend = (down_slope * to_y - 1) * tight_y
+        else:
             across, across_slope, across_bend = share_between(left - x, right - x, width_x)
             down, down_slope, down_bend = share_between(top - y, bottom - y, width_y)
-            visible += sign * across * down
-            slope_x += sign * across_slope * down
-            slope_y += sign * across * down_slope
-            bend_xx += sign * across_bend * down
-            bend_xy += sign * across_slope * down_slope
-            bend_yy += sign * across * down_bend
+        visible += sign * across * down
+        slope_x += sign * across_slope * down
+        slope_y += sign * across * down_slope
+        bend_xx += sign * across_bend * down
+        bend_xy += sign * across_slope * down_slope
+        bend_yy += sign * across * down_bend
     return visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance
 
 

@@ -69,7 +69,7 @@ class Supervisor:
         self._due = NEVER
         self._width_is_unchecked = settings.spot.shape is not None
         watch, tracking, background = self.watch, settings.tracker, settings.background.rate
-        watch["brightness"] = 1.0
+        watch["brightness"], watch["may_be_rough"] = 1.0, True
         watch["given_rate"] = settings.spot.rate or math.nan
         watch["given_background"] = math.nan if background is None else background
         watch["may_be_continuous"] = settings.detector.whole_pixels is None

@@ -1,9 +1,14 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 from photonlock.core import State, Tracker, make_events
+from photonlock.core.lock.edges import visibility
+from photonlock.core.lock.mask import Mask
+from photonlock.core.settings import Detector
 from tests.oracles.scenes import BRIGHT, FAINT, FAST, Scene, hot_pixel, merged
 
 SECOND = 10**9
@@ -243,3 +248,23 @@ def test_reacquire_drops_the_lock_and_finds_it_again():
     assert tracker.estimate()["state"] == State.SEARCHING
     tracker.feed(events[2000:])
     assert tracker.estimate()["state"] == State.LOCKED
+
+
+def test_dead_pixels_hide_the_share_of_the_spot_that_falls_on_them():
+    mask = Mask(Detector(width=64, height=64, mask=[[30, 31], [32, 30], [33, 28, 35, 29]]))
+    ours = numba.njit(lambda *arguments: visibility(2, *arguments))
+
+    def exact(x, y, widths):
+        left, top, right, bottom = (mask.rectangles[1:] - [x, y, x, y]).T / np.c_[[*widths] * 2]
+        return 1 - np.sum((ndtr(right) - ndtr(left)) * (ndtr(bottom) - ndtr(top)))
+
+    step = 0.01
+    offsets = step * np.arange(-2, 3)
+    for widths in ((0.5, 0.5), (0.71, 0.71), (1.0, 2.5)):
+        for x, y in np.random.default_rng(0).uniform(29, 33, (20, 2)):
+            near = np.array([[exact(x + dx, y + dy, widths) for dy in offsets] for dx in offsets])
+            by_x, by_y = np.gradient(near, step)
+            slopes = [by_x, by_y, *np.gradient(by_x, step), np.gradient(by_y, step)[1]]
+            visible, *derivatives, _ = ours(mask.rectangles, x, y, *widths)
+            assert visible == pytest.approx(near[2, 2], abs=0.003)
+            assert derivatives == pytest.approx([each[2, 2] for each in slopes], abs=0.01)
