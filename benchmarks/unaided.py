@@ -3,21 +3,23 @@
 Each number is drawn evenly in its logarithm: σ from 0.7 to 4 px, 40 to 1,000 photons/s, a peak of 1
 to 100 times the background, τ from 0.3 to 10 s, and motion that leaves a Bayes error of up to σ.
 The dim and restless scenes are the hardest corner of that: a peak of up to 4 times the background,
-and an error of over about 0.6 σ. The optimum is a particle filter that is told every setting and
-starts on the spot. Errors count from the first lock.
+and an error of over about 0.6 σ. The faintest of those give under 80 photons/s, with a peak under
+1.7 times the background. The optimum is a particle filter that is told every setting and starts on
+the spot. Errors count from the first lock.
 """
 
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
 
 from photonlock.core import State, Tracker
-from tests.oracles.particles import bayes_error
-from tests.oracles.scenes import Scene, hot_pixel, merged
+from tests.oracles.particles import bayes_error, bayes_evidence
+from tests.oracles.scenes import Run, Scene, hot_pixel, merged
 from tests.oracles.untold import untold_error
 
 from .measuring import Row
@@ -25,6 +27,9 @@ from .measuring import Row
 _SIDE, _SMALL_SIDE = 64, 32
 _ALL = np.log([(0.7, 4), (40, 1000), (1, 100), (0.3, 10), (0.15, 1)])
 _DIM_AND_RESTLESS = np.log([(0.7, 4), (40, 1000), (1, 4), (0.3, 10), (0.6, 1)])
+_FAINTEST = np.log([(0.7, 4), (40, 80), (1, 1.7), (0.3, 10), (0.6, 0.9)])
+# What the default `tracker.false_lock` asks of such a spot.
+_EVIDENCE_TO_LOCK = 18
 _MOST_BACKGROUND = 150_000
 # The optimum is told the centre. Past this share of the spot's own scatter, that is most of what it
 # knows.
@@ -66,6 +71,13 @@ def measure() -> Iterator[Row]:
     longer = _outcomes([_cropped(outcome.scene) for outcome in still], 600)
     ratios = [outcome.error / outcome.best for outcome in longer]
     yield _at_most("those that barely move, over ten minutes", ratios, 1.15, " ×")
+    faintest = enumerate(itertools.islice(_scenes(_FAINTEST, seed=5), 100))
+    found: Any = Parallel(n_jobs=2)(delayed(_search)(scene, seed) for seed, scene in faintest)
+    waits, evidences = zip(*found, strict=True)
+    yield _at_most("the faintest: locked within 5 s", list(waits), 5, " s")
+    sure = sum(evidence > _EVIDENCE_TO_LOCK for evidence in evidences)
+    what = f"the optimum's odds on the spot exceed e^{_EVIDENCE_TO_LOCK} by then, as a lock needs"
+    yield Row(what, f"{sure} of {len(waits)}")
 
 
 def _sample(ranges: np.ndarray, count: int, seed: int) -> list[_Outcome]:
@@ -95,12 +107,23 @@ def _cropped(scene: Scene) -> Scene:
     return smaller if scene.background > _MOST_BACKGROUND / 4 else scene
 
 
-def _outcome(scene: Scene, seconds: float, seed: int) -> _Outcome:
+def _track(scene: Scene, seconds: float, seed: int) -> tuple[Run, np.ndarray]:
     run, side = scene.run(seconds, seed), scene.side
     hot = hot_pixel((side // 2 + 3, side // 2 - 4), 10 * scene.signal, seconds)
-    rows = Tracker({"detector": {"width": side, "height": side}}, 0.02).feed(
-        merged(run.events, hot)
-    )
+    tracker = Tracker({"detector": {"width": side, "height": side}}, 0.02)
+    return run, tracker.feed(merged(run.events, hot))
+
+
+def _search(scene: Scene, seed: int) -> tuple[float, float]:
+    """When it locked, and the optimum's evidence after 5 s."""
+    run, rows = _track(scene, 30, seed)
+    locked = rows["t"][rows["state"] == State.LOCKED] * 1e-9
+    early = replace(run, events=run.events[run.events["t"] < 5e9], t=run.t[run.t < 5])
+    return min(locked, default=math.inf), bayes_evidence(scene, early, particles=500)
+
+
+def _outcome(scene: Scene, seconds: float, seed: int) -> _Outcome:
+    run, rows = _track(scene, seconds, seed)
     rows = rows[np.argmax(rows["state"] == State.LOCKED) :]
     placed, times = rows[rows["state"] != State.SEARCHING], rows["t"]
     best = bayes_error(scene, run, times, particles=500), untold_error(scene, run, times)
