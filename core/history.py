@@ -12,6 +12,9 @@ from .events import EVENT, Events
 DEPTH = 2**20
 EVENTS_PER_PASS = 2**14
 _EVENTS_PER_CACHE_LINE = 4
+# With fewer, the events after it could be one flash, which alone would look like steady light.
+_EVENTS_TO_HEAR_A_SILENCE = 256
+_SILENT_SHARE = 1 / 16
 
 NO_SHIFTS = np.zeros((0, 2))
 
@@ -22,15 +25,17 @@ class Window(NamedTuple):
     """The mirror's shift at each event, shaped (n, 2). Empty if the mirror has never moved."""
 
     def since_silence(self) -> "Window":
-        """What follows a gap that fills most of the span, and so would spoil any rate."""
-        times = self.events["t"]
-        if len(times) < 2 or times[0] == times[-1]:
-            return self
-        half = (int(times[-1]) - int(times[0])) // 2
-        later = int(times.searchsorted(times[0] + half, "right"))
-        if int(times[later]) - int(times[later - 1]) <= 1.5 * half:
-            return self
-        return Window(self.events[later:], self.shifts[later:])
+        """What follows a near silence that fills most of the span, and so would spoil any rate."""
+        times, first = self.events["t"], 0
+        while len(times) >= _EVENTS_TO_HEAR_A_SILENCE:
+            began, ended = int(times[first]), int(times[-1])
+            quarter = (ended - began) // 4
+            early, late = times.searchsorted([began + quarter, ended - quarter], "right").tolist()
+            is_one_tick = late == len(times) or times[late] == ended
+            if is_one_tick or late - early > _SILENT_SHARE * (len(times) - first):
+                break
+            first = late
+        return Window(self.events[first:], self.shifts[first:]) if first else self
 
 
 class History:

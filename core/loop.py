@@ -20,7 +20,7 @@ from .learning.rates import PHOTONS_PER_LAP, count_photon, end_lap, skip_lap
 from .lock.edges import allow_for_edges, is_well_clear
 from .lock.mask import is_masked
 from .lock.watch import (
-    DOUBT_TO_LEARN,
+    DOUBT_TO_HOLD_A_LAP,
     calls_for_a_look,
     notice_gap,
     put_off_the_look,
@@ -143,7 +143,7 @@ def _keep_watch(
         skip_lap(watch, model.t)
         return
     count_photon(watch, sums, exposure)
-    if watch.lap_photons >= PHOTONS_PER_LAP and watch.doubt < DOUBT_TO_LEARN:
+    if watch.lap_photons >= PHOTONS_PER_LAP and watch.doubt < DOUBT_TO_HOLD_A_LAP:
         end_lap(design, model, memory, watch, trail, rectangles[0], shift)
         put_off_the_look(watch, model.t)
         notice_gap(watch, gap)

@@ -9,7 +9,7 @@ import numpy as np
 from ..ensemble.advice import too_coarse
 from ..scene import Scene
 from ..settings import Settings
-from .fit import DIFFUSION, RATE, WIDTH, Fit
+from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
 _STANDARD_ERRORS = 4.0
 _PHOTONS_TO_JUDGE_RATES = 300
@@ -64,6 +64,8 @@ class Contradictions:
         settings, dims = self._settings, self._settings.detector.dims
         if (shape := settings.spot.shape) is not None:
             name = "spot.sigma" if settings.spot.sigma else "spot.covariance"
+            if math.isinf(fit.errors[TILT]):
+                shape = np.diag(shape.diagonal())
             given, found = (_width(spot, dims) for spot in (shape, fit.scene.spot))
             self._compare(name, given, found, 2.0, fit.errors[WIDTH], "the spot's width")
             if name in self.warnings:

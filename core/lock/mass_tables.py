@@ -22,10 +22,13 @@ TABLE_FIELDS = [
     ("shares", "f8", (2, SIDE)),
     ("corner", "f8", 2),  # the first cell's position
     ("cell", "f8", 2),
+    ("events_to_overflow", "i8"),
 ]
 
 _LEAST_VISIBLE = 0.4
-_LEAST_VARIANCE = 0.01
+# A sampled Gaussian keeps its variance down to about this, in cells².
+_WELL_SAMPLED = 0.3
+_LARGEST_LOG = 600.0
 
 
 @inlined
@@ -49,7 +52,9 @@ def _fill_moves(grid: Any, motion: Any, seconds: float) -> None:
     diffusion, relaxation, centre = motion
     moves, decay = grid.moves, math.exp(-relaxation * seconds)
     for axis in range(2):
-        precision = 1 / max(diffusion**2 * seconds * decay / grid.cell[axis] ** 2, _LEAST_VARIANCE)
+        variance = max(diffusion**2 * seconds * decay / grid.cell[axis] ** 2, 1e-6)
+        is_narrow = variance < _WELL_SAMPLED
+        precision = 2 * math.log(2 / variance - 2) if is_narrow else 1 / variance
         middle = (centre[axis] - grid.corner[axis]) / grid.cell[axis]
         for tap in range(TAPS):
             for cell in range(SIDE):
@@ -79,6 +84,7 @@ def _fill_stamps(grid: Any, light: Any) -> None:
                     squared = yy * x * x - 2 * xy * x * y + xx * y * y
                     stamps[part_x, part_y, column, row] = squared * (1 / determinant)
     peak = signal_rate / (2 * math.pi * math.sqrt(determinant) * background_density)
+    grid.events_to_overflow = int(_LARGEST_LOG / math.log(2 + peak))
     for at in range(0, stamps.size, LANES):
         _fall_off(stamps, at, peak, 1.0)
 

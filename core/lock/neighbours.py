@@ -29,7 +29,7 @@ class Neighbours:
         self._cleared: list[Point] = []
 
     def may_be_at(self, place: Point) -> bool:
-        """Whether light may have come from `place`, either still or in step with the spot."""
+        """Whether `place` had light, still or in step with the spot, or it is too soon to tell."""
         if math.dist(self._origin, place) < _WIDTHS_APART * self._width or place in self._cleared:
             return False
         history, scene, ended = self._history, self._scene, int(self._crumbs[-1]["t"])

@@ -21,7 +21,7 @@ from .mask import Mask, is_masked
 from .mass_tables import BORDER, LANES, SIDE, STRIDE, SUBCELLS, TABLE_FIELDS, TAPS, fill_tables
 
 _CELL_PER_WIDTH = 0.7
-# A Gaussian sampled on the grid keeps its moments down to about this variance, in cells².
+# In cells², along the finer axis. More would not fit in a stride.
 _STEP_VARIANCE = 0.5
 _MOST_PHOTONS_PER_STEP = 64
 _NEGLIGIBLE = 1e-7
@@ -41,6 +41,7 @@ _GRID = np.dtype(
         ("step", "i8"),
         ("next_step", "i8"),
         ("evidence", "f8"),
+        ("room", "i8"),  # events that may yet come before the masses could overflow
     ],
     align=True,
 )
@@ -89,11 +90,12 @@ def _start(
     for column in range(grid.low[0], grid.high[0]):
         for row in range(grid.low[1], grid.high[1]):
             grid.masses[column, row] = profile[column] * profile[row]
-    steps_per_second = motion[0] ** 2 / (_STEP_VARIANCE * max(grid.cell[0], grid.cell[1]) ** 2)
+    steps_per_second = motion[0] ** 2 / (_STEP_VARIANCE * min(grid.cell[0], grid.cell[1]) ** 2)
     seconds = 1 / max(steps_per_second, signal_rate / _MOST_PHOTONS_PER_STEP)
     grid.step, grid.evidence = max(round(seconds * SECOND), 1), 0.0
     grid.next_step = t + grid.step // 2
     fill_tables(grid, light, motion, seconds, rectangles, shift, _CELL_PER_WIDTH)
+    grid.room = grid.events_to_overflow
 
 
 @kernel
@@ -119,6 +121,9 @@ def _take_in(grids: Any, bits: Any, events: Any, shifts: Any) -> float:
                 parts = np.uint64(SUBCELLS)
                 stamp = grid.stamps[across % parts, down % parts]
                 _multiply(grid.masses, across // parts, down // parts, stamp)
+                grid.room -= 1
+                if grid.room <= 0:
+                    _rescale(grid)
     return grid.evidence + math.log(_trim(grid))
 
 
@@ -155,8 +160,7 @@ def _in_cells(frame: Any, events: Any, shifts: Any, index: Any) -> Point:
 
 @inlined
 def _step(grid: Any) -> None:
-    total = _trim(grid)
-    grid.evidence += math.log(total)
+    total = _book_the_mass(grid)
     grid.next_step += grid.step
     first, last = grid.low[0], grid.high[0]
     for axis in range(2):
@@ -170,6 +174,23 @@ def _step(grid: Any) -> None:
     for row in rows:
         for column in range(grid.low[0], grid.high[0]):
             _spread_across(grid, column, row)
+
+
+@inlined
+def _rescale(grid: Any) -> None:
+    total = _book_the_mass(grid)
+    for column in range(grid.low[0], grid.high[0]):
+        for row in range(grid.low[1], grid.high[1]):
+            grid.masses[column, row] /= total
+
+
+@inlined
+def _book_the_mass(grid: Any) -> float:
+    """Move it into the evidence. The caller must divide the masses by it."""
+    total = _trim(grid)
+    grid.evidence += math.log(total)
+    grid.room = grid.events_to_overflow
+    return total
 
 
 @vectorised

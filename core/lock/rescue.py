@@ -38,6 +38,8 @@ _YOUNG_PHOTONS = 400
 # Before this, a learnt relaxation may only be holding the bank back from a spot that has left.
 _PHOTONS_TO_TRUST_RELAXATION = 1000
 _EVIDENCE_FOR_LIVELIER = 2.5
+# The background can hardly refute a spot that might be anywhere, but that is no lock.
+_VAGUE_WIDTHS, _DOUBT_OF_A_VAGUE_STEP = 1.7, 0.5
 
 
 class _Outcome(Enum):
@@ -145,7 +147,9 @@ class Rescue:
                 place = grids[0].conclude(origin)
                 if place is None or neighbours.may_be_at(place):
                     return
-                bank.resume(t, grids[0].moments)
+                bank.resume(t, moments := grids[0].moments)
+                if moments[3] + moments[5] > 2 * (_VAGUE_WIDTHS * in_force.width(2)) ** 2:
+                    watch["doubt"] += _DOUBT_OF_A_VAGUE_STEP
             yield _Outcome.IN_DOUBT if watch["doubt"] > _DOUBT_TO_END else _Outcome.SURE
 
     def _time_for(self, photons: float) -> int:

@@ -20,8 +20,8 @@ from .edges import EDGE_FIELDS
 # The lock is tested against a spot half as bright as it has been, so flicker does not shake it.
 TESTED_BRIGHTNESS = 0.5
 DOUBT_TO_COAST = 10.0
-# A lap stays open above this. A rate learnt from it would sink, and so allay the doubt.
-DOUBT_TO_LEARN = 4.0
+# A rate learnt from a lap in such doubt would sink, and so allay the doubt.
+DOUBT_TO_HOLD_A_LAP = 4.0
 
 # Each lap of light puts the next look off, so a steady spot is hardly ever looked at.
 _PHOTONS_PER_POLL = 48.0

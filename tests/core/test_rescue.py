@@ -89,12 +89,14 @@ def test_a_rescue_allows_for_extra_diffusion():
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
 
 
-def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background():
-    scene, missing = Scene(2, 100, 2500, 3, side=32, whole_pixels=True), []
-    for seed in range(20):
-        run = scene.run(25, seed, brightness=lambda t: t < 6)
+@pytest.mark.parametrize("place", [None, (2, 15)])
+def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background(place):
+    scene, missing = Scene(2, 100, 2500, 4, side=32, whole_pixels=True, place=place), []
+    for seed in range(12):
+        run = scene.run(20, seed, brightness=lambda t: t < 6)
         rows = Tracker({"detector": {"width": 32, "height": 32}}, 0.1).feed(run.events)[60:]
         missing.append(np.sum(rows["state"] == State.LOCKED) * 0.1 * scene.signal)
+    assert np.median(missing) < 300
     assert max(missing) < 1000
 
 
@@ -116,3 +118,24 @@ def test_a_neighbour_is_seen_whether_still_or_in_step(light, is_shifted):
     mask = Mask(Detector(width=64, height=64, mask=holes))
     neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
     assert neighbours.may_be_at((40.0, 30.0)) == (light in ("still", "in step"))
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (1, 6)])
+def test_point_masses_spread_as_the_spot_wanders(widths):
+    masses, still = PointMasses(Mask(Detector(width=512, height=512))), (256.0, 256.0)
+    scene = product.Scene(100, 1.0, np.diag(np.square(widths, dtype=float)), 2.0, 0.0, still)
+    masses.start(scene, 0, still, (0.0, 0.0))
+    variances = []
+    for t in (0.0, 5.0):
+        masses.take_in(Window(make_events([t], 0, 0), NO_SHIFTS))
+        masses.conclude(still)
+        variances.append(masses.moments[[3, 5]])
+    assert np.diff(variances, axis=0)[0] == pytest.approx([20, 20], rel=0.05)
+
+
+def test_a_flash_does_not_overflow_the_point_masses():
+    masses, middle = PointMasses(Mask(Detector(width=64, height=64))), (32.0, 32.0)
+    masses.start(product.Scene(100, 2.0, np.eye(2), 2.0, 0.0, middle), 0, middle, (0.0, 0.0))
+    assert np.isfinite(masses.take_in(Window(make_events(np.zeros(5000), 35, 32), NO_SHIFTS)))
+    assert masses.conclude(middle)
+    assert masses.moments[1:3] == pytest.approx([35, 32], abs=0.4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from photonlock.core import State, Tracker
+from photonlock.core import State, Tracker, make_events
 from tests.oracles.scenes import BRIGHT, FAINT, Scene
 
 SECOND = 10**9
@@ -88,12 +88,13 @@ def test_lost_packets_are_no_fade():
     assert rows["background_rate"][-1] == pytest.approx(1000, rel=0.12)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_hours_of_silence_do_not_spoil_the_next_lock(seed):
+@pytest.mark.parametrize(("seed", "strays"), [(0, 0), (1, 1), (2, 20)])
+def test_hours_of_silence_do_not_spoil_the_next_lock(seed, strays):
     scene, tracker = FAINT.but(whole_pixels=True), Tracker(SIZE_ONLY, None)
     tracker.feed(scene.run(5, seed).events)
     later = scene.run(5, seed + 50).events
     later["t"] += 10_000 * SECOND
+    tracker.feed(make_events(np.linspace(0, 10_000, strays + 2)[1:-1], 5, 5))
     tracker.feed(later)
     assert tracker.estimate()["state"] == State.LOCKED
     assert tracker.estimate()["signal_rate"] == pytest.approx(scene.signal, rel=0.3)
