@@ -74,11 +74,11 @@ class MotionLearner:
             watch["fix_count"], watch["fixes_since"], watch["motion_due"] = 1, 0.0, photons
 
     @property
-    def _is_in_charge(self) -> bool:
+    def is_in_charge(self) -> bool:
         return self._settles_all and self._watch["fix_count"] >= _FEWEST_FIXES
 
     def knows_better_than(self, refitted: Scene) -> bool:
-        return self._is_in_charge and _is_slight(refitted)
+        return self.is_in_charge and _is_slight(refitted)
 
     def reconcile(self, refitted: Scene, error: float) -> Scene:
         """What to put in force after a refit whose ln(diffusion) has this standard error."""
@@ -87,7 +87,7 @@ class MotionLearner:
         self._refitted = refitted
         self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
         self._watch["motion_due"] = self._watch["age"]
-        return _moving_as(self._bank.scene, refitted) if self._is_in_charge else refitted
+        return _moving_as(self._bank.scene, refitted) if self.is_in_charge else refitted
 
     def refine(self) -> None:
         """Call when `watch.motion_due` has come: put in force what the record shows."""
@@ -103,11 +103,10 @@ class MotionLearner:
 
     def _growth(self, count: int) -> float:
         """By how much the record may grow before the next fit. A plain change restarts it."""
-        if count >= (FIXES if self._settles_all else _FEWEST_FIXES):
+        if count >= (2 * _FIXES_TO_SETTLE if self._settles_all else _FEWEST_FIXES):
             return 7.0
-        if count > _FIXES_TO_SETTLE or self._watch["age"] >= LONG_LOCK:
-            return 3.0
-        return 0.2 if self._watch["age"] < _YOUNG_PHOTONS else 1.0
+        age = self._watch["age"]
+        return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
 
     def _learn_from(self, fixes: Floats) -> None:
         watch, bank, refitted = self._watch, self._bank, self._refitted
