@@ -110,7 +110,7 @@ class Learner:
         photons = min(steady, _PHOTONS_AFTER_A_CHANGE if alarmed else PHOTONS_PER_FIT)
         excerpt, fit = self.excerpt(photons), None
         may_relax = not alarmed or self._bank.scene.relaxation > 0
-        # A routine refit would only be overruled on that.
+        # The record of fixes would overrule a routine refit's relaxation.
         may_relax &= alarmed or steady < LONG_LOCK or not self.motion.is_in_charge
         if excerpt is not None:
             steps = self._refit(excerpt, alarmed or steady < PHOTONS_PER_FIT, may_relax)

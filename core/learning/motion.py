@@ -23,7 +23,7 @@ from .wander_grid import MEAN, VARIANCE, filter_fixes
 Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
-_FIXES_TO_SETTLE = 200
+_FIXES_TO_RELAX_AGAIN, _FIXES_TO_SETTLE = 200, 400
 _DIFFUSIONS, _RELAXATIONS = 16, 10
 _RELAXATIONS_PER_LAP = 2.0
 _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
@@ -103,7 +103,7 @@ class MotionLearner:
 
     def _growth(self, count: int) -> float:
         """By how much the record may grow before the next fit. A plain change restarts it."""
-        if count >= (2 * _FIXES_TO_SETTLE if self._settles_all else _FEWEST_FIXES):
+        if count >= (_FIXES_TO_SETTLE if self._settles_all else _FEWEST_FIXES):
             return 7.0
         age = self._watch["age"]
         return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
@@ -128,7 +128,7 @@ class MotionLearner:
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
         elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
             # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
-            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_SETTLE
+            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_RELAX_AGAIN
             if is_early and watch["learns_relaxation"]:
                 scene = replace(scene, relaxation=0.0)
             else:

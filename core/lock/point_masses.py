@@ -136,11 +136,9 @@ def _conclude(grids: Any, origin: Point, moments: Any) -> tuple[bool, float, flo
         for row in range(grid.low[1], grid.high[1]):
             y, mass = grid.corner[1] + row * grid.cell[1] - origin[1], grid.masses[column, row]
             total, sum_x, sum_y = total + mass, sum_x + mass * x, sum_y + mass * y
-            sum_xx, sum_xy, sum_yy = (
-                sum_xx + mass * x * x,
-                sum_xy + mass * x * y,
-                sum_yy + mass * y * y,
-            )
+            sum_xx += mass * x * x
+            sum_xy += mass * x * y
+            sum_yy += mass * y * y
             inner += mass * (min(column, row) > BORDER + 1 and max(column, row) < SIDE - BORDER - 2)
             if mass * (x * x + y * y) > pull:
                 pull, pull_x, pull_y = mass * (x * x + y * y), x, y

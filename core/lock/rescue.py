@@ -37,7 +37,7 @@ _MOTION_MARGIN, _RATE_MARGIN = 2.0, 3.0
 _YOUNG_PHOTONS = 400
 # Before this, a learnt relaxation may only be holding the bank back from a spot that has left.
 _PHOTONS_TO_TRUST_RELAXATION = 1000
-_EVIDENCE_FOR_LIVELIER = 2.5
+_LIVELINESS_TO_TRY, _EVIDENCE_FOR_LIVELIER = 1.3, 2.5
 # The background can hardly refute a spot that might be anywhere, but that is no lock.
 _VAGUE_WIDTHS, _DOUBT_OF_A_VAGUE_STEP = 1.7, 0.5
 
@@ -85,8 +85,9 @@ class Rescue:
 
     def reconsider(self) -> None:
         """Call when the scene has changed."""
+        self._size_up()
         if self._steps is None:
-            self.stand_by()
+            self._end()
 
     def step(self, shift: Point) -> None:
         """Call when the loop stops with `watch.wants_rescue` set. `shift` is the mirror's."""
@@ -103,7 +104,10 @@ class Rescue:
         self._steps, self._watch["doubt_to_rescue"] = None, self._doubt_to_begin
 
     def _size_up(self) -> tuple[Scene, float]:
-        """Returns the scene as the bank runs it, and how many times livelier it may really be."""
+        """Work out the doubt that begins a rescue.
+
+        Returns the scene as the bank runs it, and how many times livelier it may really be.
+        """
         model, scene = self._bank.model, self._bank.scene
         scene = replace(scene, diffusion=math.sqrt(model["diffusivity"]))
         # A refit never pins down a slight motion, but an old lock has seen that it is slight.
@@ -122,7 +126,7 @@ class Rescue:
             scene = replace(scene, signal_rate=scene.signal_rate * (1 - _RATE_MARGIN * error))
         if self._watch["learns_relaxation"] and self._watch["age"] < _PHOTONS_TO_TRUST_RELAXATION:
             scene = replace(scene, relaxation=0.0)
-        if liveliness <= 1.3:
+        if liveliness <= _LIVELINESS_TO_TRY:
             return [scene]
         return [replace(scene, diffusion=liveliness * scene.diffusion, relaxation=0.0), scene]
 
