@@ -171,3 +171,14 @@ def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
     spot = np.array([[100.0, -90.0], [-90.0, 100.0]])
     guess = product.Scene(300, 2.0, spot, 4.0, 0.0, (60.0, 4.0))
     assert Fitter(settings, mask).fit(excerpt, guess, 9.0, may_relax=False).evidence < 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_true_tilted_covariance_gets_no_warning_in_a_corner(seed):
+    rng, covariance = np.random.default_rng(seed), [[9, 8.82], [8.82, 9]]
+    places = np.rint(rng.multivariate_normal([5, 5], covariance, 10_000))
+    photons = make_events(np.sort(rng.uniform(0, 10, 10_000)), *places.T)[places.min(axis=1) >= 0]
+    tracker = Tracker({"detector": {"width": 64, "height": 64}, "spot": {"covariance": covariance}})
+    tracker.feed(merged(photons, Scene(2, 0, 1000, 0, whole_pixels=True).run(10, seed).events))
+    assert tracker.estimate()["state"] == State.LOCKED
+    assert tracker.warnings == []
