@@ -13,6 +13,7 @@ SIDE, LANES = 72, 8
 STRIDE, BORDER = 3, 4
 TAPS = 2 * STRIDE + 1
 SUBCELLS = 4
+CELL_PER_WIDTH = 0.7
 
 TABLE_FIELDS = [
     ("silence", "f8", (SIDE, SIDE)),  # the factor for the photons that a step does not bring
@@ -39,12 +40,11 @@ def fill_tables(
     seconds: float,
     rectangles: Any,
     shift: tuple[float, float],
-    cell_per_width: float,
 ) -> None:
-    """`light` is the spot's covariance, rate and background; `motion` is as in a `Scene`."""
+    """`light` is the spot's covariance, rate and contrast; `motion` is as in a `Scene`."""
     _fill_moves(grid, motion, seconds)
     _fill_stamps(grid, light)
-    _fill_silence(grid, light[1] * seconds, rectangles, shift, cell_per_width)
+    _fill_silence(grid, light[1] * seconds, rectangles, shift)
 
 
 @inlined
@@ -73,7 +73,7 @@ def _fill_moves(grid: Any, motion: Any, seconds: float) -> None:
 
 @inlined
 def _fill_stamps(grid: Any, light: Any) -> None:
-    (xx, xy, yy), signal_rate, background_density = light
+    (xx, xy, yy), _, contrast = light
     stamps, determinant = grid.stamps, xx * yy - xy * xy
     for part_x in range(SUBCELLS):
         for part_y in range(SUBCELLS):
@@ -83,10 +83,9 @@ def _fill_stamps(grid: Any, light: Any) -> None:
                     y = _from_event(row, part_y) * grid.cell[1]
                     squared = yy * x * x - 2 * xy * x * y + xx * y * y
                     stamps[part_x, part_y, column, row] = squared * (1 / determinant)
-    peak = signal_rate / (2 * math.pi * math.sqrt(determinant) * background_density)
-    grid.events_to_overflow = int(_LARGEST_LOG / math.log(2 + peak))
+    grid.events_to_overflow = int(_LARGEST_LOG / math.log(2 + contrast))
     for at in range(0, stamps.size, LANES):
-        _fall_off(stamps, at, peak, 1.0)
+        _fall_off(stamps, at, contrast, 1.0)
 
 
 @inlined
@@ -95,9 +94,7 @@ def _from_event(cell: int, part: int) -> float:
 
 
 @inlined
-def _fill_silence(
-    grid: Any, photons: float, rectangles: Any, shift: tuple[float, float], cell_per_width: float
-) -> None:
+def _fill_silence(grid: Any, photons: float, rectangles: Any, shift: tuple[float, float]) -> None:
     visible, shares = grid.silence, grid.shares
     for column in range(SIDE):
         for row in range(SIDE):
@@ -108,7 +105,7 @@ def _fill_silence(
             low, high = rectangles[number, axis], rectangles[number, 2 + axis]
             for cell in range(BORDER, SIDE - BORDER):
                 at = grid.corner[axis] + cell * grid.cell[axis] + shift[axis]
-                width = grid.cell[axis] / cell_per_width
+                width = grid.cell[axis] / CELL_PER_WIDTH
                 shares[axis, cell] = share_between(low - at, high - at, width)[0]
         for column in range(SIDE):
             across = sign * shares[0, column]

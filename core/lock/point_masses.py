@@ -18,9 +18,18 @@ from ..history import Window
 from ..scene import PIXEL_VARIANCE, Scene
 from .finder import Point
 from .mask import Mask, is_masked
-from .mass_tables import BORDER, LANES, SIDE, STRIDE, SUBCELLS, TABLE_FIELDS, TAPS, fill_tables
+from .mass_tables import (
+    BORDER,
+    CELL_PER_WIDTH,
+    LANES,
+    SIDE,
+    STRIDE,
+    SUBCELLS,
+    TABLE_FIELDS,
+    TAPS,
+    fill_tables,
+)
 
-_CELL_PER_WIDTH = 0.7
 # In cells², along the finer axis. More would not fit in a stride.
 _STEP_VARIANCE = 0.5
 _MOST_PHOTONS_PER_STEP = 64
@@ -57,7 +66,7 @@ class PointMasses:
         """From roughly `place`, which leaves out the mirror's `shift`."""
         (xx, xy), (_, yy) = scene.spot.tolist()
         spot = xx + PIXEL_VARIANCE, xy, yy + PIXEL_VARIANCE
-        light = spot, float(scene.signal_rate), float(scene.background_density)
+        light = spot, float(scene.signal_rate), float(scene.contrast())
         motion = float(scene.diffusion), float(scene.relaxation), scene.centre
         _start(self._grids, light, motion, self._mask.rectangles, t, place, shift)
 
@@ -81,12 +90,12 @@ def _start(
     grid, (spot, signal_rate, _), middle = grids[0], light, SIDE // 2
     _clear(grid.masses, grid.low[0], grid.high[0], grid.low[1], grid.high[1])
     for axis in range(2):
-        grid.cell[axis] = _CELL_PER_WIDTH * math.sqrt(spot[2 * axis])
+        grid.cell[axis] = CELL_PER_WIDTH * math.sqrt(spot[2 * axis])
         grid.corner[axis] = place[axis] - middle * grid.cell[axis]
         grid.low[axis], grid.high[axis] = middle - _FIRST_REACH, middle + _FIRST_REACH + 1
     profile = grid.margins[0]
     for cell in range(grid.low[0], grid.high[0]):
-        profile[cell] = math.exp(-0.25 * (_CELL_PER_WIDTH * (cell - middle)) ** 2)
+        profile[cell] = math.exp(-0.25 * (CELL_PER_WIDTH * (cell - middle)) ** 2)
     for column in range(grid.low[0], grid.high[0]):
         for row in range(grid.low[1], grid.high[1]):
             grid.masses[column, row] = profile[column] * profile[row]
@@ -94,7 +103,7 @@ def _start(
     seconds = 1 / max(steps_per_second, signal_rate / _MOST_PHOTONS_PER_STEP)
     grid.step, grid.evidence = max(round(seconds * SECOND), 1), 0.0
     grid.next_step = t + grid.step // 2
-    fill_tables(grid, light, motion, seconds, rectangles, shift, _CELL_PER_WIDTH)
+    fill_tables(grid, light, motion, seconds, rectangles, shift)
     grid.room = grid.events_to_overflow
 
 
