@@ -100,7 +100,7 @@ class Controller:
             steering["action"], steering["gliding"] = APPLYING, False
             steering["command"] = steering["applied"]
             self._safety.reset()
-            self._tracker.mirror.has_moved, self._parking, self.fault = True, False, None
+            self._parking, self.fault = False, None
         elif control.mode != "closed" and self.mode == "closed":
             self._parking, steering["dither"] = control.on_stop == "park", 0.0
             steering["action"] = PARKING if self._parking else ADVISING
@@ -132,6 +132,7 @@ class Controller:
         if self._tracker.newest is not None and now < self._tracker.newest:
             raise PhotonlockError(f"now = {now} ns is before the newest event")
         u, v, self.holding, self._suspect = self._steer(int(now))
+        self._tracker.mirror.notice_moves()
         apply = self._parking or self.mode == "closed"
         if self._parking and [u, v] == self._steering["initial"].tolist():
             self._parking, self._steering["action"] = False, ADVISING

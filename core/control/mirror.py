@@ -31,6 +31,13 @@ class Mirror:
         self.has_moved = True
         _move(self.states, self.moves, t, x, y)
 
+    def notice_moves(self) -> None:
+        """Call after a kernel may have added one.
+
+        `has_moved` changes the estimates slightly, so it must turn just where a replay's will.
+        """
+        self.has_moved = self.has_moved or bool(self.states[0]["moves"] > 1)
+
     def shift_at(self, t: int) -> tuple[float, float]:
         return _shift_at(self.states, self.moves, t) if self.has_moved else (0.0, 0.0)
 

@@ -129,3 +129,18 @@ def test_no_events_make_a_command_nan_or_too_large(records):
         tracker.feed(event)
         u, v, _ = controller.command(tracker.newest or 0)
         assert abs(u) <= 3 and abs(v) <= 3
+
+
+def test_the_moves_alone_replay_a_loop_that_was_closed_before_it_moved():
+    scene = BRIGHT.but(signal=10_000, diffusion=5, tau=2)
+    plant, command = Plant(scene, 0.06, seed=3, delay=0.001), (0.0, 0.0)
+    control = {"mode": "closed", "target": [31.5, 6], "glide": 0, "delay": 0}
+    live = Tracker(scene.settings() | {"control": control})
+    controller, replay = Controller(live), Tracker(scene.settings())
+    for tick in range(plant.ticks):
+        events = plant.step(tick, command)
+        assert replay.feed(events).tobytes() == live.feed(events).tobytes()
+        if tick >= 20:
+            command = controller.command((tick + 1) * 10**6)[:2]
+            replay.mirror.move(*live.mirror.last_move.item()[:3])
+    assert command != (0.0, 0.0)
