@@ -89,6 +89,12 @@ class Lanes:
         larger = self.builder.fcmp_ordered(">", mine, other)
         return Lanes(self.builder, self.builder.select(larger, mine, other))
 
+    def at_most(self, bound: Operand) -> "Lanes":
+        """The smaller of the two in each lane, and `bound` where this is NaN."""
+        mine, other = self._alike(self, bound)
+        smaller = self.builder.fcmp_ordered("<", mine, other)
+        return Lanes(self.builder, self.builder.select(smaller, mine, other))
+
     def sum(self) -> "Lanes":
         return self._reduce(Lanes.__add__)
 

@@ -21,6 +21,8 @@ from .impostors import is_isolated, pixel_evidence
 from .lead import Lead
 from .mask import Mask
 from .scan import LEAST_EVIDENCE, Peak, find_peaks
+from .sighting import fit_sighting
+from .sweep import Sweep
 
 Point = tuple[float, float]
 
@@ -34,7 +36,7 @@ _FEWEST_PHOTONS = 16
 _PHOTONS_TO_TRUST_A_LONG_SPOT = 100
 _PHOTONS_TO_BREAK_A_TIE = 300
 _EVENTS_TO_KNOW_A_DECOY = 2000
-_PHOTONS_OF_PATIENCE = 100
+_PHOTONS_OF_PATIENCE, _CONTRAST_OF_DOUBLE_PATIENCE = 100, 3.5
 # In a long window even a slight unevenness would earn as much as the false-lock rate asks for.
 _FEWEST_TRIALS = 0.005
 _BACKGROUND_OF_A_WARM_PIXEL = 5
@@ -72,7 +74,7 @@ class Finder:
         self._history = history
         self._settings, self._mask, self._fitter = settings, mask, fitter
         self._decoys: list[_Decoy] = []
-        self.lead = Lead(history)
+        self.lead, self.sweep = Lead(history), Sweep(settings, mask, history)
         given = settings.spot.shape
         self._given_width = None if given is None else math.sqrt(given[0, 0])
         self.finds_hot_pixels = (
@@ -116,8 +118,7 @@ class Finder:
             if spot is None:
                 rival = max(rival, peak.excess / _CORE_SHARE)
             elif near is not None:
-                if patient and math.dist(near, spot.place) > 4 * self._widths(spot.fit)[1]:
-                    rival = max(rival, _PHOTONS_OF_PATIENCE)
+                rival = max(rival, patient * self._unseen_rival(spot, near))
                 return spot if _is_clear_of(spot, rival) else None
             elif all(_are_apart(spot, other) for other in spots):
                 spots.append(spot)
@@ -136,6 +137,25 @@ class Finder:
         if fit is None or fit.evidence < _EVIDENCE_AT_A_GIVEN_START:
             return None
         return self._spot(fit) if self._judge(fit) is _Verdict.LIGHT else None
+
+    def find_restless(self, near: Point | None) -> Spot | None:
+        """A spot that is too dim, and moves too much, to make a peak."""
+        if (sighting := self.sweep.look()) is None:
+            return None
+        peak = Peak(*sighting.place, sighting.width / _WIDTH_PER_CELL, 0.0, 0.0, 0.0)
+        if flash_size(self._history.last(EVENTS_TO_SEE_FLASHES).events, peak, self._mask) > 1:
+            return None
+        fit = fit_sighting(sighting, self._fitter, self._mask)
+        if fit is None or is_one_flash(fit) or self._judge(fit) is not _Verdict.LIGHT:
+            return None
+        spot = self._spot(fit)
+        return spot if near is None or _is_clear_of(spot, self._unseen_rival(spot, near)) else None
+
+    def _unseen_rival(self, spot: Spot, near: Point) -> float:
+        """How many photons a spot nearer than `spot` may have given without showing."""
+        if math.dist(near, spot.place) <= 4 * self._widths(spot.fit)[1]:
+            return 0.0
+        return _PHOTONS_OF_PATIENCE * (1 + _CONTRAST_OF_DOUBLE_PATIENCE / spot.fit.scene.contrast())
 
     def _confirm(self, window: Window, peak: Peak, caution: float) -> Spot | None:
         mask = self._mask

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..compiler.jit import kernel
 from ..events import Events
+from ..learning.excerpt import Excerpt, Floats
 from ..learning.fit import Fit
 from .mask import Mask
 from .scan import Peak
@@ -23,6 +24,8 @@ _FARTHEST_MATE = 16.0
 _STANDARD_ERRORS = 2 * 2
 _PHOTONS_OF_NO_FLASH = 100
 _LEAST_SPAN = 0.05
+# A share of the mean gap, which is also how many steady photons are clumped by chance.
+_CLUMPED_GAP, _CLUMPED_SHARE = 0.02, 0.2
 
 
 def flash_size(events: Events, spot: Peak, mask: Mask) -> float:
@@ -40,12 +43,23 @@ def flash_size(events: Events, spot: Peak, mask: Mask) -> float:
 
 def is_one_flash(fit: Fit) -> bool:
     """Whether a few photons came all at once. There may be no other flash yet to warn of it."""
+    chances = 1 - fit.scene.background_density * np.exp(-fit.run.terms)
+    if _CLUMPED_SHARE * fit.run.photons < _clumped(fit.excerpt, chances) < _PHOTONS_OF_NO_FLASH:
+        return True
     if fit.run.photons > _PHOTONS_OF_NO_FLASH:
         return False
-    signal = np.cumsum(1 - fit.scene.background_density * np.exp(-fit.run.terms))
+    signal = np.cumsum(chances)
     quartiles = np.searchsorted(signal, signal[-1] * np.array([0.25, 0.75]))
     first, last = fit.excerpt.events["t"][np.minimum(quartiles, len(signal) - 1)]
     return bool(last - first < _LEAST_SPAN * (fit.excerpt.ended - fit.excerpt.began))
+
+
+def _clumped(excerpt: Excerpt, chances: Floats) -> float:
+    """Photons hard on the heels of another event. Background round a flash hides it otherwise."""
+    gaps, span = np.diff(excerpt.events["t"]), excerpt.ended - excerpt.began
+    # Events that share a tick of a coarse clock may have been a whole tick apart.
+    gaps = np.maximum(gaps, gaps.min(initial=span, where=gaps > 0))
+    return float(chances[1:] @ (gaps < _CLUMPED_GAP * span / len(gaps)))
 
 
 @kernel

@@ -89,6 +89,7 @@ class Supervisor:
         self.learner.fitter.compile()
         self.learner.motion.compile()
         self._rescue.compile()
+        self._finder.sweep.compile()
         self._history.count_since(0)
         find_peaks(np.zeros(1, EVENT), self.mask)
         earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)
@@ -177,6 +178,7 @@ class Supervisor:
 
     def _searching(self, loyalty: Loyalty | None, head_start: int) -> Iterator[int]:
         history, watch, schedule = self._history, self.watch, Schedule(head_start)
+        self._finder.sweep.forget()
         while True:
             yield schedule.next_wait()
             loyalty = loyalty if schedule.searched < head_start + _EVENTS_OF_LOYALTY else None
@@ -186,6 +188,8 @@ class Supervisor:
             if spot is None and watch["presumed"] and self._start is not None:
                 spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
                 watch["presumed"] = schedule.searched < _EVENTS_TO_DOUBT_A_START
+            elif spot is None and loyalty is None:
+                spot = self._finder.find_restless(self._start)
             if spot is not None:
                 self._adopt(spot)
                 return

@@ -59,6 +59,29 @@ def test_flashes_are_no_spot_but_a_spot_among_them_is():
     assert run.rms(rows) < 0.6
 
 
+def test_a_lone_flash_on_a_dense_background_is_no_spot():
+    rng = np.random.default_rng(0)
+    for seed, size in enumerate(range(12, 60, 3)):
+        x, y = rng.uniform(10, 54, (2, 1)) + 2 * rng.standard_normal((2, size))
+        flash = make_events(0.5 + rng.exponential(2e-6, size), np.rint(x), np.rint(y))
+        assert track(unaided(), merged(dark(1, 6000, seed), flash))[0].supervisor.locks == 0
+
+
+def test_a_spot_in_frames_is_locked_as_soon_as_one_that_is_not():
+    events = BRIGHT.run(0.06).events
+    events["t"] -= events["t"] % 2_000_000
+    assert track(unaided(), events)[0].supervisor.locks == 1
+
+
+def test_of_two_dim_spots_it_waits_for_the_one_nearer_the_start():
+    for seed in range(10):
+        farther = Scene(1.5, 150, 14_500, 1, place=(20, 30)).run(6, seed)
+        nearer = Scene(1.5, 100, 0, 1, place=(42, 33)).run(6, seed + 50)
+        events = merged(farther.events, nearer.events)
+        rows = track(unaided(tracker={"start": [58, 50]}), events)[1]
+        assert np.abs(nearer.errors(rows[-1:])).max() < 4
+
+
 def test_a_narrow_spot_as_dim_as_the_background_is_not_taken_for_warm_pixels():
     for seed in range(4):
         run = Scene(0.7, 80, 70_000, 0.3, whole_pixels=True, place=(31.3, 31.0)).run(4, seed)
