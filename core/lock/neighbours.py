@@ -17,6 +17,9 @@ _FEWEST_PHOTONS, _MOST_PHOTONS = 40, 256
 _LEAST_BRIGHTNESS, _LEAST_SIGMAS = 0.3, 3.5
 _EVENTS_PER_BOX = 128
 
+# A box's events, its mean live area, and the share of the time for which it was open.
+_Tally = tuple[float, float, float]
+
 
 class Neighbours:
     def __init__(
@@ -37,11 +40,12 @@ class Neighbours:
         later = history.count_since(ended)
         window = history.last(history.count_since(began) - later, later)
         seconds = (ended - int(window.events[0]["t"])) / SECOND if len(window.events) else 0.0
-        if (photons := scene.signal_rate * seconds) < _FEWEST_PHOTONS:
+        if scene.signal_rate * seconds < _FEWEST_PHOTONS:
             return True
         # Whole pixels, so that a box holds as many pixel centres as its area says.
         reach = math.floor(_REACH_IN_WIDTHS * self._width) + 0.5
-        for count, area in self._count(window, place, reach):
+        for count, area, share in self._count(window, place, reach):
+            photons = max(scene.signal_rate * seconds * share, _FEWEST_PHOTONS)
             noise = scene.background_density * area * seconds
             if count - noise > max(_LEAST_BRIGHTNESS * photons, _LEAST_SIGMAS * math.sqrt(noise)):
                 return True
@@ -51,9 +55,12 @@ class Neighbours:
     def compile(self) -> None:
         self._count(self._history.last(0), self._origin, 1.0)
 
-    def _count(self, window: Window, place: Point, reach: float) -> tuple[Point, Point]:
+    def _count(self, window: Window, place: Point, reach: float) -> tuple[_Tally, _Tally]:
         offset, mask = (place[0] - self._origin[0], place[1] - self._origin[1]), self._mask
-        return _count_boxes(*window, self._crumbs, place, offset, reach, mask.bits, mask.rectangles)
+        apart = _WIDTHS_APART * self._width
+        return _count_boxes(
+            *window, self._crumbs, place, offset, reach, apart, mask.bits, mask.rectangles
+        )
 
 
 @kernel
@@ -64,11 +71,12 @@ def _count_boxes(
     place: Point,
     offset: Point,
     reach: float,
+    apart: float,
     bits: Any,
     rectangles: Any,
-) -> tuple[Point, Point]:
-    """The events and the mean live area of a box at `place`, and one at `offset` from `crumbs`."""
-    still = moving = still_area = moving_area = 0.0
+) -> tuple[_Tally, _Tally]:
+    """A box at `place`, shut while the spot itself is near, and one `offset` from `crumbs`."""
+    still = moving = still_area = moving_area = still_share = 0.0
     crumb = 0
     for first in range(0, len(events), _EVENTS_PER_BOX):
         batch = events[first : first + _EVENTS_PER_BOX]
@@ -79,11 +87,14 @@ def _count_boxes(
         share = min(max((t - before.t) / max(after.t - before.t, 1), 0.0), 1.0)
         shift = (shifts[first, 0], shifts[first, 1]) if len(shifts) else (0.0, 0.0)
         x, y = before.x + share * (after.x - before.x), before.y + share * (after.y - before.y)
-        count, area = _in_box(batch, place[0], place[1], shift, reach, bits, rectangles)
-        still, still_area = still + count, still_area + area * len(batch) / len(events)
+        weight = len(batch) / len(events)
+        if math.hypot(x - place[0], y - place[1]) >= apart:
+            count, area = _in_box(batch, place[0], place[1], shift, reach, bits, rectangles)
+            still, still_area = still + count, still_area + area * weight
+            still_share += weight
         count, area = _in_box(batch, x + offset[0], y + offset[1], shift, reach, bits, rectangles)
-        moving, moving_area = moving + count, moving_area + area * len(batch) / len(events)
-    return (still, still_area), (moving, moving_area)
+        moving, moving_area = moving + count, moving_area + area * weight
+    return (still, still_area, still_share), (moving, moving_area, 1.0)
 
 
 @inlined
