@@ -24,6 +24,8 @@ Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
 _FIXES_TO_RELAX_AGAIN, _FIXES_TO_SETTLE = 200, 400
+# A record that spans most of the lock is as good as one that was never restarted.
+_AGES_TO_RELAX_AGAIN = 3.0
 _DIFFUSIONS, _RELAXATIONS = 16, 10
 _RELAXATIONS_PER_LAP = 2.0
 _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
@@ -128,7 +130,8 @@ class MotionLearner:
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
         elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
             # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
-            is_early = watch["fixes_since"] > 0 and len(fixes) < _FIXES_TO_RELAX_AGAIN
+            is_early = len(fixes) < _FIXES_TO_RELAX_AGAIN
+            is_early &= watch["age"] < _AGES_TO_RELAX_AGAIN * watch["fixes_since"]
             if is_early and watch["learns_relaxation"]:
                 scene = replace(scene, relaxation=0.0)
             else:

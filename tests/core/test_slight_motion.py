@@ -84,6 +84,16 @@ def test_a_slight_motion_that_triples_is_learnt_anew():
         assert run.rms(Tracker(SIZE_ONLY, 0.1).feed(run.events)[6000:]) < 1.15 * best
 
 
+def test_a_record_restarted_early_in_a_lock_still_shows_the_relaxation():
+    scene, learnt = Scene(2, 50, 1000, 2, tau=1.5, whole_pixels=True), 0
+    for seed in range(8):
+        tracker = Tracker(SIZE_ONLY, None)
+        # The fixes begin anew once the hot pixel beside the spot is masked.
+        tracker.feed(merged(scene.run(60, seed).events, hot_pixel((33, 30), 500, 60, since=4)))
+        learnt += tracker.settings_in_force.motion.tau is not None
+    assert learnt >= 4
+
+
 def test_a_given_centre_stays_in_force():
     motion = {"tau": 2, "centre": [30, 30]}
     tracker = Tracker(SIZE_ONLY | {"motion": motion}, None)
