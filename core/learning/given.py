@@ -11,7 +11,7 @@ from ..scene import Scene
 from ..settings import Settings
 from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
-_STANDARD_ERRORS = 4.0
+_STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
 _PHOTONS_TO_JUDGE_RATES = 300
 
 log = logging.getLogger("photonlock")
@@ -62,6 +62,7 @@ class Contradictions:
 
     def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
         settings, dims = self._settings, self._settings.detector.dims
+        self.check_pixels(fit.scene, fit.errors[WIDTH])
         if (shape := settings.spot.shape) is not None:
             name = "spot.sigma" if settings.spot.sigma else "spot.covariance"
             if math.isinf(fit.errors[TILT]):
@@ -82,11 +83,14 @@ class Contradictions:
             given, found = settings.motion.diffusion, fit.scene.diffusion
             self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
 
-    def check_pixels(self, scene: Scene) -> None:
-        width = _width(scene.spot, self._settings.detector.dims)
-        if "tracker.estimator" not in self.warnings and (
-            advice := too_coarse(self._settings, width)
-        ):
+    def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
+        """`error` is the standard error of ln(width), unless the width is given."""
+        settings, given = self._settings, self._settings.spot.shape
+        width = _width(scene.spot if given is None else given, settings.detector.dims)
+        widest = width * math.exp(min(_ERRORS_TO_ADVISE * error, 100)) if given is None else width
+        if "tracker.estimator" in self.warnings or not too_coarse(settings, widest):
+            return
+        if advice := too_coarse(settings, width):
             self.warnings["tracker.estimator"] = advice
             log.warning("%s", advice)
 

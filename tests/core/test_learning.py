@@ -163,6 +163,16 @@ def test_slow_scenes(side, rate, sigma, background, speed, diffusion, seconds, n
     assert np.sqrt(np.mean((ours - truth) ** 2)) <= 1.1 * np.sqrt(np.mean((best - truth) ** 2))
 
 
+def test_the_advice_on_coarse_pixels_waits_for_a_width_that_is_known():
+    def is_advised(sigma, seed):
+        tracker = Tracker({"detector": {"width": 64, "height": 64}}, None)
+        tracker.feed(Scene(sigma, 500, 500, 1.5, whole_pixels=True).run(4, seed).events)
+        return any("too coarse" in warning for warning in tracker.warnings)
+
+    assert not any(is_advised(0.7, seed) for seed in range(20))
+    assert sum(is_advised(0.4, seed) for seed in range(10)) >= 8
+
+
 def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
     settings = Settings.parse({"detector": {"width": 64, "height": 64}})
     events = Scene(2, 0, 10_000, 0, whole_pixels=True).run(3).events
