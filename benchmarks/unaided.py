@@ -4,8 +4,9 @@ Each number is drawn evenly in its logarithm: σ from 0.7 to 4 px, 40 to 1,000 p
 to 100 times the background, τ from 0.3 to 10 s, and motion that leaves a Bayes error of up to σ.
 The dim and restless scenes are the hardest corner of that: a peak of up to 4 times the background,
 and an error of over about 0.6 σ. The faintest of those give under 80 photons/s, with a peak under
-1.7 times the background. The optimum is a particle filter that is told every setting and starts on
-the spot. Errors count from the first lock.
+1.7 times the background. The extreme is one scene at the limits: σ = 2 px, 40 photons/s, a peak
+equal to the background, and a Bayes error of 0.9 σ. The optimum is a particle filter that is told
+every setting and starts on the spot. Errors count from the first lock.
 """
 
 import itertools
@@ -28,8 +29,9 @@ _SIDE, _SMALL_SIDE = 64, 32
 _ALL = np.log([(0.7, 4), (40, 1000), (1, 100), (0.3, 10), (0.15, 1)])
 _DIM_AND_RESTLESS = np.log([(0.7, 4), (40, 1000), (1, 4), (0.3, 10), (0.6, 1)])
 _FAINTEST = np.log([(0.7, 4), (40, 80), (1, 1.7), (0.3, 10), (0.6, 0.9)])
-# What the default `tracker.false_lock` asks of such a spot.
-_EVIDENCE_TO_LOCK = 18
+_EXTREME = Scene(2, 40, 40 / (8 * math.pi) * _SIDE**2, 3, 2, _SIDE, whole_pixels=True)
+# Ten hours hold this many stretches of 5 s, of which none may give a false lock.
+_LEAST_ODDS_TO_LOCK = 7200
 _MOST_BACKGROUND = 150_000
 # The optimum is told the centre. Past this share of the spot's own scatter, that is most of what it
 # knows.
@@ -52,7 +54,9 @@ class _Outcome(NamedTuple):
 
 def measure() -> Iterator[Row]:
     anywhere, hardest = _sample(_ALL, 220, seed=3), _sample(_DIM_AND_RESTLESS, 80, seed=4)
-    for name, outcomes in (("all scenes", anywhere), ("dim and restless", hardest)):
+    faintest = _sample(_FAINTEST, 160, seed=5)
+    samples = {"all scenes": anywhere, "dim and restless": hardest, "the faintest": faintest}
+    for name, outcomes in samples.items():
         yield _at_most(f"{name}: locked within 5 s", [o.locked_after for o in outcomes], 5, " s")
         held = sum(outcome.share_locked >= 0.98 for outcome in outcomes)
         count = len(outcomes)
@@ -61,6 +65,8 @@ def measure() -> Iterator[Row]:
         yield _at_most("within 15% of the Bayes error, over the first minute", ratios, 1.15, " ×")
         low, high = np.percentile([outcome.overconfidence for outcome in outcomes], [5, 95])
         yield Row("squared error over claimed variance", f"{low:.2f} to {high:.2f} in nine of ten")
+    missed = [outcome.scene for outcome in faintest if outcome.error > 1.15 * outcome.best]
+    yield _over_ten_minutes("the faintest that missed 15%", missed)
     still = [outcome for outcome in anywhere if outcome.is_barely_moving]
     moving = [outcome.error / outcome.best for outcome in anywhere if outcome not in still]
     yield _at_most("of all scenes, those that move plainly: within 15%", moving, 1.15, " ×")
@@ -68,16 +74,18 @@ def measure() -> Iterator[Row]:
     yield _at_most("those that barely move: within 15%", ratios, 1.15, " ×")
     ratios = [outcome.best_untold / outcome.best for outcome in still]
     yield Row("the optimum itself on those, if not told the centre", _count(ratios, 1.15, " ×"))
-    longer = _outcomes([_cropped(outcome.scene) for outcome in still], 600)
-    ratios = [outcome.error / outcome.best for outcome in longer]
-    yield _at_most("those that barely move, over ten minutes", ratios, 1.15, " ×")
-    faintest = enumerate(itertools.islice(_scenes(_FAINTEST, seed=5), 100))
-    found: Any = Parallel(n_jobs=2)(delayed(_search)(scene, seed) for seed, scene in faintest)
+    yield _over_ten_minutes("those that barely move", [_cropped(o.scene) for o in still])
+    found: Any = Parallel(n_jobs=2)(delayed(_search)(_EXTREME, seed) for seed in range(300))
     waits, evidences = zip(*found, strict=True)
-    yield _at_most("the faintest: locked within 5 s", list(waits), 5, " s")
-    sure = sum(evidence > _EVIDENCE_TO_LOCK for evidence in evidences)
-    what = f"the optimum's odds on the spot exceed e^{_EVIDENCE_TO_LOCK} by then, as a lock needs"
+    yield _at_most("the extreme: locked within 5 s", list(waits), 5, " s")
+    sure = sum(evidence > math.log(_LEAST_ODDS_TO_LOCK) for evidence in evidences)
+    what = f"the optimum's odds by then exceed {_LEAST_ODDS_TO_LOCK:,}, for one false lock in 10 h"
     yield Row(what, f"{sure} of {len(waits)}")
+
+
+def _over_ten_minutes(what: str, scenes: list[Scene]) -> Row:
+    ratios = [outcome.error / outcome.best for outcome in _outcomes(scenes, 600)]
+    return _at_most(f"{what}, over ten minutes", ratios, 1.15, " ×")
 
 
 def _sample(ranges: np.ndarray, count: int, seed: int) -> list[_Outcome]:
@@ -116,7 +124,7 @@ def _track(scene: Scene, seconds: float, seed: int) -> tuple[Run, np.ndarray]:
 
 def _search(scene: Scene, seed: int) -> tuple[float, float]:
     """When it locked, and the optimum's evidence after 5 s."""
-    run, rows = _track(scene, 30, seed)
+    run, rows = _track(scene, 20, seed)
     locked = rows["t"][rows["state"] == State.LOCKED] * 1e-9
     early = replace(run, events=run.events[run.events["t"] < 5e9], t=run.t[run.t < 5])
     return min(locked, default=math.inf), bayes_evidence(scene, early, particles=500)
@@ -135,9 +143,11 @@ def _outcome(scene: Scene, seconds: float, seed: int) -> _Outcome:
 
 
 def _count(values: list[float], limit: float, unit: str) -> str:
+    if not values:
+        return "none"
     spread = f"median {np.median(values):.2f}{unit}, most {max(values):.2f}{unit}"
     return f"{sum(value <= limit for value in values)} of {len(values)} ({spread})"
 
 
 def _at_most(what: str, values: list[float], limit: float, unit: str) -> Row:
-    return Row(what, _count(values, limit, unit), "all", max(values) <= limit)
+    return Row(what, _count(values, limit, unit), "all", max(values, default=0) <= limit)
