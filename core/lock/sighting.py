@@ -16,10 +16,12 @@ from ..scene import Scene
 from .impostors import pixel_evidence
 from .mask import Mask
 from .odds_map import CONTRAST, OddsMap
+from .unevenness import uneven_evidence
 
 _MOST_STEPS_BACK, _FALL_BEFORE_LIGHTING_UP = 80, 7.0
 _REACH_IN_WIDTHS, _WIDTHS_ASTRAY = 6.0, 2.5
 _LOOSENESS = 0.45
+_LEAD_OVER_UNEVENNESS = 5.0
 # The scan soon finds anything brighter, and can tell the brightest of several.
 _MOST_CONTRAST = 4.0
 
@@ -28,13 +30,18 @@ class Sighting(NamedTuple):
     width: float
     place: tuple[float, float]
     events: Events
-    """The newest, among which it lit up."""
+    """The newest that are not masked, among which it lit up."""
 
 
 def fit_sighting(sighting: Sighting, fitter: Fitter, mask: Mask) -> Fit | None:
     """The evidence is the map's, since the bank's Gaussians lose much of a restless spot's."""
     width, place, _ = sighting
     crumbs, events, evidence = _trace_back(sighting, mask)
+    if len(lately := Window(events, NO_SHIFTS).since_silence().events) < len(events):
+        crumbs, events, evidence = _trace_back(sighting._replace(events=lately), mask)
+    # Stray light that has only just come hardly shows in the sweep's longer look back.
+    if evidence < uneven_evidence(events, mask, width) + _LEAD_OVER_UNEVENNESS:
+        return None
     excerpt = cut_excerpt(Window(events, NO_SHIFTS), crumbs, _REACH_IN_WIDTHS * width, mask)
     if excerpt is None or evidence <= pixel_evidence(excerpt):
         return None

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..history import History
+from ..events import Events
+from ..history import DEPTH, History
 from ..settings import Settings
 from .mask import Mask
 from .odds_map import OddsMap
@@ -31,7 +32,8 @@ _UNEVENNESS_ALLOWED = 5.0
 _RIVAL_WIDTHS, _LEAD_OVER_A_RIVAL = 6.0, 4.0
 # Odds that have grown this far and still give no lock are those of a lasting feature.
 _HOPELESS = 40.0
-_REST = 4
+# A rest is this many times as long as the trouble has lasted.
+_REST, _STEPS_OF_A_FIRST_REST = 4, 30
 
 
 @dataclass
@@ -39,6 +41,10 @@ class _Level:
     odds: OddsMap
     seen: int = 0
     """The history's count, as far as the map has got. Ahead of it, the map is resting."""
+    woke: int = 0
+    """The history's count when the map was last started."""
+    judged_from: int = 0
+    """And when the background may have become as it is now."""
     margin: float = -math.inf
     """The logarithm of the odds."""
     bar: float = 0.0
@@ -73,6 +79,7 @@ class Sweep:
         if self._rectangles != len(self._mask.rectangles):
             self._rectangles = len(self._mask.rectangles)
             for level in self._levels:
+                level.judged_from = began
                 is_young = count - began < _MOST_STEPS_REDONE * level.odds.events_per_step
                 self._restart(level, began if is_young else count, is_young)
         for level in self._levels:
@@ -82,22 +89,43 @@ class Sweep:
         due = [level for level in self._levels if level.margin > level.bar]
         if not due:
             return None
-        return self._look_into(max(due, key=lambda level: level.margin), count - began)
+        return self._look_into(max(due, key=lambda level: level.margin))
 
-    def _look_into(self, level: _Level, searched: int) -> Sighting | None:
-        odds, margin = level.odds, level.margin
-        length = min(searched, _STEPS_TO_JUDGE_THE_BACKGROUND * odds.events_per_step)
-        events, place = self._history.last(length).events, odds.likeliest()
-        shortfall = uneven_evidence(events, self._mask, odds.width) - _UNEVENNESS_ALLOWED - margin
+    def _look_into(self, level: _Level) -> Sighting | None:
+        odds, margin, place = level.odds, level.margin, level.odds.likeliest()
+        length = min(_STEPS_TO_JUDGE_THE_BACKGROUND * odds.events_per_step, DEPTH)
+        events, share_kept = self._last_live(length, self._history.count - level.judged_from)
+        unevenness = uneven_evidence(events, self._mask, odds.width) / share_kept
+        shortfall = unevenness - _UNEVENNESS_ALLOWED - margin
         level.bar = margin + max(1 + margin / 8, shortfall / 2)
         is_alone = margin - odds.beyond(place, _RIVAL_WIDTHS) > _LEAD_OVER_A_RIVAL
         if level.bar > _HOPELESS:
-            self._restart(level, self._history.count + _REST * searched, False)
-        return Sighting(odds.width, place, events) if is_alone and shortfall < 0 else None
+            self._rest(level)
+        is_sighted = is_alone and shortfall < 0 and len(events)
+        return Sighting(odds.width, place, events) if is_sighted else None
+
+    def _last_live(self, count: int, searched: int) -> tuple[Events, float]:
+        """Up to `count` unmasked events of the last `searched`, and the share of them kept."""
+        length = count
+        while True:
+            events = self._history.last(min(length, searched)).events
+            live = events.compress(self._mask.passes(events))[-count:]
+            if len(live) == count or len(events) < length:
+                return live, max(len(live) / count, len(events) / searched)
+            length *= 2
+
+    def _rest(self, level: _Level) -> None:
+        count, step = self._history.count, level.odds.events_per_step
+        if count - level.woke > _STEPS_TO_JUDGE_THE_BACKGROUND * step:
+            # Trouble after a long calm may be passing light.
+            wakes = level.judged_from = count + _STEPS_OF_A_FIRST_REST * step
+        else:
+            wakes = count + _REST * (count - level.judged_from)
+        self._restart(level, wakes, False)
 
     def _restart(self, level: _Level, at: int, has_head_start: bool) -> None:
         level.odds.start(has_head_start * self._head_start, self._inflow)
-        level.seen, level.margin, level.bar = at, -math.inf, 0.0
+        level.seen, level.woke, level.margin, level.bar = at, at, -math.inf, 0.0
 
 
 def _widths(settings: Settings, mask: Mask) -> list[float]:

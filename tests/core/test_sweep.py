@@ -97,6 +97,38 @@ def test_a_slightly_uneven_background_is_no_restless_spot(shape, more):
         assert tracker.supervisor.locks == 0
 
 
+@pytest.mark.parametrize("shape", [X + Y > 60, abs(X - 20) < 6], ids=["step", "band"])
+def test_a_busy_masked_pixel_does_not_hide_that_the_background_is_uneven(shape):
+    for seed in range(3):
+        tracker = Tracker({"detector": SIZE_ONLY["detector"] | {"mask": [[3, 3]]}}, None)
+        uneven = drawn_from(1 + 0.6 * shape, 20_000, seed)
+        tracker.feed(merged(uneven, hot_pixel((3, 3), 60_000, 10)))
+        assert tracker.supervisor.locks == 0
+
+
+def test_passing_stray_light_neither_locks_nor_keeps_the_sweep_from_a_later_spot():
+    scene, found = restless(3), 0
+    for seed in range(8):
+        stray, spot = drawn_from(1.0 * (X < 32), 9000, seed + 50), scene.run(7, seed).events
+        stray["t"] = 50 * 10**9 + stray["t"] * 0.3
+        spot["t"] += 60 * 10**9
+        tracker = Tracker(SIZE_ONLY, None)
+        tracker.feed(merged(scene.but(signal=0).run(60, seed).events, stray))
+        assert tracker.supervisor.locks == 0
+        tracker.feed(spot)
+        found += tracker.supervisor.locks
+    assert found >= 7
+
+
+def test_the_rate_of_a_spot_is_not_measured_across_a_silence():
+    for seed in range(4):
+        events = restless(1.3).run(6, seed).events
+        events["t"][events["t"] > 5 * 10**8] += 1000 * 10**9
+        tracker = Tracker(SIZE_ONLY, None)
+        tracker.feed(events)
+        assert tracker.settings_in_force.spot.rate == pytest.approx(50, rel=0.5)
+
+
 def test_batching_changes_nothing_in_the_sweep():
     events = merged(restless(1.5).run(6, 1).events, hot_pixel((9, 9), 500, 6, since=0.5))
     whole, tracker = Tracker(SIZE_ONLY, 0.05).feed(events), Tracker(SIZE_ONLY, 0.05)
