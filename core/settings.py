@@ -247,7 +247,8 @@ class Tracking(Section):
     start_sigma: NonNegative | None = None
     """The RMS error of `start` in pixels. Left out: the spot's width."""
     false_lock: Annotated[float, Field(ge=1e-30, le=1e-6)] = 1e-10
-    """The false locks that a search may make per background event."""
+    """The false locks that a search may make per background event. Each search also has
+    [a small allowance](lock.md#search) of its own."""
     coast: Positive = 400.0
     """The signal events that may go missing before the lock is given up. It is up to ten times
     as many while the prediction is still tight and a dimmer spot cannot be ruled out."""

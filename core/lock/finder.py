@@ -17,7 +17,7 @@ from ..scene import Scene
 from ..settings import Settings
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
-from .impostors import is_isolated, pixel_evidence
+from .impostors import is_isolated, lasting_share, pixel_evidence
 from .lead import Lead
 from .mask import Mask
 from .scan import LEAST_EVIDENCE, Peak, find_peaks
@@ -45,6 +45,7 @@ _OVER_PIXELS = 13.0
 # Started from too little motion, a fit settles on a wide, still spot instead.
 _LIVELY = 3.0
 _EVIDENCE_AT_A_GIVEN_START = 4.0
+_PLAIN, _FEWEST_WINDOWS_EARLIER, _MOST_WINDOWS_EARLIER = 3.0, 4, 32
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,12 @@ class Finder:
         near: Point | None = None,
         is_wanted: Callable[[Peak], bool] = lambda _: True,
         patient: bool = False,
+        searched: int = 0,
     ) -> Spot | None:
         """The spot nearest to `near`, or else the brightest.
 
         If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
+        The last `searched` events, of which `window` is the end, have given no lock so far.
         """
         peaks = self._fresh_peaks(window := window.since_silence())
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
@@ -114,7 +117,7 @@ class Finder:
         spots: list[Spot] = []
         rival = 0.0
         for peak in peaks[:_MOST_FITS]:
-            spot = self._confirm(window, peak, caution)
+            spot = self._confirm(window, peak, caution, searched)
             if spot is None:
                 rival = max(rival, peak.excess / _CORE_SHARE)
             elif near is not None:
@@ -157,7 +160,7 @@ class Finder:
             return 0.0
         return _PHOTONS_OF_PATIENCE * (1 + _CONTRAST_OF_DOUBLE_PATIENCE / spot.fit.scene.contrast())
 
-    def _confirm(self, window: Window, peak: Peak, caution: float) -> Spot | None:
+    def _confirm(self, window: Window, peak: Peak, caution: float, searched: int) -> Spot | None:
         mask = self._mask
         places = mask.width * mask.height / (2 * peak.cell) ** mask.dims
         trials = max(places / len(window.events), _FEWEST_TRIALS)
@@ -168,6 +171,8 @@ class Finder:
         if _PROMISING * needed < fit.evidence < needed:
             self.lead.offer(peak, len(window.events), fit.evidence)
         if fit.evidence < needed or is_one_flash(fit):
+            return None
+        if self._owes_much_to_the_background(fit, window.events, needed, searched):
             return None
         narrow, wide = self._widths(fit)
         if math.dist(np.median(fit.run.path, axis=0), peak[:2]) > 2 * peak.cell + wide:
@@ -182,6 +187,18 @@ class Finder:
         if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
             self._remember_decoy(window, peak)
         return None
+
+    def _owes_much_to_the_background(
+        self, fit: Fit, events: Events, needed: float, searched: int
+    ) -> bool:
+        """The fit assumes an even background, so on a ridge of it a little luck goes a long way."""
+        searched = min(searched, len(self._history))
+        length = min(searched // 2, _MOST_WINDOWS_EARLIER * len(events))
+        if fit.evidence > _PLAIN * needed or length < _FEWEST_WINDOWS_EARLIER * len(events):
+            return False
+        # The oldest, since a real spot may have lit up well before the window.
+        earlier = self._history.last(length, searched - length).events
+        return fit.evidence * (1 - lasting_share(fit, events, earlier, self._mask)) < needed
 
     def _remember_decoy(self, window: Window, peak: Peak) -> None:
         began, ended = (int(window.events[end]["t"]) for end in (0, -1))

@@ -24,6 +24,7 @@ _FARTHEST_MATE = 16.0
 _STANDARD_ERRORS = 2 * 2
 _PHOTONS_OF_NO_FLASH = 100
 _LEAST_SPAN = 0.05
+_SHARE_IN_ORDER = 0.8
 # A share of the mean gap, which is also how many steady photons are clumped by chance.
 _CLUMPED_GAP, _CLUMPED_SHARE = 0.02, 0.2
 
@@ -38,7 +39,17 @@ def flash_size(events: Events, spot: Peak, mask: Mask) -> float:
     if len(others) <= _LAGS:
         return 1.0
     reach = min(max(mask.width, mask.height) / 16, _FARTHEST_MATE)
-    return 1 + 2 * earlier_mates(others, float(np.median(np.diff(others["t"]))), reach)
+    usual_gap = float(np.median(np.diff(others["t"])))
+    return 1 + 2 * earlier_mates(_without_raster(others), usual_gap, reach)
+
+
+def _without_raster(events: Events) -> Events:
+    """Shuffle each frame that was read out line by line, since its neighbours look like clumps."""
+    is_tied = np.diff(events["t"]) == 0
+    steps = np.sign([np.diff(events[axis])[is_tied] for axis in "xy"])
+    if not np.any(np.abs(steps.sum(axis=1)) > _SHARE_IN_ORDER * np.abs(steps).sum(axis=1)):
+        return events
+    return events[np.lexsort((np.random.default_rng(0).random(len(events)), events["t"]))]
 
 
 def is_one_flash(fit: Fit) -> bool:

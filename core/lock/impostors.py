@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..events import Events
 from ..learning.excerpt import Excerpt, Floats
@@ -16,6 +17,7 @@ from .scan import lead_in_errors
 _RARITY_OF_WARM_PIXELS = 5.0, 11.0, 21.0
 _BOX_WIDTHS = 1.5
 _SIDE_WIDTHS = 3.5
+_SURROUND_WIDTHS, _SAMPLES_PER_WIDTH = 6.0, 8
 # The fit assumes an even background. Where it is not, this test must carry the evidence alone.
 _LEAD_WHERE_UNEVEN = 5.0
 
@@ -59,6 +61,31 @@ def is_isolated(fit: Fit, events: Events, mask: Mask, contrast: float) -> bool:
     unevenness = np.sum((counts - expected) ** 2 / (expected + 1)) - 1.25 * len(sides)
     lead = min(lead_in_errors(core, core_area, *side, contrast) for side in sides)
     return lead > min(max(unevenness / 3, -1.0), _LEAD_WHERE_UNEVEN)
+
+
+def lasting_share(fit: Fit, events: Events, earlier: Events, mask: Mask) -> float:
+    """How much of the spot's surplus in `events` the same place surely had in `earlier` too."""
+    path, sides = fit.run.path, np.array([mask.width, mask.height])
+    middle, widths = path.mean(axis=0), np.sqrt(fit.scene.spot.diagonal() + path.var(axis=0))
+    low, high = (
+        np.clip(np.rint(middle + side * _SURROUND_WIDTHS * widths), 0, sides - 1).astype(int)
+        for side in (-1, 1)
+    )
+
+    def weights(x: NDArray[np.int64], y: NDArray[np.int64]) -> Floats:
+        is_near = (x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1])
+        x, y = x[is_near], y[is_near]
+        offsets = (np.column_stack([x, y])[~mask.covers(x, y)] - middle) / widths
+        return np.exp(-0.5 * (offsets[:, : mask.dims] ** 2).sum(axis=1))
+
+    steps = np.maximum(widths / _SAMPLES_PER_WIDTH, 1).astype(int)
+    x, y = np.meshgrid(*map(np.arange, low, high + 1, steps))
+    even, now = weights(x.ravel(), y.ravel()), weights(*pixels_of(events))
+    before = weights(*pixels_of(earlier))
+    if min(len(even), len(now), len(before)) < 2 or now.mean() <= even.mean():
+        return 0.0
+    lasting = before.mean() - before.std() / math.sqrt(len(before)) - even.mean()
+    return float(np.clip(lasting / (now.mean() - even.mean()), 0.0, 1.0))
 
 
 def _offsets_from_path(fit: Fit, events: Events, mask: Mask, reach: Floats) -> Floats:

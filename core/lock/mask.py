@@ -27,6 +27,9 @@ class Mask:
         self.rectangles = np.array([[-0.5, -0.5, self.width - 0.5, self.height - 0.5]])
         """Left, top, right and bottom edges: of the detector, and then of each hole in it."""
         self._add(holes)
+        (left, right), (top, bottom) = (_live_span(holes, detector.size, axis) for axis in (0, 1))
+        self.bounds = left, top, right, bottom
+        """The smallest box round all that `detector.mask` leaves. Its far edges are not in it."""
 
     def add_hot(self, pixels: list[tuple[int, int]]) -> None:
         self.hot += pixels
@@ -70,6 +73,16 @@ def is_masked(bits: Any, event: Any) -> bool:
 def pixels_of(events: Events) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     x, y = ((events[axis].astype(np.float64) + 0.5).astype(np.int64) for axis in "xy")
     return x, y
+
+
+def _live_span(
+    holes: list[tuple[int, int, int, int]], size: tuple[int, int], axis: int
+) -> tuple[int, int]:
+    dead = np.zeros(size[axis], int)
+    for hole in holes:
+        dead[hole[axis] : hole[axis + 2] + 1] += hole[3 - axis] - hole[1 - axis] + 1
+    live = np.flatnonzero(dead < size[1 - axis])
+    return (int(live[0]), int(live[-1]) + 1) if len(live) else (0, size[axis])
 
 
 def _disjoint_rectangles(entries: tuple[tuple[int, ...], ...]) -> list[tuple[int, int, int, int]]:

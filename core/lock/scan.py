@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..compiler.jit import compiled, inlined
 from ..events import Events
@@ -26,6 +27,7 @@ _CONTRAST = 1.1
 # A spot that needs more background under it than this to show is too faint to follow.
 _FULLEST_CORE = 1000
 _LEAD_WHERE_UNEVEN = 3.0
+_FAIR_RING, _LEAD_BY_HOLES = 0.95, 4.0
 
 
 class Peak(NamedTuple):
@@ -46,7 +48,8 @@ def find_peaks(events: Events, mask: Mask) -> list[Peak]:
     """The strongest first. A coarse peak replaces one finer peak, but never joins two."""
     if not len(events):
         return []
-    found = _peaks_within(events, mask, (0, 0, mask.width, mask.height), len(events))
+    found = _peaks_within(events, mask, mask.bounds, len(events))
+    found = [peak for peak in found if not _is_made_by_holes(peak, mask)]
     kept: list[Peak] = []
     for peak in sorted(found, key=lambda peak: (peak.cell, -peak.evidence)):
         if peak.cell > LARGEST_CELL:
@@ -63,12 +66,30 @@ def find_peaks(events: Events, mask: Mask) -> list[Peak]:
     return sorted(kept, key=lambda peak: -peak.evidence)
 
 
+def _is_made_by_holes(peak: Peak, mask: Mask) -> bool:
+    """Whether the core stands out only because its ring is more masked than it is."""
+    if len(mask.rectangles) == 1:
+        return False
+    middle, edges = np.array([peak[:2]]), np.reshape(mask.bounds, (2, 2)) - 0.5
+
+    def areas(reach: float) -> NDArray[np.float64]:
+        sides = np.minimum(middle + reach, edges[1]) - np.maximum(middle - reach, edges[0])
+        return np.array([sides.prod(), mask.live_area(middle, reach)[0]])
+
+    core_areas = areas(peak.cell)
+    (core_area, live_core), (ring_area, live_ring) = core_areas, areas(3 * peak.cell) - core_areas
+    if live_ring * core_area >= _FAIR_RING * live_core * ring_area:
+        return False
+    core, ring = peak.excess + peak.density * core_area, peak.density * ring_area
+    return live_ring < 1 or lead_in_errors(core, live_core, ring, live_ring, 1.0) < _LEAD_BY_HOLES
+
+
 def _peaks_within(events: Events, mask: Mask, box: tuple[int, ...], window: int) -> list[Peak]:
     left, top, right, bottom = box
     cell, budget = 1, max(2 * len(events), _FEWEST_CELLS)
     while math.ceil((right - left) / cell) * math.ceil((bottom - top) / cell) > budget:
         cell *= 2
-    detector = mask.width * mask.height
+    detector = (mask.bounds[2] - mask.bounds[0]) * (mask.bounds[3] - mask.bounds[1])
     rows = _scan(events, mask.bits, left, top, right - left, bottom - top, cell, detector / window)
     peaks = [Peak(*row) for row in rows.tolist()]
     if cell == 1:
@@ -115,7 +136,8 @@ def _scan(
                 place = count if count < _MOST_PEAKS else np.argmin(peaks[:, 5])
                 if count < _MOST_PEAKS or peaks[place, 5] < evidence:
                     peaks[place, 0] = left + min((column + 1) * size, width) - 0.5
-                    peaks[place, 1] = top + min((row + 1) * size, height) - 0.5 if height > 1 else 0
+                    down = min((row + 1) * size, height) - 0.5 if height > 1 else 0.0
+                    peaks[place, 1] = top + down
                     peaks[place, 2], peaks[place, 3] = size, excess
                     peaks[place, 4], peaks[place, 5] = density, evidence
                     count = min(count + 1, _MOST_PEAKS)

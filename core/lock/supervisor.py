@@ -183,7 +183,7 @@ class Supervisor:
             yield schedule.next_wait()
             loyalty = loyalty if schedule.searched < head_start + _EVENTS_OF_LOYALTY else None
             lengths = sorted({*schedule.windows(), *self._finder.lead.lengths_due()})
-            found = (self._find(length, loyalty) for length in lengths)
+            found = (self._find(length, loyalty, schedule.searched) for length in lengths)
             spot = next(filter(None, found), None)
             if spot is None and watch["presumed"] and self._start is not None:
                 spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
@@ -195,11 +195,11 @@ class Supervisor:
                 return
             forget_old_background(watch, self.mask, history)
 
-    def _find(self, length: int, loyalty: Loyalty | None) -> Spot | None:
+    def _find(self, length: int, loyalty: Loyalty | None, searched: int) -> Spot | None:
         window = self._history.last(length)
         spot = loyalty and loyalty.find(window)
         if spot is None:
-            spot = self._finder.find(window, self._start, patient=True)
+            spot = self._finder.find(window, self._start, patient=True, searched=searched)
             if spot and loyalty and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
                 return None
         return spot
