@@ -65,8 +65,6 @@ def measure() -> Iterator[Row]:
         yield _at_most("within 15% of the Bayes error, over the first minute", ratios, 1.15, " ×")
         low, high = np.percentile([outcome.overconfidence for outcome in outcomes], [5, 95])
         yield Row("squared error over claimed variance", f"{low:.2f} to {high:.2f} in nine of ten")
-    missed = [outcome.scene for outcome in faintest if outcome.error > 1.15 * outcome.best]
-    yield _over_ten_minutes("the faintest that missed 15%", missed)
     still = [outcome for outcome in anywhere if outcome.is_barely_moving]
     moving = [outcome.error / outcome.best for outcome in anywhere if outcome not in still]
     yield _at_most("of all scenes, those that move plainly: within 15%", moving, 1.15, " ×")
@@ -75,6 +73,9 @@ def measure() -> Iterator[Row]:
     ratios = [outcome.best_untold / outcome.best for outcome in still]
     yield Row("the optimum itself on those, if not told the centre", _count(ratios, 1.15, " ×"))
     yield _over_ten_minutes("those that barely move", [_cropped(o.scene) for o in still])
+    others = [outcome for outcome in anywhere + hardest + faintest if outcome not in still]
+    missed = [outcome.scene for outcome in others if outcome.error > 1.15 * outcome.best]
+    yield _over_ten_minutes("every other scene that missed 15%", missed)
     found: Any = Parallel(n_jobs=2)(delayed(_search)(_EXTREME, seed) for seed in range(300))
     waits, evidences = zip(*found, strict=True)
     yield _at_most("the extreme: locked within 5 s", list(waits), 5, " s")
