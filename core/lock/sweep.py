@@ -101,7 +101,7 @@ class Sweep:
         is_alone = margin - odds.beyond(place, _RIVAL_WIDTHS) > _LEAD_OVER_A_RIVAL
         if level.bar > _HOPELESS:
             self._rest(level)
-        is_sighted = is_alone and shortfall < 0 and len(events)
+        is_sighted = is_alone and shortfall < 0 and len(events) > 0
         return Sighting(odds.width, place, events) if is_sighted else None
 
     def _last_live(self, count: int, searched: int) -> tuple[Events, float]:

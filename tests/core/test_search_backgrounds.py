@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from photonlock.core import State, Tracker, make_events
-from tests.oracles.scenes import Scene, merged
+from photonlock.core import State, Tracker
+from tests.oracles.scenes import Scene, drawn_from, merged
 
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 X, Y = np.indices((64, 64))
@@ -19,9 +19,7 @@ def moved(events, x, y):
 
 
 def on_a_ridge(ridge, seconds, seed):
-    rng, count, brightness = np.random.default_rng(seed), 5000 * seconds, 1 + 0.6 * ridge
-    pixels = rng.choice(brightness.size, count, p=(brightness / brightness.sum()).ravel())
-    return make_events(np.sort(rng.uniform(0, seconds, count)), *np.divmod(pixels, 64))
+    return drawn_from(1 + 0.6 * ridge, 5000 * seconds, seed, seconds)
 
 
 @pytest.mark.parametrize(

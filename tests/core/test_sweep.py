@@ -9,16 +9,10 @@ from photonlock.core.lock.mask import Mask
 from photonlock.core.lock.odds_map import OddsMap
 from photonlock.core.lock.unevenness import uneven_evidence
 from photonlock.core.settings import Detector
-from tests.oracles.scenes import Scene, hot_pixel, merged
+from tests.oracles.scenes import Scene, drawn_from, hot_pixel, merged
 
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 X, Y = np.indices((64, 64))
-
-
-def drawn_from(brightness, count, seed):
-    rng = np.random.default_rng(seed)
-    pixels = rng.choice(brightness.size, count, p=(brightness / brightness.sum()).ravel())
-    return make_events(np.sort(rng.uniform(0, 10, count)), *np.divmod(pixels, brightness.shape[1]))
 
 
 def restless(sigma, signal=50):

@@ -104,6 +104,13 @@ def merged(*parts):
     return events[np.argsort(events["t"], kind="stable")]
 
 
+def drawn_from(brightness, count, seed, seconds=10):
+    rng = np.random.default_rng(seed)
+    pixels = rng.choice(brightness.size, count, p=(brightness / brightness.sum()).ravel())
+    t = np.sort(rng.uniform(0, seconds, count))
+    return make_events(t, *np.divmod(pixels, brightness.shape[1]))
+
+
 def hot_pixel(pixel, rate, seconds, since=0.0, seed=99):
     rng = np.random.default_rng(seed)
     count = rng.poisson(rate * (seconds - since))
