@@ -16,9 +16,10 @@ _SEARCHING, _LOCKED = int(State.SEARCHING), int(State.LOCKED)
 
 @kernel
 def write_estimate(
-    design: Design, models: Any, memory: Any, watches: Any, t: int, out: Any
+    design: Design, models: Any, memory: Any, watches: Any, t: int, known: int, out: Any
 ) -> None:
-    _write_row(design, models[0], memory, watches[0], t, out[0])
+    """The position is predicted to `t`. Missing light counts only up to `known`."""
+    _write_row(design, models[0], memory, watches[0], t, known, out[0])
 
 
 @inlined
@@ -31,7 +32,7 @@ def write_due(
         while grid.due <= until:
             if grid.filled == ROWS_PER_FLUSH:
                 return False
-            _write_row(design, model, memory, watch, grid.due, rows[number, grid.filled])
+            _write_row(design, model, memory, watch, grid.due, grid.due, rows[number, grid.filled])
             grid.filled += 1
             grid.due += grid.step
     return True
@@ -46,28 +47,30 @@ def write_each(
     for number in range(len(grids)):
         grid = grids[number]
         if grid.step == 0:
-            _write_row(design, model, memory, watch, t, rows[number, grid.filled])
+            _write_row(design, model, memory, watch, t, t, rows[number, grid.filled])
             grid.filled += 1
             room &= grid.filled < ROWS_PER_FLUSH
     return room
 
 
 @inlined
-def _write_row(design: Design, model: Any, memory: Any, watch: Any, t: int, row: Any) -> None:
+def _write_row(
+    design: Design, model: Any, memory: Any, watch: Any, t: int, known: int, row: Any
+) -> None:
     row.t = t
     row.x, row.y, row.var_x, row.cov_xy, row.var_y = position_at(design, model, memory, t)
     row.state = _LOCKED
     row.signal_rate, row.background_rate = watch.given_rate, watch.given_background
     if design.watched:
-        row.state = state_at(model, watch, t, max(row.var_x, row.var_y))
+        row.state = state_at(model, watch, known, max(row.var_x, row.var_y))
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
         elif watch.following:
             row.signal_rate = model.signal_rate
             if design.fades:
-                row.signal_rate *= peek_brightness(watch, t, model.signal_rate * watch.visible)
+                row.signal_rate *= peek_brightness(watch, known, model.signal_rate * watch.visible)
         if math.isnan(row.background_rate):
-            row.background_rate = background_rate(watch, t)
+            row.background_rate = background_rate(watch, known)
 
 
 @inlined

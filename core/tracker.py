@@ -12,8 +12,9 @@ from .control.mirror import Mirror
 from .control.steering import STEERING, steer
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimates, Grids, Reader
-from .events import EVENT, Events
+from .events import EVENT, MAX_TIME, Events
 from .history import DEPTH, NO_SHIFTS, History
+from .lateness import Lateness
 from .learning.given import with_learnt
 from .lock.supervisor import Supervisor
 from .rows import write_estimate
@@ -33,6 +34,7 @@ class Tracker:
         self.settings = settings = Settings.parse(settings)
         self.newest: int | None = None
         """The time of the newest event processed, in nanoseconds."""
+        self.lateness = Lateness()
         self.mirror = Mirror(settings.control.lag)
         self.grids = Grids(self.mirror.add_to)
         bare = settings.tracker.bare
@@ -139,12 +141,21 @@ class Tracker:
         """One `ESTIMATE` record, predicted to `t` nanoseconds or else at the newest event.
 
         The filter does not advance. Before the first event there is none, and this returns None.
+        The wait for a batch does not count as darkness: see `Lateness`.
         """
         if self.newest is None:
             return None
-        if t is not None and t < self.newest:
+        if t is None:
+            return self._row(self.newest)
+        if t < self.newest:
             raise PhotonlockError(f"t = {t} ns is before the newest event, at {self.newest} ns")
-        return self._row(self.newest if t is None else t)
+        return self._row(t, self.lateness.known_until(int(t)))
+
+    def mark(self, t: int) -> None:
+        """Say that no event before `t` nanoseconds is still to come."""
+        if not (isinstance(t, int | np.integer) and abs(int(t)) <= MAX_TIME):
+            raise PhotonlockError(f"a mark is a whole number of nanoseconds, not {t!r}")
+        self.lateness.mark(int(t))
 
     def recent(self, count: int) -> Events:
         """Up to `count` of the newest events, masked ones too, valid until the next `feed`."""
@@ -173,14 +184,15 @@ class Tracker:
             rehearsal.mirror.moves,
             np.zeros(1, STEERING),
             0,
+            0,
         )
         rehearsal.bank.start(0, (0.0, 0.0), np.eye(2))
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             rehearsal.supervisor.compile()
 
-    def _row(self, t: int) -> Any:
+    def _row(self, t: int, known: int | None = None) -> Any:
         row = np.empty(1, ESTIMATE)
-        write_estimate(*self.parts, t, row)
+        write_estimate(*self.parts, t, t if known is None else known, row)
         self.mirror.add_to(row)
         return row[0]
 
@@ -205,11 +217,13 @@ class Tracker:
         shifts = NO_SHIFTS
         if self.mirror.has_moved:
             self.mirror.fill(events, shifts := self._history.space_for_shifts(len(events)))
+        oldest = events.item(0)[0]
         if self.newest is None:
-            self._begin(int(events[0]["t"]))
-            grids.begin(int(events[0]["t"]))
+            self._begin(oldest)
+            grids.begin(oldest)
         elif self._after_gap:
-            supervisor.excuse(int(events[0]["t"]) - self.newest)
+            supervisor.excuse(oldest - self.newest)
+        self.lateness.hear(oldest, newest)
         self.newest, self._after_gap = newest, False
         while len(events):
             due = supervisor.events_until_due

@@ -1,18 +1,19 @@
 """Reordering and clustering, as `input.reorder` and `input.cluster` ask, for any source."""
 
-import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from ..core.events import EVENT, SECOND, Events
+from ..core.events import EVENT, MAX_TIME, SECOND, Events
+from ..core.lateness import Lateness
+from .clock import SourceClock
 from .clustering import Clusterer
 from .hits import HIT, Hits, as_events, as_hits
 from .reordering import Reorderer
 from .settings import SourceSettings
-from .source import Batch, Source
+from .source import Batch, Source, SourceWrapper
 
 # A shorter pause may be the network's, with earlier hits still on their way.
 LEAST_SILENCE = 0.05
@@ -35,8 +36,9 @@ class Conditioner:
         self._skipped: Counter[str] = Counter()
         self._reorderer = Reorderer(round(reorder * SECOND), self._skipped) if reorder else None
         self._clusterer = Clusterer(round(cluster * SECOND)) if cluster else None
-        self._silence = max(LEAST_SILENCE, reorder + cluster)
-        self._last_heard = time.monotonic()
+        self._cluster = round(cluster * SECOND)
+        self._clock = SourceClock(Lateness(), hiccup=max(LEAST_SILENCE, reorder + cluster))
+        self._is_holding = False
         # Load the kernels now, so that no live hit waits for them.
         self.push(np.zeros(1, HIT))
         self.finish()
@@ -48,21 +50,33 @@ class Conditioner:
         photons = self._photons(reorderer.push(hits) if reorderer else [hits])
         if reorderer and clusterer:
             photons.append(clusterer.advance(reorderer.horizon))
-        self._last_heard = time.monotonic()
+        self._clock.hear(int(hits[0]["t"]), int(hits[-1]["t"]))
+        self._is_holding = True
         return self._batch(photons)
 
     def idle(self) -> Batch:
-        """Call when a live source has nothing. Gives all that is held once the silence is long."""
-        if time.monotonic() - self._last_heard < self._silence:
+        """Call when a live source has nothing. Gives all that is held once it is overdue."""
+        if not (self._is_holding and self._clock.is_overdue):
             return Batch(_NO_EVENTS)
-        return self._drain(self._reorderer.flush() if self._reorderer else [])
+        # Without the mark, these last events would pass for a sign of life.
+        return self._flush(min(self._clock.now(), MAX_TIME))
+
+    def mark(self, t: int) -> Batch:
+        """No hit before `t` is still to come. That is passed on if nothing held can be later."""
+        newest = self._reorderer.newest if self._reorderer else self._clock.lateness.reported
+        if self._is_holding and t < newest + self._cluster:
+            return Batch(_NO_EVENTS)
+        return self._flush(t)
+
+    def _flush(self, mark: int) -> Batch:
+        return replace(self._drain(self._reorderer.flush() if self._reorderer else []), mark=mark)
 
     def finish(self) -> Batch:
         """Give all that is held. Whatever follows is a new stream."""
         return self._drain(self._reorderer.finish() if self._reorderer else [])
 
     def _drain(self, pieces: Iterable[Hits]) -> Batch:
-        photons = self._photons(pieces)
+        photons, self._is_holding = self._photons(pieces), False
         if self._clusterer:
             photons.append(self._clusterer.flush())
         return self._batch(photons)
@@ -79,25 +93,14 @@ class Conditioner:
         return Batch(joined.view(EVENT), skipped=skipped)
 
 
-class ConditionedSource:
+class ConditionedSource(SourceWrapper):
     """Losses and notes are passed on at once, ahead of any events that are still held."""
 
     is_conditioned = True
 
     def __init__(self, source: Source, conditioner: Conditioner) -> None:
-        self._source, self._conditioner = source, conditioner
-
-    @property
-    def size(self) -> tuple[int, int] | None:
-        return self._source.size
-
-    @property
-    def progress(self) -> float | None:
-        return self._source.progress
-
-    def __getattr__(self, name: str) -> Any:
-        """What only some sources have, such as `address`."""
-        return getattr(self._source, name)
+        super().__init__(source)
+        self._conditioner = conditioner
 
     def batches(self) -> Iterator[Batch]:
         for batch in self._source.batches():
@@ -106,8 +109,7 @@ class ConditionedSource:
             else:
                 ready = self._conditioner.push(as_hits(batch.events))
             skipped = Counter(batch.skipped) + Counter(ready.skipped)
-            yield Batch(ready.events, batch.lost, dict(skipped), batch.notes)
+            yield Batch(ready.events, batch.lost, dict(skipped), batch.notes, ready.mark)
+            if batch.mark is not None and self.progress is None:
+                yield self._conditioner.mark(batch.mark)
         yield self._conditioner.finish()
-
-    def close(self) -> None:
-        self._source.close()

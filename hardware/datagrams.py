@@ -8,7 +8,7 @@ from numba import types
 
 from ..core.compiler.jit import inlined, kernel
 from .rawbytes import Bytes, read_uint32
-from .scanner import EVENTS_TAG, packet_size
+from .scanner import EVENTS_TAG, MARK_TAG, packet_size, reject
 from .senders import Senders
 
 # No datagram is larger, so none is ever truncated.
@@ -39,8 +39,8 @@ _memmove: Any = types.ExternalFunction(
 
 
 class DatagramReader:
-    def __init__(self, senders: Senders) -> None:
-        self._allowed = senders.table()
+    def __init__(self, senders: Senders, rejects: Any) -> None:
+        self._allowed, self._rejects = senders.table(), rejects
         self._slots = np.zeros(_PER_CALL, _SLOT)
         self._slots["length"] = _ROOM
         self._headers = np.zeros(_PER_CALL, _HEADER)
@@ -49,16 +49,18 @@ class DatagramReader:
         self._headers["vector_count"] = 1
 
     def drain(self, fd: int, space: Bytes) -> tuple[int, int, int]:
-        """Lay the packets of events that wait on a non-blocking socket end to end in `space`.
+        """Lay the events and marks that wait on a non-blocking socket end to end in `space`.
 
         Returns their size in bytes, the number of datagrams that were not exactly one packet, and
         the number from senders that are not allowed.
         """
-        return _drain(fd, space, self._headers, self._slots, self._allowed)
+        return _drain(fd, space, self._headers, self._slots, self._allowed, self._rejects)
 
 
 @kernel
-def _drain(fd: int, space: Bytes, headers: Any, slots: Any, allowed: Any) -> tuple[int, int, int]:
+def _drain(
+    fd: int, space: Bytes, headers: Any, slots: Any, allowed: Any, rejects: Any
+) -> tuple[int, int, int]:
     filled = malformed = forbidden = 0
     origin = np.int64(space.ctypes.data)
     for _ in range(_MAX_CALLS):
@@ -73,7 +75,8 @@ def _drain(fd: int, space: Bytes, headers: Any, slots: Any, allowed: Any) -> tup
                 forbidden += 1
             elif size == 0 or packet_size(space[: at + size], at) != size:
                 malformed += 1
-            elif read_uint32(space, at) == EVENTS_TAG:
+                reject(rejects[0], space[: at + size], at, size)
+            elif read_uint32(space, at) in (EVENTS_TAG, MARK_TAG):
                 _memmove(origin + filled, origin + at, size * (at != filled))
                 filled += size
         if count < max(room, 1):

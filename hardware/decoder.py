@@ -8,7 +8,7 @@ from ..core.events import EVENT
 from .numbering import FRESH, start_numbering
 from .packets import COMMAND_TAG, OTHER_HEADER
 from .rawbytes import Bytes
-from .scanner import AT_OTHER, CURSOR, NEEDS_BYTES, OTHER, scan
+from .scanner import AT_OTHER, CURSOR, NEEDS_BYTES, NO_MARK, OTHER, REJECTED, scan
 from .source import Batch
 
 BATCH_EVENTS = 65_536
@@ -20,8 +20,8 @@ class StreamDecoder:
     """Read into `space()`, then take every batch from `decode(size)`; at the end, `finish()`.
 
     The batches view the buffer that was read into. `on_packet(tag, body)` is called for each
-    packet that is not events, after the batches before it have been taken. A command's body is
-    all that follows its tag.
+    packet other than events and marks, after the batches before it have been taken. A command's
+    body is all that follows its tag.
     """
 
     def __init__(self, on_packet: PacketHandler | None = None) -> None:
@@ -34,10 +34,16 @@ class StreamDecoder:
         self._at = self._cursors["at"].data  # a memoryview is much quicker than a record's field
         self._numbering, self._history = start_numbering()
         self._other = bytearray()
+        self.rejects = np.zeros(1, REJECTED)
         self.was_cut = False
         """Whether the last stream to finish ended inside a packet."""
         # Load the kernel now, so that the first packet meets no delay.
         list(self.decode(0))
+
+    @property
+    def rejected(self) -> tuple[bytes, int]:
+        """How the newest bytes that were no packet began, and their number if a datagram."""
+        return self.rejects[0]["opening"].tobytes(), int(self.rejects[0]["size"])
 
     def space(self) -> Bytes:
         """Where the next bytes go. Asking for it ends the life of the last batch."""
@@ -80,19 +86,22 @@ class StreamDecoder:
 
     def _scan(self, ended: bool) -> Iterator[Batch]:
         while True:
-            reason, start, stop, lost, duplicates, malformed = scan(
+            reason, start, stop, lost, duplicates, malformed, mark = scan(
                 self._buffer,
                 self._filled,
                 self._cursors,
                 self._numbering,
                 self._history,
+                self.rejects,
                 self._on_packet is not None,
                 ended,
             )
             skipped = {"duplicate": duplicates} if duplicates else {}
             if malformed:
                 skipped["malformed"] = malformed
-            if start < stop or lost or skipped:
+            if mark != NO_MARK:
+                yield Batch(self._events[start:stop], lost, skipped, mark=mark)
+            elif start < stop or lost or skipped:
                 yield Batch(self._events[start:stop], lost, skipped)
             if reason == NEEDS_BYTES or (reason == AT_OTHER and not self._hand_over()):
                 return

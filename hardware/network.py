@@ -41,17 +41,29 @@ def _enlarge_receive_buffer(receiver: socket.socket) -> None:
         size //= 2
 
 
-class UdpSource:
-    """One packet per datagram, from one sender at a time."""
-
+class _PacketSource:
     size = None
     progress = None
     busy_poll = False
 
-    def __init__(self, host: str, port: int, senders: Sequence[str] = ()) -> None:
+    def __init__(self) -> None:
         self._decoder = StreamDecoder()
+
+    @property
+    def rejected(self) -> tuple[bytes, int]:
+        return self._decoder.rejected
+
+    def never_sleep(self) -> None:
+        self.busy_poll = True
+
+
+class UdpSource(_PacketSource):
+    """One packet per datagram, from one sender at a time."""
+
+    def __init__(self, host: str, port: int, senders: Sequence[str] = ()) -> None:
+        super().__init__()
         # Load the kernel before the port opens, so that no datagram waits for it.
-        self._reader = DatagramReader(Senders(senders))
+        self._reader = DatagramReader(Senders(senders), self._decoder.rejects)
         self._reader.drain(-1, self._decoder.space())
         self._socket = bind(socket.SOCK_DGRAM, host, port)
         self._address: tuple[str, int] = self._socket.getsockname()[:2]
@@ -95,15 +107,11 @@ class UdpSource:
         return False
 
 
-class TcpSource:
+class TcpSource(_PacketSource):
     """Packets end to end, from one sender at a time. The sender may reconnect."""
 
-    size = None
-    progress = None
-    busy_poll = False
-
     def __init__(self, host: str, port: int, senders: Sequence[str] = ()) -> None:
-        self._decoder = StreamDecoder()
+        super().__init__()
         self._listener = StreamListener(host, port, TAG_PREFIX, senders)
 
     @property

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.events import SECOND
+from ..core.events import EVENT, MAX_TIME, SECOND
 from .simulator import SimulatedArray
-from .source import Batch, Source
+from .source import Batch, Source, SourceWrapper
 
 _TICK = 0.001
 _LONGEST_WAIT = 0.05
@@ -40,40 +40,47 @@ class SimulatedSource:
     def batches(self) -> Iterator[Batch]:
         array = self.array
         self._began = time.monotonic() - array.now / SECOND / self._speed
+        lengths = array.simulation.batch
+        # A generator of its own, so that the events are the same however they are handed over.
+        rng = np.random.default_rng([array.simulation.seed, 1])
         while self._until is None or array.now < self._until:
-            until = min(array.now + array.block, self._until or math.inf)
-            if math.isfinite(self._speed):
-                if (now := self.now()) < until:
-                    # Readers take the newest event's time for the present, so wake just after one.
-                    wake = array.last_due(now, now + int(_TICK * self._speed * SECOND) + 1)
-                    time.sleep((wake - now) / SECOND / self._speed)
-                until = min(until, max(self.now(), array.now))
-            events = array.advance(int(until))
+            length = rng.uniform(*np.resize(lengths, 2)) * SECOND if lengths else array.block
+            until = min(array.now + round(length), self._until or MAX_TIME)
+            if lengths:
+                yield from self._wait_until(until)
+            elif math.isfinite(self._speed):
+                until = self._wait_a_tick(until)
+            events = array.advance(until)
             self.truth = array.truth()
             yield Batch(events)
+
+    def _wait_until(self, until: int) -> Iterator[Batch]:
+        while (left := (until - self.now()) / SECOND / self._speed) > 0:
+            time.sleep(min(left, _LONGEST_WAIT))
+            if left > _LONGEST_WAIT:
+                yield Batch(np.empty(0, EVENT))
+
+    def _wait_a_tick(self, until: int) -> int:
+        if (now := self.now()) < until:
+            # Readers take the newest event's time for the present, so wake just after one.
+            wake = self.array.last_due(now, now + int(_TICK * self._speed * SECOND) + 1)
+            time.sleep((wake - now) / SECOND / self._speed)
+        return min(until, max(self.now(), self.array.now))
 
     def close(self) -> None:
         """There is nothing to release."""
 
 
-class Replay:
+class Replay(SourceWrapper):
     """A recording played at `speed` times the pace of its own clock."""
 
     def __init__(self, recording: Source, speed: float) -> None:
-        self._recording, self._speed = recording, speed
-        self.channels = getattr(recording, "channels", None)
+        super().__init__(recording)
+        self._speed = speed
         self._anchor: tuple[float, int] | None = None
 
-    @property
-    def size(self) -> tuple[int, int] | None:
-        return self._recording.size
-
-    @property
-    def progress(self) -> float | None:
-        return self._recording.progress
-
     def batches(self) -> Iterator[Batch]:
-        for batch in self._recording.batches():
+        for batch in self._source.batches():
             yield Batch(batch.events[:0], batch.lost, batch.skipped, batch.notes)
             times, done = batch.events["t"].copy(), 0
             # An event is due with the earliest of the next few, so a wild stamp stalls nothing.
@@ -104,6 +111,3 @@ class Replay:
                 self._anchor = host + (newest - detector) / SECOND / self._speed, newest
             times = times[count:]
             yield count
-
-    def close(self) -> None:
-        self._recording.close()

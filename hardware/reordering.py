@@ -68,6 +68,10 @@ class Reorderer:
         """No hit earlier than this will follow, unless the clock restarts."""
         return int(self._state["horizon"])
 
+    @property
+    def newest(self) -> int:
+        return int(self._state["newest"])
+
     def push(self, hits: Hits) -> Iterator[Hits]:
         while len(hits):
             # Far from the limit its checks can do nothing, so there is no need to stop for them.

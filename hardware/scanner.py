@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.compiler.jit import inlined, kernel
-from ..core.events import EVENT
+from ..core.events import EVENT, MAX_TIME
 from . import packets
 from .numbering import DUPLICATE, FRESH, INDEX_MASK, judge, judge_header
 from .packets import MAX_BODY_BYTES, MAX_PACKET_EVENTS
@@ -17,14 +17,17 @@ NEEDS_BYTES, AT_GAP, AT_OTHER = range(3)
 OTHER = 3
 
 INCOMPLETE, MALFORMED = 0, -1
+NO_MARK = -(2**63)
 
 EVENT_BYTES = EVENT.itemsize
 EVENTS_TAG = int.from_bytes(packets.EVENTS_TAG, "little")
+MARK_TAG = int.from_bytes(packets.MARK_TAG, "little")
 _COMMAND_TAG = int.from_bytes(packets.COMMAND_TAG, "little")
 _TAG_PREFIX = int.from_bytes(packets.TAG_PREFIX, "little")
 _EVENTS_HEADER_BYTES = packets.EVENTS_HEADER.size
 _OTHER_HEADER_BYTES = packets.OTHER_HEADER.size
 _COMMAND_BYTES = packets.COMMAND.size
+_MARK_BYTES = _OTHER_HEADER_BYTES + 8
 
 CURSOR = np.dtype(
     [
@@ -35,6 +38,15 @@ CURSOR = np.dtype(
         ("gap", "i8"),  # events lost just before the next batch
     ]
 )
+# How the newest bytes that were no packet began, and their number if they were a datagram.
+REJECTED = np.dtype([("opening", "u1", _OTHER_HEADER_BYTES), ("size", "i8")])
+
+
+@inlined
+def reject(rejected: Any, data: Bytes, at: int, size: int) -> None:
+    for offset in range(_OTHER_HEADER_BYTES):
+        rejected["opening"][offset] = data[at + offset] if at + offset < data.size else 0
+    rejected["size"] = size
 
 
 @inlined
@@ -49,6 +61,8 @@ def packet_size(data: Bytes, at: int) -> int:
         return _EVENTS_HEADER_BYTES + length * EVENT_BYTES
     if tag == _COMMAND_TAG:
         return _COMMAND_BYTES
+    if tag == MARK_TAG:
+        return _MARK_BYTES if _OTHER_HEADER_BYTES + length == _MARK_BYTES else MALFORMED
     if tag & 0xFFFF == _TAG_PREFIX and length <= MAX_BODY_BYTES:
         return _OTHER_HEADER_BYTES + length
     return MALFORMED
@@ -87,18 +101,19 @@ def scan(
     cursors: Any,
     numberings: Any,
     history: Any,
+    rejects: Any,
     stop_at_others: bool,
     ended: bool,
-) -> tuple[int, int, int, int, int, int]:
+) -> tuple[int, int, int, int, int, int, int]:
     """Gather one batch from `buffer[:filled]`.
 
-    Returns why it stopped; where the batch starts and stops, with the buffer seen as events; and
-    the events lost before it, the duplicate events, and the runs of garbage.
+    Returns why it stopped; where the batch starts and stops, with the buffer seen as events; the
+    events lost before it, the duplicate events, and the runs of garbage; and any mark after it.
     """
     data, cursor, numbering = buffer[:filled], cursors[0], numberings[0]
     lost, cursor["gap"] = cursor["gap"], 0
     start = stop = duplicates = malformed = 0
-    reason = NEEDS_BYTES
+    reason, mark = NEEDS_BYTES, NO_MARK
     while True:
         at = cursor["at"]
         if cursor["remaining"]:
@@ -116,7 +131,7 @@ def scan(
                     start = stop = at // EVENT_BYTES
                 if stop * EVENT_BYTES != at:
                     move_bytes(data, stop * EVENT_BYTES, data, at, size)
-                stop += count
+                stop, mark = stop + count, NO_MARK
             elif cursor["inside"] == DUPLICATE:
                 duplicates += count
             cursor["at"] += size
@@ -127,12 +142,24 @@ def scan(
         if size == INCOMPLETE:
             break
         if size == MALFORMED or (cursor["in_garbage"] and not _is_landmark(data, at)):
-            malformed += 1 - cursor["in_garbage"]
+            if not cursor["in_garbage"]:
+                malformed += 1
+                reject(rejects[0], data, at, 0)
             cursor["in_garbage"] = 1
             cursor["at"] += 1
             continue
         cursor["in_garbage"] = 0
-        if read_uint32(data, at) != EVENTS_TAG:
+        if read_uint32(data, at) == MARK_TAG:
+            if at + size > filled:
+                break
+            time = read_int64(data, at + _OTHER_HEADER_BYTES)
+            if -MAX_TIME <= time <= MAX_TIME:
+                mark = time
+            else:
+                malformed += 1
+                reject(rejects[0], data, at, 0)
+            cursor["at"] += size
+        elif read_uint32(data, at) != EVENTS_TAG:
             cursor["inside"], cursor["remaining"] = OTHER, size
         elif not _open_events(data, cursor, numbering, history, ended):
             break
@@ -142,4 +169,4 @@ def scan(
         else:
             lost += cursor["gap"]
             cursor["gap"] = 0
-    return reason, start, stop, lost, duplicates, malformed
+    return reason, start, stop, lost, duplicates, malformed, mark

@@ -8,6 +8,8 @@ from pydantic import AfterValidator, Field
 from ..core.section import NonNegative, Number, Position, Positive, Section, Whole
 from ..core.settings import Settings
 
+_BatchSeconds = Annotated[NonNegative, Field(ge=1e-4, le=10)]
+
 
 def _network(text: str) -> str:
     return str(ipaddress.ip_network(text, strict=False))
@@ -51,6 +53,9 @@ class Simulation(Section):
     diffusion: NonNegative | None = None
     """The true diffusion. Left out: `motion.diffusion`, else 6 (with a `layout`, 0.4 elements)
     with a `tau` of 1 s."""
+    batch: _BatchSeconds | tuple[_BatchSeconds, _BatchSeconds] | None = None
+    """Hand the events over every so many seconds, as real detectors do, or at random between
+    `[shortest, longest]`. Left out: as they come."""
     dead_time: Annotated[NonNegative, Field(le=3600)] = 0.0
     """Seconds for which a pixel is blind after it fires."""
     afterpulse: Annotated[NonNegative, Field(le=1)] = 0.0

@@ -42,6 +42,7 @@ class SimulatedArray:
         self.mirror = SimulatedMirror(settings)
         self._whole_pixels = simulation.whole_pixels
         self._on_truth = on_truth
+        self.simulation = simulation
         self._scene = _true_scene(settings)
         self._rng = np.random.default_rng(simulation.seed)
         start = simulation.start or settings.tracker.start or settings.detector.middle

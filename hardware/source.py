@@ -2,9 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..core.events import Events
+
+# Why the built-in sources skip events. A plug-in may give others.
+SKIP_REASONS = (
+    "malformed",
+    "forbidden",
+    "duplicate",
+    "filtered",
+    "unknown_word",
+    "unexpected_chip",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +32,8 @@ class Batch:
     """Events that arrived but are not in `events`, by reason."""
     notes: Sequence[tuple[bytes, bytes]] = ()
     """A recording's other packets that came just before these events, as (tag, body)."""
+    mark: int | None = None
+    """After these events, none from before this time in nanoseconds is still to come."""
 
 
 class Source(Protocol):
@@ -46,3 +58,25 @@ class Source(Protocol):
         ...
 
     def close(self) -> None: ...
+
+
+class SourceWrapper:
+    """The base of a source that passes on another's batches, and is otherwise that source."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    @property
+    def size(self) -> tuple[int, int] | None:
+        return self._source.size
+
+    @property
+    def progress(self) -> float | None:
+        return self._source.progress
+
+    def __getattr__(self, name: str) -> Any:
+        """What only some sources have, such as `address`."""
+        return getattr(self._source, name)
+
+    def close(self) -> None:
+        self._source.close()

@@ -10,6 +10,7 @@ from typing import TypeVar
 from ..core.errors import PhotonlockError
 from ..core.settings import MAX_SIDE
 from .address import parse_address
+from .checkup import CheckedSource
 from .conditioning import conditioned
 from .formats import open_file
 from .network import TcpSource, UdpSource
@@ -29,9 +30,13 @@ def open_source(name: str, settings: SourceSettings, speed: float = math.inf) ->
     """`name` is `sim`, a URL or a file. `speed` paces the first and the last."""
     if name == "sim":
         return SimulatedSource(SimulatedArray(settings), speed)
-    source = conditioned(_open(name, settings), settings)
-    is_recording = source.progress is not None
-    return Replay(source, speed) if is_recording and math.isfinite(speed) else source
+    source = _open(name, settings)
+    if source.progress is None:
+        detector = settings.sized(source.size).detector
+        size = detector.size if detector.width and detector.height else None
+        return conditioned(CheckedSource(source, name, size), settings)
+    source = conditioned(source, settings)
+    return Replay(source, speed) if math.isfinite(speed) else source
 
 
 def _open(name: str, settings: SourceSettings) -> Source:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,6 +26,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 16
 _WANTED_ERROR, _WORST_ERROR = 0.007, 0.1
 _MOST_PHOTONS = 4000
 _MOST_COMMANDS = 400
+_LATEST_BATCH = 2.0
 
 
 class Rig(Protocol):
@@ -165,6 +166,7 @@ class _Procedure:
                 parts.append(self._rig.watch(self._tick))
             parts.append(self._rig.watch(dwell * self._rng.uniform(0.7, 1.3)))
         parts.append(self._rig.watch(settling))
+        parts += list(self._catch_up(parts, sent[-1] + round((dwell / 2 + settling) * SECOND)))
         events = self._usable(np.concatenate(parts))
         times = (events["t"] - sent[0]) / SECOND
         span = (sent[-1] - sent[0]) / SECOND + 2 * dwell + settling
@@ -187,6 +189,14 @@ class _Procedure:
         place = self._find_spot(_GLANCE, "lost the spot during calibration").place
         self._spot = Spot(place, spot.sigma, spot.rate)
         return response
+
+    def _catch_up(self, parts: list[Events], until: int) -> Iterator[Events]:
+        """The batches that are still on their way with events from before `until`."""
+        part = next((part for part in reversed(parts) if len(part)), parts[-1])
+        for _ in range(round(_LATEST_BATCH / _GLANCE)):
+            if len(part) and part["t"][-1] >= until:
+                return
+            yield (part := self._rig.watch(_GLANCE))
 
     def _find_spot(self, seconds: float, failure: str) -> Spot:
         tracker = Tracker(self._settings, every=None)

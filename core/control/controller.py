@@ -131,7 +131,8 @@ class Controller:
             return None
         if self._tracker.newest is not None and now < self._tracker.newest:
             raise PhotonlockError(f"now = {now} ns is before the newest event")
-        u, v, self.holding, self._suspect = self._steer(int(now))
+        known = self._tracker.lateness.known_until(now := int(now))
+        u, v, self.holding, self._suspect = self._steer(now, known)
         self._tracker.mirror.notice_moves()
         apply = self._parking or self.mode == "closed"
         if self._parking and [u, v] == self._steering["initial"].tolist():

@@ -53,10 +53,11 @@ def steer(
     moves: Any,
     steerings: Any,
     now: int,
+    known: int,
 ) -> tuple[float, float, bool, bool]:
     """The command (u, v) for `now`, whether it is a hold, and whether the mirror is suspect."""
     model, watch, mirror, steering = models[0], watches[0], mirrors[0], steerings[0]
-    holding = not watch.following or (design.watched and is_coasting(watch, now))
+    holding = not watch.following or (design.watched and is_coasting(watch, known))
     u, v = steering.command[0], steering.command[1]
     if steering.action == PARKING:
         u, v, holding = steering.initial[0], steering.initial[1], False

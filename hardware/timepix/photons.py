@@ -52,7 +52,7 @@ class PhotonStream:
             self._warn_of_chip(self._decoder.stray_chip)
         # Triggers and global time keep coming in the dark, so only hits end a silence.
         ready = self.idle() if live and not len(hits) else self._conditioner.push(hits)
-        return Batch(ready.events, skipped={**skipped, **ready.skipped})
+        return Batch(ready.events, skipped={**skipped, **ready.skipped}, mark=ready.mark)
 
     def _warn_of_chip(self, chip: int) -> None:
         if self._layout.chips == 1 and chip < 4:

@@ -41,7 +41,8 @@ def calibrate(
         Tracker(settings).compile()
         # A flag in place of an exception, so that no signal cuts short the mirror's way back.
         stopped = stack.enter_context(stopping_at_ctrl_c(True))
-        result = calibration.calibrate(LiveRig(detector, outlet, stopped.is_set), settings)
+        rig = stack.enter_context(contextlib.closing(LiveRig(detector, outlet, stopped.is_set)))
+        result = calibration.calibrate(rig, settings)
         out.write(report(given, result, source == "sim").encode())
 
 

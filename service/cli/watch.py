@@ -1,8 +1,11 @@
 import itertools
 import json
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any
 
 import typer
+
+from .common import log
 
 _HEADER = (
     f"{'t (s)':>16} {'x (px)':>18} {'y (px)':>18}  {'state':<10}{'signal/s':>10}{'dark/s':>10}"
@@ -18,10 +21,19 @@ def watch(
     """Print a running service's live estimates."""
     from ..client import subscribe
 
-    for number, estimate in enumerate(itertools.islice(subscribe(url, rate=rate), count)):
+    messages = subscribe(url, rate=rate, types=("estimate", "warning"))
+    for number, estimate in enumerate(itertools.islice(_logging_warnings(messages), count)):
         if number == 0 and not as_json:
             print(_HEADER)
         print(json.dumps(estimate) if as_json else _line(estimate), flush=True)
+
+
+def _logging_warnings(messages: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for message in messages:
+        if message["type"] == "warning":
+            log.warning("%s", message["message"])
+        else:
+            yield message
 
 
 def _line(estimate: dict[str, Any]) -> str:

@@ -7,9 +7,10 @@ import time
 from collections import Counter
 from typing import Any
 
-from ...core.events import SECOND, Events
+from ...core.events import Events
 from ...core.learning.advice import MAX_BLOCK, suggested_block
 from ...core.tracker import Tracker
+from ...hardware.clock import SourceClock
 from ...hardware.packets import COMMAND_TAG, encode_other
 from ...hardware.recording import SETTINGS_TAG, action_packet, play_notes
 from ..link import LATENCY_BUCKETS
@@ -33,7 +34,9 @@ class Feeder:
         """`speed` is the detector's seconds per host second, and `lag` the longest wait."""
         self._intake, self._tracker, self._recorder = intake, tracker, recorder
         self.speed, self._max_lag = speed if math.isfinite(speed) else 1.0, lag
+        self._clock = SourceClock(tracker.lateness, self.speed)
         self._newest: int | None = None
+        self._is_over = False
         self._last_arrival = self._newest_arrived = time.monotonic()
         self._unreleased: Any = None
         self._untallied: list[Arrival] = []
@@ -49,9 +52,9 @@ class Feeder:
         return None if self._newest is None else time.monotonic() - self._newest_arrived
 
     def now(self) -> int | None:
-        """The time on the detector's clock."""
+        """The time on the detector's clock. A recording's stops at its last event."""
         newest = self._tracker.newest
-        return None if newest is None else newest + int((self.silence or 0) * self.speed * SECOND)
+        return newest if newest is None or self._is_over else max(self._clock.now(), newest)
 
     def feed(self) -> bool:
         """One pass. False if there was nothing to do."""
@@ -73,21 +76,20 @@ class Feeder:
         ):
             taken.append(arrivals.popleft())
             count += taken[-1].events
-        while True:
+        self._clock.expect(next((part for part in taken if part.events), taken[0]).time)
+        while count:
+            self._release()
             self._unreleased = events = ring.peek(count)
             self._track(events)
             count -= len(events)
-            if not count:
-                break
-            self._release()
         self._finish_pass(taken)
         return True
 
-    def feed_at_once(self, events: Events) -> None:
+    def feed_at_once(self, events: Events, mark: int | None) -> None:
         """A pass over events that have just arrived, with nothing in the ring ahead of them."""
-        arrived = time.monotonic()
+        self._clock.expect(arrived := time.monotonic())
         self._track(events)
-        self._finish_pass([Arrival(len(events), arrived, 0, ())])
+        self._finish_pass([Arrival(len(events), arrived, 0, (), mark)])
 
     def _track(self, events: Events) -> None:
         self._tracker.take(events)
@@ -95,9 +97,16 @@ class Feeder:
             self._recorder.events(events)
 
     def _finish_pass(self, taken: list[Arrival]) -> None:
-        self._untallied, self._last_arrival, self._settled = taken, taken[-1].time, False
+        self._untallied, self._settled, last = taken, False, taken[-1]
         self._done = time.monotonic()
-        self._follow_the_clock()
+        for arrival in reversed(taken):
+            if arrival.events:
+                self._last_arrival = arrival.time
+                self._follow_the_clock()
+                break
+        # An event that is held may be from before the mark.
+        if last.mark is not None and not self._tracker.waiting:
+            self._clock.mark(last.mark, last.time)
 
     def tidy_up(self) -> None:
         """The rest of a pass, which can wait until the command has gone."""
@@ -109,9 +118,9 @@ class Feeder:
         self._untallied = []
 
     def _follow_the_clock(self) -> None:
-        """An event that was held or dropped must not turn "now" back to the one before it."""
         if self._tracker.newest != self._newest:
             self._newest, self._newest_arrived = self._tracker.newest, self._last_arrival
+        self._clock.follow(self._last_arrival)
 
     def _release(self) -> None:
         if self._unreleased is not None:
@@ -182,12 +191,13 @@ class Feeder:
         if self._intake.error is not None:
             raise self._intake.error
         if self._intake.ended and not self._intake.arrivals and not self._settled:
-            self._settled = True
+            self._settled, self._is_over = True, self._intake.can_wait
             self._tracker.finish()
             self._follow_the_clock()
         elif (
             self._tracker.waiting
             and time.monotonic() - self._last_arrival > _SETTLE_AFTER
             and not self._intake.can_wait
+            and self._clock.is_overdue
         ):
             self.act("settle")

@@ -22,6 +22,8 @@ class Arrival(NamedTuple):
     missing: int
     """Events lost or dropped just before these."""
     notes: Sequence[tuple[bytes, bytes]]
+    mark: int | None = None
+    """No event from before this time follows these."""
 
 
 class Intake(threading.Thread):
@@ -32,9 +34,9 @@ class Intake(threading.Thread):
         source: Source,
         capacity: int,
         wake: Callable[[], None],
-        offer: Callable[[Events], bool],
+        offer: Callable[[Events, int | None], bool],
     ) -> None:
-        """`offer` may take a few events on the spot, when none are ahead of them in the ring."""
+        """`offer` may take a few events and their mark on the spot, if the ring is empty."""
         super().__init__(name="intake", daemon=True)
         self.ring = Ring.create(EVENT, capacity)
         self.arrivals: deque[Arrival] = deque()
@@ -70,7 +72,8 @@ class Intake(threading.Thread):
             self._missing += batch.lost
         if batch.notes:
             self._notes = [*self._notes, *batch.notes]
-        if 0 < len(events) <= _FEW_EVENTS and self._is_plain(events) and self._offer(events):
+        is_few = 0 < len(events) <= _FEW_EVENTS
+        if is_few and self._is_plain(events) and self._offer(events, batch.mark):
             return
         if len(events):
             events = self._push(events)
@@ -80,6 +83,10 @@ class Intake(threading.Thread):
         if len(events):
             self.dropped["ring_full"] += len(events)
             self._missing += len(events)
+        # Events that went missing before a mark must not be taken for darkness.
+        if batch.mark is not None and not (self._missing or self.can_wait):
+            self.arrivals.append(Arrival(0, time.monotonic(), 0, (), batch.mark))
+            self._wake()
 
     def _is_plain(self, events: Events) -> bool:
         """The ring carries gaps and notes, and checks what a plug-in yields."""

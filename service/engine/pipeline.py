@@ -16,7 +16,6 @@ from ...core.estimates import round_step
 from ...core.events import Events
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
-from ...hardware.network import TcpSource, UdpSource
 from ...hardware.ring import Ring
 from ...hardware.source import Source
 from ...hardware.sources import sized_for
@@ -49,9 +48,9 @@ class Pipeline:
         self._turn = threading.Lock()
         self._turn.acquire()
         if settings.service.busy_poll:
-            if not isinstance(source, UdpSource | TcpSource):
+            if not (never_sleep := getattr(source, "never_sleep", None)):
                 raise PhotonlockError("service.busy_poll needs a udp:// or tcp:// source")
-            source.busy_poll = True
+            never_sleep()
         self._intake = Intake(source, settings.service.ring, self._wake, self._take_at_once)
         self._files: list[Recorder | EstimateSaver] = []
         recorder = self._open_files()
@@ -108,13 +107,13 @@ class Pipeline:
         if is_urgent or time.monotonic() >= self._snapshots.due:
             self.publish()
 
-    def _take_at_once(self, events: Events) -> bool:
+    def _take_at_once(self, events: Events, mark: int | None) -> bool:
         """Runs on the intake thread. Waking the main one takes longer than tracking a few events,
         so if that is resting, this thread takes its turn."""
         if self._intake.arrivals or not self._turn.acquire(blocking=False):
             return False
         try:
-            self._feeder.feed_at_once(events)
+            self._feeder.feed_at_once(events, mark)
             self._steer_and_publish(True)
         finally:
             self._turn.release()
@@ -179,7 +178,7 @@ class Pipeline:
             "knocks": self._tracker.stepper.knocks,
             "locks": self._tracker.supervisor.locks,
             "hot_pixels": self._tracker.hot_pixels,
-            "warnings": self._tracker.warnings,
+            "warnings": [*getattr(self._source, "warnings", ()), *self._tracker.warnings],
             "files": [file.status() for file in self._files],
         }
 

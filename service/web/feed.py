@@ -11,12 +11,13 @@ from typing import Any
 
 from ...core.events import SECOND
 from ..engine_process import EngineProcess, Unavailable
-from .messages import companion_messages, estimate_fields
+from .messages import companion_messages, estimate_fields, standing_warnings
 
 _STALE_AFTER = 1.0
 _HUNG_AFTER, _LOOKS_TO_GIVE_UP = 10.0, 2
 _DRAIN_PERIOD = 0.25
 _KNOCKS_KEPT = 256
+_WARNINGS_PERIOD = 0.5
 
 
 def _compact(message: dict[str, Any]) -> str:
@@ -34,6 +35,8 @@ class Feed:
         self.knocks = 0
         self._knocks: deque[tuple[int, str]] = deque(maxlen=_KNOCKS_KEPT)
         self._demand_changed = asyncio.Event()
+        self._warnings: list[str] = []
+        self._warnings_expire = 0.0
 
     def newest(self) -> Any:
         """The newest snapshot. One that has gone stale is never passed off as live."""
@@ -59,6 +62,16 @@ class Feed:
 
     def knocks_since(self, seq: int) -> list[str]:
         return [text for number, text in self._knocks if number > seq] if seq < self.knocks else []
+
+    async def warnings(self) -> list[str]:
+        """A message for each warning and fault that stands now."""
+        if time.monotonic() > self._warnings_expire:
+            self._warnings_expire = time.monotonic() + _WARNINGS_PERIOD
+            self._warnings = [
+                _compact({"type": "warning", "message": text})
+                for text in standing_warnings(await self._engine.call("status"))
+            ]
+        return self._warnings
 
     @contextlib.asynccontextmanager
     async def wanted_at(self, rate: float) -> AsyncIterator[None]:

@@ -124,7 +124,7 @@ class Status(Message):
     hot_pixels: list[tuple[int, int]]
     """Those that were found unaided."""
     warnings: list[str]
-    """Settings that the events contradict."""
+    """What the sender seems to get wrong, and settings that the events contradict."""
     files: list[FileStatus]
     """Those of `--record` and `-o`."""
     subscribers: int
@@ -161,3 +161,19 @@ def companion_messages(snapshot: Any) -> list[dict[str, Any]]:
     if math.isfinite(x):
         messages.append({"type": "truth", "t": t / SECOND, "x": x, "y": y})
     return messages
+
+
+def standing_warnings(status: dict[str, Any]) -> list[str]:
+    control = status["control"]
+    actuator_error = control["actuator"] and control["actuator"]["error"]
+    warnings = [
+        control["fault"] and f"the loop has opened: {control['fault']}",
+        actuator_error and f"the actuator has failed: {actuator_error}",
+        *(
+            f"cannot write {file['path']}: {file['error']}"
+            for file in status["files"]
+            if file["error"]
+        ),
+        *status["warnings"],
+    ]
+    return [warning for warning in warnings if warning]

@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ...core.estimates import State
+from ...hardware.source import SKIP_REASONS
 from ..link import LATENCY_BUCKETS
 
 
@@ -38,7 +39,9 @@ def _accounting(status: dict[str, Any]) -> Iterator[Metric]:
     events, ring = status["events"], status["ring"]
     yield _counter("events_received", "Events that arrived", events["received"])
     yield _counter("events_processed", "Events that the tracker took in", events["processed"])
-    yield _counter("events_dropped", "Events skipped, by reason", events["dropped"], "reason")
+    # `increase` cannot see the first burst of a counter that had no sample before it.
+    dropped = dict.fromkeys(SKIP_REASONS, 0) | events["dropped"]
+    yield _counter("events_dropped", "Events skipped, by reason", dropped, "reason")
     yield _counter("events_lost", "Events that were sent but never arrived", events["lost"])
     yield _gauge("source_silent_seconds", "Since the newest event", status["quiet_seconds"])
     unsaved = sum(file["unsaved"] for file in status["files"])

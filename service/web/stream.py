@@ -72,13 +72,16 @@ class Streams:
     async def _send_newest(self, websocket: WebSocket, rate: float, types: str | None) -> None:
         """`seq` counts this subscriber's ticks, so it skips those that it was too slow for."""
         began, seq, wanted = time.monotonic(), 0, types.split(",") if types else None
-        knocks = self._feed.knocks
+        knocks, warned = self._feed.knocks, []
         async with self._feed.wanted_at(rate):
             while True:
                 with contextlib.suppress(Unavailable):
                     texts = self._feed.texts(seq, wanted)
                     if wanted is None or "knock" in wanted:
                         texts, knocks = texts + self._feed.knocks_since(knocks), self._feed.knocks
+                    if wanted and "warning" in wanted:
+                        standing = await self._feed.warnings()
+                        texts, warned = [w for w in standing if w not in warned] + texts, standing
                     for text in texts:
                         await websocket.send_text(text)
                 elapsed = time.monotonic() - began

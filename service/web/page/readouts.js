@@ -74,7 +74,7 @@ function showNotices({ control, files, warnings }) {
     control.fault && ["fault", `The loop opened by itself: ${control.fault}`],
     control.actuator?.error && ["fault", `Actuator error: ${control.actuator.error}`],
     ...files.map(({ path, error }) => error && ["fault", `Cannot write ${path}: ${error}`]),
-    ...warnings.map((warning) => ["warning", `Settings warning: ${warning}`]),
+    ...warnings.map((warning) => ["warning", `Warning: ${warning}`]),
   ].filter(Boolean);
   if (JSON.stringify(notices) === shownNotices) return;
   shownNotices = JSON.stringify(notices);
