@@ -125,10 +125,10 @@ def _check_response(
     design: Design, model: Any, memory: Any, watch: Any, shift: tuple[float, float], sums: BlockSums
 ) -> None:
     place = (
-        sums.pull_x + sums.photons * (sums.x + shift[0]),
-        sums.pull_y + sums.photons * (sums.y + shift[1]),
+        sums.pull_x + sums.worth * (sums.x + shift[0]),
+        sums.pull_y + sums.worth * (sums.y + shift[1]),
     )
-    weights = sums.photons, sums.worth
+    weights = sums.worth, sums.worth
     check_response_of(
         design, model, memory, watch, shift, weights, (sums.pull_x, sums.pull_y), place
     )

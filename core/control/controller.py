@@ -1,6 +1,7 @@
 """The controller's modes, and what happens when they change."""
 
 import logging
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,9 @@ from ..compiler.jit import bound
 from ..errors import PhotonlockError
 from ..events import SECOND
 from ..tracker import Tracker
+from .faults import REASONS, Fault
 from .safety import Safety
 from .steering import ADVISING, APPLYING, PARKING, STEERING, steer
-
-_UNANSWERED = (
-    "the spot does not answer the mirror as modelled: an axis may be inverted or swapped, or the "
-    "mirror dead. Check it, and run calibrate"
-)
 
 log = logging.getLogger("photonlock")
 
@@ -40,7 +37,8 @@ class Controller:
         """Whether the last command stood still for want of a lock."""
         self.fault: str | None = None
         """Why the loop last opened by itself. Closing it again clears this."""
-        self.faults = 0
+        self.fault_reason: str | None = None
+        self.openings = Counter(dict.fromkeys(REASONS, 0))
         self._tracker, self._watch = tracker, tracker.supervisor.watch
         self._steerings = np.zeros(1, STEERING)
         self._steering: Any = self._steerings[0]
@@ -53,9 +51,8 @@ class Controller:
         # Commands travel as float32, which must not round them up past the limit.
         limit = np.float32(control.limit)
         steering["limit"] = limit if float(limit) <= control.limit else np.nextafter(limit, -limit)
-        steering["command"] = steering["applied"] = steering["initial"] = np.clip(
-            control.initial, -steering["limit"], steering["limit"]
-        )
+        self._initial = np.clip(control.initial, -steering["limit"], steering["limit"])
+        steering["command"] = steering["applied"] = self._initial
         steering["matrix"] = control.matrix
         steering["inverse"][:, : tracker.settings.detector.dims] = np.linalg.pinv(
             control.matrix[: tracker.settings.detector.dims]
@@ -79,6 +76,15 @@ class Controller:
         return self._steering["matrix"].tolist()
 
     @property
+    def position(self) -> tuple[float, float]:
+        """Where the mirror was last sent."""
+        return tuple(self._steering["applied"].tolist())
+
+    @property
+    def faults(self) -> int:
+        return self.openings.total()
+
+    @property
     def probes(self) -> int:
         return self._safety.probes
 
@@ -98,43 +104,53 @@ class Controller:
             self.forgive()
         if control.mode == "closed" and self.mode != "closed":
             steering["action"], steering["gliding"] = APPLYING, False
-            steering["command"] = steering["applied"]
+            unrest = steering["unrest"]
+            steering["command"] = unrest["held"] = unrest["latest"] = steering["applied"]
+            unrest["positions"] = 0
             self._safety.reset()
-            self._parking, self.fault = False, None
+            self._parking, self.fault, self.fault_reason = False, None, None
         elif control.mode != "closed" and self.mode == "closed":
-            self._parking, steering["dither"] = control.on_stop == "park", 0.0
-            steering["action"] = PARKING if self._parking else ADVISING
+            self._safety.reset()
+            steering["action"] = ADVISING
+            if control.on_stop == "park":
+                self._park(self._initial)
         self.mode = control.mode
 
     def forgive(self) -> None:
         """Drop any suspicion of the mirror: the user has moved the target or dropped the lock."""
         if self.mode == "closed":
-            self._steering["action"], self._steering["dither"] = APPLYING, 0.0
+            self._steering["action"] = APPLYING
             self._safety.reset()
             self._suspect = False
 
-    def open(self, reason: str) -> None:
-        """Fall back to `advise`."""
+    def _open(self, fault: Fault) -> None:
+        """Fall back to `advise`, with the mirror where the spot was last held unless it parks."""
         self.change("advise")
-        self.fault, self.faults = reason, self.faults + 1
-        log.error("the loop has opened: %s", reason)
+        if not self._parking:
+            self._park(self._steering["unrest"]["held"])
+        self.fault_reason, self.fault = fault
+        self.openings[fault.reason] += 1
+        log.error("the loop has opened: %s", fault.message)
+
+    def _park(self, position: Any) -> None:
+        self._parking, self._steering["action"], self._steering["goal"] = True, PARKING, position
 
     def command(self, now: int) -> Command | None:
         """The mirror position to ask for at `now` nanoseconds. None if the mode is `off`."""
-        if self.mode == "closed":
-            is_checking = self._suspect or self._safety.is_alert
-            if is_checking and self._safety.has_failed(now, self.holding):
-                self.open(_UNANSWERED)
-            elif self._adaptation and self._adaptation.is_due(self._watch):
-                self._adaptation.step(self._watch, self._steering, self._tracker.spot_variance)
-        elif self.mode == "off" and not self._parking:
+        if self.mode == "off" and not self._parking:
             return None
         if self._tracker.newest is not None and now < self._tracker.newest:
             raise PhotonlockError(f"now = {now} ns is before the newest event")
         known = self._tracker.lateness.known_until(now := int(now))
+        if self.mode == "closed":
+            is_checking = self._suspect or self._safety.is_alert
+            if is_checking and (fault := self._safety.check(now)):
+                self._open(fault)
+            elif self._adaptation and self._adaptation.is_due(self._watch):
+                self._adaptation.step(self._watch, self._steering, self._tracker.spot_variance)
         u, v, self.holding, self._suspect = self._steer(now, known)
         self._tracker.mirror.notice_moves()
         apply = self._parking or self.mode == "closed"
-        if self._parking and [u, v] == self._steering["initial"].tolist():
+        if self._parking and [u, v] == self._steering["goal"].tolist():
             self._parking, self._steering["action"] = False, ADVISING
         return Command(u, v, apply)

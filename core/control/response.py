@@ -12,22 +12,32 @@ from typing import Any
 from ..bank.design import Design
 from ..compiler.jit import inlined
 
+TRACE_BINS = 2048
 RESPONSE_FIELDS = [
     ("absorbed", "f8", 2),
     ("mismatch", "f8"),  # the evidence for a dead mirror over a healthy one
+    ("excess", "f8"),  # the evidence for one that is far stronger than `usual_gain`
+    ("usual_gain", "f8"),
     ("suspect", "?"),
-    ("probe_sums", "f8", 5),  # of photons, their places on the detector, and the shifts
-    ("mirrored_photons", "f8"),
+    ("overshoots", "?"),  # whether it was `excess` that raised the suspicion
+    ("stray", "f8", 2),  # the mean innovation of the last few photons
+    ("mirrored_photons", "f8"),  # Σ p², which is what the photons are worth
     # For identifying the response: sums of innovation × leadᵀ, and of lead × leadᵀ.
     ("answer_photons", "f8"),
     ("answer_pull", "f8", (2, 2)),
     ("answer_lead", "f8", (2, 2)),
+    # During a probe: sums over bins of time of photons, their places, and the shifts.
+    ("trace_from", "i8"),
+    ("trace_bin", "i8"),
+    ("trace", "f8", (TRACE_BINS, 5)),
 ]
 
 _MISMATCH_TO_SUSPECT = 7.0
 # The evidence grows only if more than this share of the mirror's movement goes missing.
 _MISSING_SHARE = 0.6
 _LEAST_LEAD = 0.5
+_EXCESS_TO_SUSPECT = 8.0
+_PHOTONS_OF_STRAY = 8.0
 
 
 @inlined
@@ -44,8 +54,9 @@ def check_response(
     signal = sums[0] / (1 + sums[0])
     pull = sums[1] / (1 + sums[0]), sums[2] / (1 + sums[0])
     # An event that may be background says less than its probability would suggest.
-    weights, place = (signal, signal * signal), (signal * event.x, signal * event.y)
-    check_response_of(design, model, memory, watch, shift, weights, pull, place)
+    worth = signal * signal
+    place = worth * event.x + (1 - signal) * pull[0], worth * event.y + (1 - signal) * pull[1]
+    check_response_of(design, model, memory, watch, shift, (worth, worth), pull, place)
 
 
 @inlined
@@ -59,8 +70,12 @@ def check_response_of(
     pull: tuple[float, float],
     place: tuple[float, float],
 ) -> None:
-    """For any number of events, given Σ p and Σ p², Σ p × innovation and Σ p × position."""
-    (signal, worth), spot = weights, model.spot[0]
+    """For any number of events with the signal probabilities p, and `pull` = Σ p × innovation.
+
+    `weights` are that of `place`, and Σ p². Over its weight, `place` is where the events put the
+    spot. Σ p × position would not do: among background it leans towards the prediction.
+    """
+    (weight, worth), spot = weights, model.spot[0]
     pull_x, pull_y = pull[0], pull[1] * (design.dims - 1)
     lead_x, lead_y = (
         shift[0] - watch.absorbed[0],
@@ -80,9 +95,18 @@ def check_response_of(
     missing = -(pull_x * lead_x + pull_y * lead_y) / width**2
     expected = worth * (lead / width) ** 2
     evidence = missing - _MISSING_SHARE * expected
-    watch.mirrored_photons += signal
-    for index, term in enumerate((signal, *place, signal * shift[0], signal * shift[1])):
-        watch.probe_sums[index] += term
+    watch.mirrored_photons += worth
+    for axis in range(2):
+        watch.stray[axis] += (pulls[axis] - worth * watch.stray[axis]) / (_PHOTONS_OF_STRAY + worth)
+    if watch.trace_bin and 0 <= model.t - watch.trace_from < TRACE_BINS * watch.trace_bin:
+        slot = (model.t - watch.trace_from) // watch.trace_bin
+        for index, term in enumerate((weight, *place, weight * shift[0], weight * shift[1])):
+            watch.trace[slot, index] += term
+    excess = watch.excess - missing - watch.usual_gain * expected
+    watch.excess = excess if excess > 0 else 0.0
+    if watch.excess > _EXCESS_TO_SUSPECT:
+        watch.suspect = watch.overshoots = True
+        watch.excess = 0.0
     is_moving = lead > _LEAST_LEAD * width
     watch.mismatch = max(watch.mismatch + evidence, 0.0) if is_moving else 0.0
     watch.suspect |= watch.mismatch > _MISMATCH_TO_SUSPECT

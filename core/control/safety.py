@@ -1,122 +1,175 @@
-"""Deciding that the mirror does not answer.
+"""Deciding that the loop has gone wrong, and why.
 
-In a closed loop a dead mirror and a spot that runs from it look alike, so a suspicion is only
-that. It is settled by a probe: feedback pauses, and the mirror steps back and forth by an amount
-that the spot's own motion cannot mimic. A healthy mirror passes in a few dozen photons.
+In a closed loop a faulty mirror looks much like a spot that runs, jumps or fades, so a suspicion is
+only that. Feedback pauses, and the mirror goes back to where the spot was last held if need be.
+Then the check listens, to tell a restless beam from a loop that shakes it, and probes the mirror.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..estimates import State
+from ..events import SECOND
+from ..lock.edges import WHOLLY_VISIBLE
 from ..tracker import Tracker
-from .steering import APPLYING, PROBING
+from . import faults
+from .faults import Fault
+from .probe import FULL_STEP, Probe
+from .steering import APPLYING, PROBING, is_unsteady
+from .unrest import LEAST_TOLERANCE, Listening
 
-_PROBE_WIDTHS = 1.5
-_PHOTONS_PER_STEP = 12.0
-_FEWEST_STEPS, _MOST_STEPS = 4, 80
-_LEAST_ANSWER = 0.45
-# Standard errors by which the spot's answer falls short of that share.
-_GUILTY, _INNOCENT = 3.5, -1.5
-_MISMATCH_TO_BLAME = 6.0
-_PHOTONS_OF_GRACE, _PHOTONS_OF_TRUST = 50.0, 700.0
-# A spot this far off that leaves the lock or the detector this soon after a suspicion was thrown.
-_PHOTONS_TO_BLAME, _WIDTHS_TO_BLAME = 300.0, 3.0
-_ON_THE_BRINK = 0.7
+_CAUTIOUS_STEP = 0.4
+_PHOTONS_OF_GRACE, _PHOTONS_OF_TRUST, _PHOTONS_OF_LONG_TRUST = 50.0, 300.0, 20_000.0
+_MISSES_OF_TRUST = 50
+# A dead mirror soon winds up to the limit, so less trust is allowed there.
+_MOST_TRUST, _MOST_TRUST_AT_THE_LIMIT = 256, 8
+_CHECKPOINTS_TO_FORGET = 30
+# Before a source's lateness is known, a shorter silence may be the wait for its next batch.
+_LONGEST_WAIT = SECOND // 4
 
 
 class Safety:
     def __init__(self, tracker: Tracker, steering: Any) -> None:
         self.probes = 0
         self._tracker, self._watch, self._steering = tracker, tracker.supervisor.watch, steering
-        control = tracker.settings.control
-        self._settling = 1.5 * control.delay + 2 * control.lag
-        self._way = self._step = np.zeros(2)
-        self._steps: list[Any] = []
-        self._stepped_at = 0
+        self._unrest, self._control = steering["unrest"], tracker.settings.control
+        self._settling = round((2 * self._control.delay + 3 * self._control.lag) * SECOND)
+        self._listening = Listening(self._unrest)
+        self._probe: Probe | None = None
+        self._way = np.zeros(2)
+        self._first_step = 0.0
+        self._locks = self._settled_at = 0
         self.reset()
 
     def reset(self) -> None:
-        self.is_alert = False
-        self._watch["suspect"] = self._steering["hit_limit"] = False
-        self._cleared_at = self._suspected_at = -math.inf
-        self._miss = 0.0
+        self._stand_down()
+        self._cleared_at = self._cleared_after = self._steering["trusted_until"] = -math.inf
+        self._trust, self._has_shaken, self._unrest["checkpoints"] = 1, False, 0
+        self._unrest["tolerance"], self._unrest["spot"] = LEAST_TOLERANCE, math.inf
+        # An adaptive controller deals with a gain that is too high by itself.
+        self._watch["usual_gain"] = math.inf if self._control.adaptive else 1.0
 
-    def has_failed(self, now: int, holding: bool) -> bool:
-        """Call before each command while there is a suspicion, or `is_alert`."""
-        watch, steering = self._watch, self._steering
+    def check(self, now: int) -> Fault | None:
+        """Call before each command while the last one asked for a look, or `is_alert`."""
+        if self._steering["action"] == PROBING:
+            return self._carry_on(now)
+        watch, steering, unrest = self._watch, self._steering, self._unrest
         photons = float(watch["mirrored_photons"])
         if watch["suspect"] or steering["hit_limit"]:
             watch["suspect"] = steering["hit_limit"] = False
             # Going back to the limit after a probe is no news.
-            if photons > self._cleared_at + _PHOTONS_OF_GRACE and steering["action"] != PROBING:
-                self._suspected_at, self.is_alert = photons, True
-        if not self.is_alert:
-            return False
-        is_recent = photons - self._suspected_at < _PHOTONS_TO_BLAME
-        if is_recent and self._miss > _WIDTHS_TO_BLAME and watch["visible"] < _ON_THE_BRINK:
-            return True
-        if holding:
-            is_thrown = self._miss > _WIDTHS_TO_BLAME or watch["mismatch"] > _MISMATCH_TO_BLAME
-            self._stand_down()
-            return is_recent and is_thrown
-        estimate = self._tracker.estimate(now)
-        miss = math.dist((estimate["x"], estimate["y"]), steering["target"])
-        if math.isfinite(miss):
-            self._miss = miss / self._width
-        if steering["action"] == PROBING:
-            return self._probe(now, photons)
-        if photons >= self._cleared_at + _PHOTONS_OF_TRUST:
-            self._begin_probe(now)
-        return False
+            self.is_alert |= photons > self._cleared_at + _PHOTONS_OF_GRACE
+        if self._is_lost(now):
+            if is_unsteady(steering, watch):
+                self._pause(now, unrest["held"], _CAUTIOUS_STEP)
+        elif unrest["level"] > unrest["tolerance"]:
+            self._pause(now, steering["applied"], _CAUTIOUS_STEP)
+        elif self.is_alert and not self._is_trusted(photons):
+            step = _CAUTIOUS_STEP if watch["overshoots"] else FULL_STEP
+            self._pause(now, steering["applied"], step)
+        return None
 
-    def _begin_probe(self, now: int) -> None:
-        """Step against the way that the mirror has been going."""
-        watch, steering = self._watch, self._steering
-        shift = self._tracker.mirror.shift_at(now)
-        way = shift - watch["absorbed"]
-        at_limit = np.abs(steering["applied"]) >= steering["limit"]
-        if at_limit.any() or not way.any():
-            way = steering["matrix"] @ (np.sign(steering["applied"]) * at_limit + 1e-9)
-        self._way = way / -math.hypot(*way)
-        self._step = steering["inverse"] @ self._way * _PROBE_WIDTHS * self._width
-        steering["action"], steering["probe_from"] = PROBING, steering["applied"]
-        steering["dither"], watch["probe_sums"] = self._step, 0.0
-        self._steps, self._stepped_at = [], now
+    def _is_trusted(self, photons: float) -> bool:
+        misses = self._unrest["misses"] - self._cleared_after
+        since = min((photons - self._cleared_at) / _PHOTONS_OF_TRUST, misses / _MISSES_OF_TRUST)
+        if since >= self._trust or since < _MOST_TRUST_AT_THE_LIMIT:
+            return since < self._trust
+        return np.abs(self._steering["applied"]).max() < self._steering["limit"]
+
+    def _is_lost(self, now: int) -> bool:
+        tracker = self._tracker
+        if tracker.newest is None or not self._steering["is_dark"]:
+            return tracker.newest is None
+        return tracker.estimate()["state"] != State.LOCKED or now - tracker.newest > _LONGEST_WAIT
+
+    def _pause(self, now: int, base: Any, step: float) -> None:
+        """Stop the feedback. The probe will step against the way that the mirror has been going."""
+        watch, steering, unrest = self._watch, self._steering, self._unrest
+        applied, matrix = steering["applied"], steering["matrix"]
+        ways = (
+            matrix @ (np.sign(base) * (np.abs(base) >= steering["limit"])),
+            matrix @ (applied - base),
+            self._tracker.mirror.shift_at(now) - watch["absorbed"],
+            np.ones(2),
+        )
+        dims = self._tracker.settings.detector.dims
+        way = next(way for way in np.array(ways) * [1, dims - 1] if np.hypot(*way) > 1e-9)
+        self._way, self._first_step = way / -np.hypot(*way), step * self._width
+        self._listening = Listening(unrest)
+        self._has_shaken &= bool(unrest["checkpoints"] < _CHECKPOINTS_TO_FORGET)
+        steering["action"], self.is_alert = PROBING, True
+        self._rest_at(base, now)
         self.probes += 1
 
-    def _probe(self, now: int, photons: float) -> bool:
-        """The verdict rests on the photons' own places, whatever the bank makes of them."""
-        watch, steering = self._watch, self._steering
-        travel = np.abs(self._step).max() / steering["slew"]
-        if abs(now - self._stepped_at) < (self._settling + travel) * 1e9:
-            watch["probe_sums"] = 0.0
-        count, *sums = watch["probe_sums"].tolist()
-        if count < _PHOTONS_PER_STEP:
-            return False
-        self._steps.append(np.reshape(sums, (2, 2)) @ self._way / count / self._width)
-        steering["dither"], watch["probe_sums"] = self._step - steering["dither"], 0.0
-        self._stepped_at = now
-        if len(self._steps) < _FEWEST_STEPS:
-            return False
-        moves = np.diff(self._steps, axis=0)
-        # No one step may count for much, as a knock can spoil it.
-        moves = np.clip(moves * np.sign(moves[:, 1:]), -2 * _PROBE_WIDTHS, 2 * _PROBE_WIDTHS)
-        seen, modelled = moves.mean(axis=0)
-        # A spot that is partly off the detector seems to move less than it does.
-        shortfall = _LEAST_ANSWER * modelled * watch["visible"] ** 2 - seen
-        scatter = max(moves[:, 0].std(), math.sqrt(2 / _PHOTONS_PER_STEP))
-        errors = shortfall / scatter * math.sqrt(len(moves) / 2)
-        if errors < _INNOCENT or len(self._steps) > _MOST_STEPS:
-            self._cleared_at = photons
-            self._stand_down()
-        return bool(errors > _GUILTY)
+    def _rest_at(self, base: Any, now: int) -> None:
+        steering, self._settled_at = self._steering, now
+        steering["gliding"] &= np.array_equal(base, steering["applied"])
+        steering["goal"] = base
+        self._end_probe()
+
+    def _carry_on(self, now: int) -> Fault | None:
+        tracker, steering, probe = self._tracker, self._steering, self._probe
+        held, reported = self._unrest["held"], tracker.lateness.reported
+        is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.supervisor.locks
+        is_leaving = is_lost or self._watch["visible"] < WHOLLY_VISIBLE
+        if (is_leaving and any(steering["goal"] != held)) or (is_lost and not probe):
+            self._rest_at(held, now)
+        elif probe:
+            if is_lost or locks != self._locks:
+                probe.back_off(now)
+            steering["dither"] = steering["inverse"] @ probe.offset(now)
+            return self._judge(probe, reported)
+        elif now < self._settled_at or any(steering["applied"] != steering["goal"]):
+            self._settled_at = now
+        elif reported <= self._settled_at + self._settling:
+            self._listening.begin(now)
+        elif self._listening.is_done(now):
+            rate, spot = float(self._watch["seen_rate"]), self._width**2 * np.eye(2)
+            scene = replace(tracker.bank.scene, signal_rate=rate, spot=spot)
+            self._probe = Probe(self._watch, self._control, scene, self._way, self._first_step, now)
+        return None
+
+    def _judge(self, probe: Probe, reported: int) -> Fault | None:
+        if not probe.measure(reported):
+            return None
+        was_shaking, visible = self._listening.was_shaking, float(self._watch["visible"])
+        if fault := faults.plain_fault(probe, visible):
+            return fault
+        if not (probe.is_over or faults.seems_sound(probe, visible, was_shaking)):
+            return None
+        if was_shaking and (self._has_shaken or faults.is_strong(probe.prompt)):
+            return faults.likeliest_fault(probe)
+        if faults.is_plainly_sound(probe.prompt, visible):
+            photons = self._watch["mirrored_photons"]
+            self._steering["trusted_until"] = photons + _PHOTONS_OF_LONG_TRUST
+        self._acquit(probe.prompt.gain)
+        return None
+
+    def _acquit(self, gain: float) -> None:
+        watch, unrest = self._watch, self._unrest
+        self._has_shaken |= self._listening.was_shaking
+        # A false alarm tends to recur, as on a beam that keeps jumping or saturating.
+        self._trust = min(2 * self._trust, _MOST_TRUST)
+        self._cleared_after, unrest["checkpoints"] = int(unrest["misses"]), 0
+        self._cleared_at = float(watch["mirrored_photons"])
+        unrest["tolerance"] = self._listening.tolerance
+        if not self._control.adaptive:
+            watch["usual_gain"] = max(gain, 1.0)
+        self._stand_down()
+        self._steering["action"] = APPLYING
+
+    def _stand_down(self) -> None:
+        watch, self.is_alert = self._watch, False
+        watch["suspect"] = watch["overshoots"] = self._steering["hit_limit"] = False
+        watch["mismatch"] = watch["excess"] = self._unrest["level"] = 0.0
+        self._end_probe()
+
+    def _end_probe(self) -> None:
+        self._probe, self._watch["trace_bin"], self._steering["dither"] = None, 0, 0.0
 
     @property
     def _width(self) -> float:
-        return math.sqrt(self._tracker.spot_variance)
-
-    def _stand_down(self) -> None:
-        self.is_alert, self._miss = False, 0.0
-        self._steering["action"], self._steering["dither"] = APPLYING, 0.0
+        return math.sqrt(min(self._tracker.spot_variance, self._unrest["spot"]))

@@ -10,6 +10,7 @@ from ..bank.filtering import position_at
 from ..compiler.jit import inlined, kernel
 from ..lock.watch import is_coasting
 from .mirror import add_move, last_move, shift_during
+from .unrest import NO_FORECAST, UNREST, forecast, keep_holding, weigh_miss
 
 ADVISING, APPLYING, PROBING, PARKING = range(4)
 
@@ -19,11 +20,11 @@ STEERING = np.dtype(
         ("command", "f8", 2),
         ("applied", "f8", 2),  # where the mirror was last really sent
         ("target", "f8", 2),
-        ("initial", "f8", 2),
+        ("goal", "f8", 2),  # where to park, or to probe about
         ("matrix", "f8", (2, 2)),
         ("inverse", "f8", (2, 2)),
         ("dither", "f8", 2),
-        ("probe_from", "f8", 2),
+        ("is_dark", "?"),
         ("hit_limit", "?"),
         ("limit", "f8"),
         ("slew", "f8"),
@@ -34,6 +35,8 @@ STEERING = np.dtype(
         ("glide_from", "f8", 2),
         ("glide_began", "i8"),
         ("sent", "i8"),
+        ("unrest", UNREST),
+        ("trusted_until", "f8"),  # in photons: until then, losing a young lock is no suspicion
     ],
     align=True,
 )
@@ -41,6 +44,7 @@ STEERING = np.dtype(
 # Overdriving a lagging mirror speeds it up, but also multiplies noise: by at most about this.
 _OVERDRIVE = 4.0
 _LONGEST_SLEW_STEP = 0.01
+_WIDTHS_OF_A_RUN = 4.0
 
 
 @kernel
@@ -55,20 +59,20 @@ def steer(
     now: int,
     known: int,
 ) -> tuple[float, float, bool, bool]:
-    """The command (u, v) for `now`, whether it is a hold, and whether the mirror is suspect."""
+    """The command (u, v) for `now`, whether it is a hold, and whether the loop needs a look.
+
+    Missing light counts only up to `known`.
+    """
     model, watch, mirror, steering = models[0], watches[0], mirrors[0], steerings[0]
-    holding = not watch.following or (design.watched and is_coasting(watch, known))
-    u, v = steering.command[0], steering.command[1]
-    if steering.action == PARKING:
-        u, v, holding = steering.initial[0], steering.initial[1], False
-    elif holding:
-        steering.gliding = False
-    elif steering.action == PROBING:
-        u, v = (
-            steering.probe_from[0] + steering.dither[0],
-            steering.probe_from[1] + steering.dither[1],
-        )
-    else:
+    is_dark = not watch.following or (design.watched and is_coasting(watch, known))
+    u, v, steering.is_dark = steering.command[0], steering.command[1], is_dark
+    if is_dark:
+        steering.gliding, steering.unrest.forecast_for = False, NO_FORECAST
+    elif steering.action != ADVISING:
+        _check_forecast(design, model, memory, watch, steering, now)
+    if steering.action in (PARKING, PROBING):
+        u, v = steering.goal[0] + steering.dither[0], steering.goal[1] + steering.dither[1]
+    elif not is_dark:
         move_x, move_y = _wanted_move(design, model, memory, mirror, moves, steering, now)
         inverse, applied, dither = steering.inverse, steering.applied, steering.dither
         u = applied[0] + dither[0] + inverse[0, 0] * move_x + inverse[0, 1] * move_y
@@ -79,10 +83,53 @@ def steer(
     if steering.action == APPLYING:
         limit, was_u, was_v = steering.limit, steering.command[0], steering.command[1]
         steering.hit_limit |= abs(was_u) < limit <= abs(u) or abs(was_v) < limit <= abs(v)
+    holding = is_dark and u == steering.command[0] and v == steering.command[1]
     steering.command[0], steering.command[1], steering.sent = u, v, now
     if steering.action != ADVISING:
         _apply(design, mirror, moves, steering, now)
-    return u, v, holding, watch.suspect or steering.hit_limit
+    is_restless = steering.unrest.level > steering.unrest.tolerance
+    is_thrown = is_dark and _is_unsteady(steering, watch)
+    return u, v, holding, watch.suspect or steering.hit_limit or is_restless or is_thrown
+
+
+def is_unsteady(steering: Any, watch: Any) -> bool:
+    """Whether the mirror, and not a fade, may be why the spot has just been lost."""
+    unrest, applied = steering["unrest"], steering["applied"]
+    is_young = unrest["checkpoints"] < 2 and watch["mirrored_photons"] > steering["trusted_until"]
+    du, dv, matrix = (
+        applied[0] - unrest["held"][0],
+        applied[1] - unrest["held"][1],
+        steering["matrix"],
+    )
+    moved = (matrix[0, 0] * du + matrix[0, 1] * dv) ** 2 + (
+        matrix[1, 0] * du + matrix[1, 1] * dv
+    ) ** 2
+    has_run = moved > _WIDTHS_OF_A_RUN**2 * unrest["spot"]
+    is_restless = unrest["level"] > unrest["tolerance"] / 2
+    return moved > 0 and (is_young or has_run or is_restless or watch["overshoots"])
+
+
+_is_unsteady = inlined(is_unsteady)
+
+
+@inlined
+def _check_forecast(
+    design: Design, model: Any, memory: Any, watch: Any, steering: Any, now: int
+) -> None:
+    unrest, photons = steering.unrest, watch.mirrored_photons
+    if steering.action == APPLYING and not steering.gliding:
+        unrest.checkpoints = min(unrest.checkpoints, 1)
+    if unrest.forecast_for <= model.t:
+        x, y, var_x, _, _ = position_at(design, model, memory, model.t)
+        unrest.spot = min(unrest.spot, model.spot[0])
+        variance = unrest.spot + min(var_x, unrest.spot)
+        weigh_miss(unrest, x + watch.stray[0], y + watch.stray[1], variance, photons)
+        if steering.action == APPLYING and not (watch.overshoots or watch.mismatch > 1):
+            keep_holding(unrest, steering.applied, steering.limit, photons)
+    elif unrest.forecast_for <= now + steering.delay:
+        return
+    x, y, _, _, _ = position_at(design, model, memory, now + steering.delay)
+    forecast(unrest, x, y, now + steering.delay, photons)
 
 
 @inlined

@@ -91,9 +91,9 @@ WATCH = np.dtype(
         ("block_filled", "i8"),
         ("block_began", "i8"),
         *EDGE_FIELDS,
-        *RESPONSE_FIELDS,
         *FADING_FIELDS,
         *FIX_FIELDS,
+        *RESPONSE_FIELDS,
     ],
     align=True,
 )

@@ -1,7 +1,10 @@
 """Runs the controller by the host's clock, and sends its commands."""
 
+import logging
 import time
 from typing import Any
+
+import numpy as np
 
 from ...core.control.controller import Command, Controller
 from ...core.tracker import Tracker
@@ -14,6 +17,8 @@ from .saving import Recorder
 _HOLDING_PERIOD = 0.05
 _LONGEST_PARK = 1.5
 _PARK_REPEATED_FOR = 0.25
+
+log = logging.getLogger("photonlock")
 
 
 class Steerer:
@@ -68,6 +73,12 @@ class Steerer:
             time.sleep(min(pause, left))
         if self.outlet is not None:
             self.outlet.close()
+        position = self.controller.position
+        if not np.allclose(position, self._tracker.settings.control.initial, rtol=1e-6, atol=0):
+            log.info(
+                "the mirror is held: to resume from there, set control.initial = [%r, %r]",
+                *position,
+            )
 
     def status(self) -> dict[str, Any]:
         controller, outlet = self.controller, self.outlet
@@ -79,6 +90,8 @@ class Steerer:
             "matrix": controller.matrix,
             "fault": controller.fault,
             "faults": controller.faults,
+            "fault_reason": controller.fault_reason,
+            "openings": dict(controller.openings),
             "actuator": outlet
             and {"sent": outlet.sent, "failed": outlet.failed, "error": outlet.error},
         }

@@ -62,9 +62,9 @@ def _control(control: dict[str, Any]) -> Iterator[Metric]:
         command = dict(zip("uv", control["command"], strict=True))
         yield _gauge("command", "The newest mirror command", command, "axis")
     yield _counter("commands", "Commands computed", control["commands"])
-    opened = {"no_response": control["faults"]}
+    opened = control["openings"]
     yield _counter("loop_opened", "Times that the loop opened by itself", opened, "reason")
-    fault = {"no_response": control["fault"] is not None}
+    fault = {reason: reason == control["fault_reason"] for reason in opened}
     yield _gauge("loop_fault", "1 from then until it is closed again", fault, "reason")
     failed = control["actuator"]["failed"] if control["actuator"] else 0
     yield _counter("actuator_failures", "Commands that could not be sent", failed)

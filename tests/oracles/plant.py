@@ -36,10 +36,7 @@ class Plant:
     def step(self, tick, command):
         """The events of one millisecond, at whose start `command` was sent."""
         self.on_the_way.append(np.array(command))
-        goal = self.on_the_way.popleft()
-        left = np.exp(-TICK / 2 / self.lag) if self.lag else 0.0
-        shift = self.matrix @ (goal + left * (self.position - goal))
-        self.position = goal + left**2 * (self.position - goal)
+        shift = self.matrix @ self.respond(self.on_the_way.popleft())
         self.truth[tick] += shift
         span = slice(self.bounds[tick], self.bounds[tick + 1])
         places = self.places[span] + self.is_signal[span] * shift
@@ -47,6 +44,13 @@ class Plant:
         events = make_events(np.zeros(seen.sum()), *places[seen].T)
         events["t"] = self.t[span][seen]
         return events
+
+    def respond(self, goal):
+        """Go towards `goal` for a tick, and return the position halfway through."""
+        left = np.exp(-TICK / 2 / self.lag) if self.lag else 0.0
+        halfway = goal + left * (self.position - goal)
+        self.position = goal + left**2 * (self.position - goal)
+        return halfway
 
     def residual(self, since, until=None, target=31.5):
         span = slice(round(since / TICK), until and round(until / TICK))

@@ -1,0 +1,107 @@
+"""What a probe shows about the mirror, in words for the user and as a label for the metrics."""
+
+from typing import NamedTuple
+
+from .probe import Answer, Probe
+
+REASONS = ("no_response", "too_strong", "too_late", "ringing")
+
+# The gains that a loop can work with. On a quick beam or with long batches it needs less.
+_WEAKEST, _STRONG, _STRONGEST = 0.45, 1.5, 2.25
+# Standard errors by which an answer must be outside or inside those bounds.
+_GUILTY, _INNOCENT = 3.5, 1.5
+_STEPS_TO_BLAME, _STEPS_TO_NAME = 6, 12
+
+
+class Fault(NamedTuple):
+    reason: str
+    message: str
+
+
+def plain_fault(probe: Probe, visible: float) -> Fault | None:
+    """One that no loop can work with. `visible` is the share of the spot on the detector."""
+    prompt, clearest, weakest = probe.prompt, probe.clearest, _weakest(visible)
+    doubt = (_INNOCENT if probe.is_over else _GUILTY) * prompt.error
+    if prompt.steps >= _STEPS_TO_BLAME and prompt.along - doubt > _STRONGEST:
+        return _too_strong(prompt.along)
+    if clearest.steps < _STEPS_TO_BLAME or prompt.along > weakest:
+        return None
+    # Until there are many steps, chance can make an inverted answer look like a late one.
+    if clearest.along > weakest and clearest.steps < _STEPS_TO_NAME and not probe.is_over:
+        return None
+    if _is_late(probe):
+        return _too_late(clearest.late)
+    return _unanswered(prompt) if prompt.along + doubt < weakest else None
+
+
+def seems_sound(probe: Probe, visible: float, was_shaking: bool) -> bool:
+    """Whether the probe may end. After shaking, it must first learn enough to name a cause."""
+    if probe.prompt.steps >= _STEPS_TO_NAME:
+        return _margin(probe.prompt, visible) > 0
+    return is_plainly_sound(probe.prompt, visible) and not was_shaking
+
+
+def is_plainly_sound(answer: Answer, visible: float) -> bool:
+    return _margin(answer, visible) > _INNOCENT * answer.error
+
+
+def is_strong(answer: Answer) -> bool:
+    return answer.along - _INNOCENT * answer.error > _STRONG
+
+
+def likeliest_fault(probe: Probe) -> Fault:
+    """For a loop that is known to shake the spot."""
+    prompt = probe.prompt
+    late, hertz = probe.dynamics() if prompt.steps else (0.0, None)
+    if hertz is None and prompt.along < _WEAKEST:
+        return _too_late(probe.clearest.late) if _is_late(probe) else _unanswered(prompt)
+    if hertz is None and prompt.along > _STRONG:
+        return _too_strong(prompt.along)
+    if late:
+        return _too_late(late)
+    return Fault(
+        "ringing",
+        f"the mirror seems to be ringing{f' at about {hertz:.0f} Hz' if hertz else ''}, and the "
+        "loop shakes the spot. Damp it in its driver, or slow the loop with a smaller "
+        "motion.diffusion",
+    )
+
+
+def _margin(answer: Answer, visible: float) -> float:
+    return min(answer.along - _weakest(visible), _STRONGEST - answer.gain)
+
+
+def _weakest(visible: float) -> float:
+    """A spot that is partly off the detector seems to move less than it does."""
+    return _WEAKEST * visible**2
+
+
+def _is_late(probe: Probe) -> bool:
+    return probe.clearest.clarity > max(_GUILTY, abs(probe.prompt.clarity)) + 1
+
+
+def _unanswered(answer: Answer) -> Fault:
+    if answer.gain < _WEAKEST:
+        cause = "the mirror seems dead, or far weaker than control.matrix says"
+    elif -answer.along > abs(answer.across):
+        cause = "it moves the opposite way, so an axis seems inverted, or the two swapped"
+    else:
+        cause = "it moves sideways, so the axes seem swapped or turned, or one inverted"
+    what = "the spot does not answer the mirror as modelled"
+    return Fault("no_response", f"{what}: {cause}. Check the wiring, and run calibrate")
+
+
+def _too_strong(gain: float) -> Fault:
+    return Fault(
+        "too_strong",
+        f"the mirror is too strong: it moves the spot about {gain:.2g} times as far as "
+        "control.matrix says. Run calibrate",
+    )
+
+
+def _too_late(seconds: float) -> Fault:
+    return Fault(
+        "too_late",
+        f"the mirror is too late: the spot answers about {seconds * 1e3:.0f} ms after control.delay "
+        "says that it should. Run calibrate",
+    )

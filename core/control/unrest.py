@@ -1,0 +1,112 @@
+"""Is the spot being held? And where was the mirror when it last was?
+
+Each command rests on a forecast of the disturbance. Whatever is wrong with the mirror, the photons
+then turn up away from that forecast, unlike those of a spot that is merely beyond its reach.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..compiler.jit import inlined
+from ..events import MAX_TIME, SECOND
+
+UNREST = np.dtype(
+    [
+        ("forecast", "f8", 2),
+        ("forecast_for", "i8"),
+        ("forecast_photons", "f8"),
+        ("level", "f8"),  # the recent mean square miss, in units of a photon's variance
+        ("tolerance", "f8"),
+        ("spot", "f8"),  # its least variance so far, since a shaken spot is learnt as a wide one
+        ("total", "f8"),
+        ("misses", "i8"),
+        # The mirror's mean position before each of the last two checkpoints. Trouble may have
+        # begun before the last.
+        ("held", "f8", 2),
+        ("latest", "f8", 2),
+        ("checkpoints", "i8"),
+        ("checkpoint_photons", "f8"),
+        ("mean", "f8", 2),
+        ("positions", "i8"),
+    ],
+    align=True,
+)
+NO_FORECAST = MAX_TIME
+LEAST_TOLERANCE = 2.0
+
+# The level is averaged over at least this many of each, so that one knock does not raise it far.
+_PHOTONS, _MISSES = 100.0, 16
+_LARGEST_MISS = 2.5
+# The loop is to blame for this many times the unrest that there is with the mirror still.
+_SHAKING = 3.0
+_FEWEST_MISSES = 4
+# Long enough for a ringing mirror to come to rest.
+_SHORTEST_LISTEN, _LONGEST_LISTEN = SECOND // 20, SECOND // 2
+
+
+class Listening:
+    """Compares the unrest at the moment that the feedback paused with the beam's own."""
+
+    def __init__(self, unrest: Any) -> None:
+        self.was_shaking = False
+        self.tolerance = float(unrest["tolerance"])
+        """The unrest that this beam needs to be allowed."""
+        self._unrest, self._level = unrest, float(unrest["level"])
+        self._is_done = self._level < self.tolerance / 2
+        self.begin(0)
+
+    def begin(self, now: int) -> None:
+        """The mirror has come to rest."""
+        self._began = now
+        self._begin_stretch(now)
+
+    def is_done(self, now: int) -> bool:
+        unrest = self._unrest
+        began, misses, total, photons = self._stretch
+        misses, photons = unrest["misses"] - misses, unrest["forecast_photons"] - photons
+        is_enough = misses >= _FEWEST_MISSES and photons >= _PHOTONS / 2
+        if is_enough and now - began >= _SHORTEST_LISTEN and not self._is_done:
+            own = float((unrest["total"] - total) / misses)
+            is_calm = self._level > _SHAKING * own
+            # A raised tolerance was set from the beam's own unrest, which is now far exceeded.
+            self.was_shaking = is_calm or self.tolerance > LEAST_TOLERANCE
+            self._is_done = is_calm or now - self._began >= _LONGEST_LISTEN
+            if self._is_done and not is_calm:
+                self.tolerance = max(2 * _SHAKING * own, LEAST_TOLERANCE)
+            self._begin_stretch(now)
+        return self._is_done
+
+    def _begin_stretch(self, now: int) -> None:
+        self._stretch = now, *self._unrest[["misses", "total", "forecast_photons"]].item()
+
+
+@inlined
+def forecast(unrest: Any, x: float, y: float, t: int, photons: float) -> None:
+    unrest.forecast[0], unrest.forecast[1] = x, y
+    unrest.forecast_for, unrest.forecast_photons = t, photons
+
+
+@inlined
+def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float) -> None:
+    """The photons have put the disturbance at (x, y) since the forecast fell due."""
+    miss = ((x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2) / variance
+    largest = _LARGEST_MISS * unrest.tolerance
+    miss = miss if miss < largest else largest
+    weight = min(max(photons - unrest.forecast_photons, 0.0) / _PHOTONS, 1 / _MISSES)
+    unrest.level += weight * (miss - unrest.level)
+    unrest.total += miss
+    unrest.misses += 1
+
+
+@inlined
+def keep_holding(unrest: Any, position: Any, limit: float, photons: float) -> None:
+    unrest.positions += 1
+    for axis in range(2):
+        unrest.mean[axis] += (position[axis] - unrest.mean[axis]) / unrest.positions
+    if unrest.positions >= _MISSES and photons >= unrest.checkpoint_photons + _PHOTONS:
+        for axis in range(2):
+            unrest.held[axis] = unrest.latest[axis]
+            unrest.latest[axis] = min(max(unrest.mean[axis], -limit), limit)
+        unrest.checkpoints += 1
+        unrest.checkpoint_photons, unrest.positions = photons, 0
