@@ -17,7 +17,6 @@ from .link import Job
 from .settings import Service
 
 _BACKLOG = 1024
-_PING_SECONDS, _PING_TIMEOUT = 10.0, 20.0
 
 log = logging.getLogger("photonlock")
 
@@ -53,6 +52,7 @@ async def _run_front_end(
 
     from .web.app import make_app
     from .web.guard import MAX_MESSAGE_BYTES
+    from .web.keepalive import KeepaliveProtocol
 
     service = job.settings.service
     config = uvicorn.Config(
@@ -60,12 +60,11 @@ async def _run_front_end(
         ssl_certfile=service.tls_cert,
         ssl_keyfile=service.tls_key and str(service.tls_key),
         ws_max_size=MAX_MESSAGE_BYTES,
-        ws_ping_interval=_PING_SECONDS,
-        ws_ping_timeout=_PING_TIMEOUT,
+        ws_ping_interval=None,
         server_header=False,
         log_config=None,
         access_log=False,
-        ws="websockets-sansio",
+        ws=KeepaliveProtocol,
         ws_per_message_deflate=False,
         timeout_graceful_shutdown=1,
     )
