@@ -19,6 +19,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import config as numba_config
 
+from .cache import CheckedCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -72,16 +74,18 @@ def bound(dispatcher: Any, *leading: Any) -> Callable[..., Any]:
 
 
 def _cached(function: Function, **options: Any) -> Function:
+    dispatcher: Any = numba.njit(**options, **_OPTIONS)(function)
     root = _cache_root()
     if root is None:
-        return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+        return dispatcher
     config: Any = numba_config
     previous = config.CACHE_DIR
     config.CACHE_DIR = str(root / _digest(function.__module__))
     try:
-        return cast(Function, numba.njit(cache=True, **options, **_OPTIONS)(function))
+        dispatcher._cache = CheckedCache(function)
     finally:
         config.CACHE_DIR = previous
+    return dispatcher
 
 
 @functools.cache

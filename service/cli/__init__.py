@@ -5,10 +5,12 @@ import gc
 import logging
 import os
 import sys
+import traceback
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from ...core.errors import PhotonlockError
 from ..logs import start_logging
@@ -21,7 +23,22 @@ from .study import study
 from .track import track
 from .watch import watch
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:
+            # Typer would take it for Ctrl-D at a prompt, and print only "Aborted."
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise PhotonlockError(
+                f"some data ended too early: {error!r} at {place.filename}:{place.lineno}"
+            ) from None
+
+
+app = typer.Typer(
+    cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 for command in (serve, watch, track, simulate, inspect, convert, calibrate, study):
     app.command()(command)
 

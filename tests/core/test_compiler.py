@@ -32,7 +32,8 @@ def test_vector_exponential_matches_the_c_library():
 def toy_package(folder):
     package = folder / "toy"
     package.mkdir()
-    shutil.copy(Path(photonlock.core.compiler.__path__[0]) / "jit.py", package)
+    for name in ("cache.py", "jit.py"):
+        shutil.copy(Path(photonlock.core.compiler.__path__[0]) / name, package)
     (package / "__init__.py").touch()
     (package / "outer.py").write_text(
         "from .inner import value\nfrom .jit import compiled\n"
