@@ -6,9 +6,11 @@ for estimate in subscribe("http://127.0.0.1:8000"):
     print(estimate["t"], estimate["x"], estimate["y"])
 """
 
+import ipaddress
 import json
 import logging
 import os
+import socket
 import ssl
 import time
 from collections.abc import Collection, Iterator
@@ -95,12 +97,14 @@ def _messages(url: str, patience: float | None, token: str | None) -> Iterator[s
     if not (token.isascii() and token.isprintable()):
         raise PhotonlockError("the token must be printable ASCII")
     headers = {"Authorization": f"Bearer {token}"} if token else {}
+    proxy = None if _is_loopback(urlsplit(url).hostname or "") else True
     last_heard, pause = time.monotonic(), _FIRST_RETRY
     while True:
         try:
             with connect(
                 url,
                 additional_headers=headers,
+                proxy=proxy,
                 compression=None,
                 max_size=None,
                 ping_interval=_PING_SECONDS,
@@ -112,6 +116,8 @@ def _messages(url: str, patience: float | None, token: str | None) -> Iterator[s
                     pause = _FIRST_RETRY
                     yield message
                     last_heard = time.monotonic()
+        except ImportError as error:
+            raise PhotonlockError(f"cannot reach {url} through the proxy: {error}") from None
         except (OSError, WebSocketException) as error:
             if refusal := _refusal(error):
                 raise PhotonlockError(f"{url} refused the subscription: {refusal}") from None
@@ -121,6 +127,19 @@ def _messages(url: str, patience: float | None, token: str | None) -> Iterator[s
                 log.warning("no service at %s (%s); trying again", url, error)
         time.sleep(pause)
         pause = min(2 * pause, _SLOWEST_RETRY)
+
+
+def _is_loopback(host: str) -> bool:
+    """Whether `host` means this machine, which a proxy would take for its own."""
+    if host.removesuffix(".").rpartition(".")[2] == "localhost":
+        return True
+    try:
+        # inet_aton also reads short forms, such as 127.1.
+        address = ipaddress.ip_address(host if ":" in host else socket.inet_aton(host))
+    except (OSError, ValueError):
+        return False
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified
 
 
 def _refusal(error: Exception) -> str | None:
