@@ -7,6 +7,9 @@ from urllib.parse import urlsplit
 
 from ..core.errors import PhotonlockError
 
+# A family, and a socket address in it.
+Address = tuple[socket.AddressFamily, Any]
+
 
 def parse_address(url: str, schemes: Sequence[str] = ("udp", "tcp")) -> tuple[str, str, int]:
     """Split `url` into its scheme, host and port. An IPv6 host loses its brackets."""
@@ -40,8 +43,12 @@ def format_address(scheme: str, host: str, port: int) -> str:
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
-def resolve(host: str, port: int) -> tuple[socket.AddressFamily, Any]:
-    """The family and socket address of `host`.
+def resolve(host: str, port: int) -> Address:
+    return resolve_all(host, port)[0]
+
+
+def resolve_all(host: str, port: int) -> list[Address]:
+    """Every address of `host`.
 
     IPv4 comes first where a name has both, so that both ends of `localhost` agree with the many
     senders that know only IPv4.
@@ -52,8 +59,8 @@ def resolve(host: str, port: int) -> tuple[socket.AddressFamily, Any]:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
     except (OSError, UnicodeError) as error:
         raise PhotonlockError(f"cannot find the host {host!r}: {error}") from None
-    family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, address
+    addresses = [(family, address) for family, *_, address in found]
+    return sorted(addresses, key=lambda entry: entry[0] != socket.AF_INET)
 
 
 def bind(kind: socket.SocketKind, host: str, port: int) -> socket.socket:

@@ -4,8 +4,9 @@ import socket
 import time
 
 from ...core.errors import PhotonlockError
-from ..address import parse_address, resolve
+from ..address import Address, parse_address
 from ..packets import encode_command
+from ..peer import Peer
 
 _REFUSAL_LASTS = 0.1
 
@@ -15,20 +16,22 @@ class UdpActuator:
         _, host, port = parse_address(url, ("udp",))
         if port == 0:
             raise PhotonlockError(f"the actuator {url} needs a port from 1 to 65535")
-        family, address = resolve(host, port)
         self._url = url
-        self._socket = socket.socket(family, socket.SOCK_DGRAM)
-        self._socket.setblocking(False)
+        self._mirror = Peer(host, port)
+        self._address = self._mirror.addresses[0]
         self._refused_until = 0.0
         try:
-            # Only a connected socket is told that nothing listens.
-            self._socket.connect(address)
+            self._socket = _connect(self._address)
         except OSError as error:
-            self._socket.close()
+            self._mirror.close()
             raise PhotonlockError(f"cannot send to the actuator {url}: {error.strerror}") from None
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         packet = encode_command(seq, t, u, v)
+        if (address := self._mirror.addresses[0]) != self._address:
+            former, self._socket = self._socket, _connect(address)
+            self._address, self._refused_until = address, 0.0
+            former.close()
         try:
             self._socket.send(packet)
         except ConnectionRefusedError:
@@ -39,4 +42,18 @@ class UdpActuator:
             raise PhotonlockError(f"nothing is listening at {self._url}")
 
     def close(self) -> None:
+        self._mirror.close()
         self._socket.close()
+
+
+def _connect(address: Address) -> socket.socket:
+    """Only a connected socket is told that nothing listens."""
+    family, place = address
+    link = socket.socket(family, socket.SOCK_DGRAM)
+    link.setblocking(False)
+    try:
+        link.connect(place)
+    except OSError:
+        link.close()
+        raise
+    return link

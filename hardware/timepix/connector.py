@@ -8,7 +8,8 @@ import socket
 import time
 
 from ...core.errors import PhotonlockError
-from ..address import format_address, resolve
+from ..address import format_address
+from ..peer import Peer
 from ..rawbytes import Bytes
 
 RETRY_SECONDS = 0.25
@@ -26,7 +27,7 @@ class StreamConnector:
         self._name = format_address("tcp", host, port)
         if port == 0:
             raise PhotonlockError(f"cannot connect to {self._name}: give the server's port")
-        self._family, self._server = resolve(host, port)
+        self._server = Peer(host, port)
         self._socket: socket.socket | None = None
         self._connected = self._warned = self.closed = False
         self._last_attempt = -RETRY_SECONDS
@@ -57,17 +58,19 @@ class StreamConnector:
 
     def close(self) -> None:
         self.closed = True
+        self._server.close()
         self._hang_up()
 
     def _dial(self) -> socket.socket:
         self._last_attempt = time.monotonic()
-        connection = self._socket = socket.socket(self._family, socket.SOCK_STREAM)
+        family, address = self._server.addresses[0]
+        connection = self._socket = socket.socket(family, socket.SOCK_STREAM)
         connection.setblocking(False)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for name, value in _KEEPALIVE.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-        if (code := connection.connect_ex(self._server)) not in (0, errno.EINPROGRESS):
+        if (code := connection.connect_ex(address)) not in (0, errno.EINPROGRESS):
             raise OSError(code, os.strerror(code))
         return connection
 
