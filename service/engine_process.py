@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from multiprocessing.connection import Connection
@@ -18,7 +19,7 @@ from .link import GRID_ROW, GRID_ROW_CAPACITY, SNAPSHOT, SNAPSHOT_CAPACITY, Fail
 
 _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
 _MOST_WAITING = 64
-_STOP_TIMEOUT = 9.0
+_STOP_TIMEOUT, _STOP_POLL = 9.0, 0.05
 
 
 class Unavailable(Exception):
@@ -46,6 +47,7 @@ class EngineProcess:
         self.ready = False
         self.failure: str | None = None
         self._verdict: str | None = None
+        self._files = [str(path) for path in (job.record, job.output) if path]
         self.snapshots = Ring.create(SNAPSHOT, SNAPSHOT_CAPACITY)
         self.rows = Ring.create(GRID_ROW, GRID_ROW_CAPACITY)
         self._replies: deque[asyncio.Future[Any]] = deque()
@@ -109,17 +111,40 @@ class EngineProcess:
         self._process.kill()
 
     def stop(self) -> None:
-        self._link.close()
+        """End the tracking process. If that goes wrong, `failure` says how."""
+        reason = f"the tracking process did not stop within {_STOP_TIMEOUT:g} s"
+        deadline = threading.Timer(_STOP_TIMEOUT, self.give_up, [reason])
+        deadline.start()
         try:
-            self._process.wait(_STOP_TIMEOUT)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+            with self._link:
+                last_words = self._hang_up_and_listen()
+            code = self._process.wait()
+        finally:
+            deadline.cancel()
+        # It ignores these signals from before it opens anything, so dying of one loses nothing.
+        is_clean = code in (0, -signal.SIGINT, -signal.SIGTERM)
+        self.failure = self.failure or last_words or (None if is_clean else self._death())
+
+    def _hang_up_and_listen(self) -> str | None:
+        last_words = None
+        with contextlib.suppress(EOFError, OSError):
+            with socket.socket(fileno=os.dup(self._link.fileno())) as link:
+                link.shutdown(socket.SHUT_WR)
+            # A plug-in's own child may hold the link open after the process has gone.
+            while self._process.poll() is None or self._link.poll():
+                message = self._link.recv() if self._link.poll(_STOP_POLL) else None
+                if isinstance(message, Failure) and message.fatal:
+                    last_words = last_words or message.message
+        return last_words
 
     def _next_message(self) -> Any:
         try:
             return self._link.recv()
         except (EOFError, OSError):
-            code = self._process.wait()
-            how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited ({code})"
-            return Failure(self._verdict or f"the tracking process {how}", fatal=True)
+            return Failure(self._death(), fatal=True)
+
+    def _death(self) -> str:
+        code = self._process.wait()
+        how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited ({code})"
+        cause = self._verdict or f"the tracking process {how}"
+        return f"{cause}, so {' and '.join(self._files)} may end early" if self._files else cause

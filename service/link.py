@@ -1,7 +1,8 @@
 """What passes between the web process and the tracking process.
 
 Estimates go one way through two rings. Requests and their replies go over a socket pair, whose
-closing also tells either process that the other has gone.
+closing also tells either process that the other has gone. To stop, the web process closes only its
+sending half, so that it still hears of a failure on the way out.
 """
 
 from dataclasses import dataclass

@@ -39,6 +39,9 @@ class _Listener(threading.Thread):
         if self.pipeline is not None:
             self.pipeline.stopping = True
             time.sleep(_GRACE)
+            if failure := self.pipeline.failure_to_save():
+                self.send(Failure(failure, fatal=True))
+                os._exit(1)
         os._exit(0)
 
     def _answer(self, method: str, arguments: tuple[Any, ...]) -> Any:
@@ -76,6 +79,8 @@ def main() -> int:
             listener.pipeline = pipeline = Pipeline(job, source, *rings)
             listener.send(pipeline.status())
             pipeline.run()
+            if failure := pipeline.failure_to_save():
+                raise PhotonlockError(failure)
     except PhotonlockError as error:
         listener.send(Failure(str(error), fatal=True))
         return 1

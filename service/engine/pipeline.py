@@ -24,7 +24,7 @@ from ..link import Job
 from .feeder import Feeder
 from .intake import Intake
 from .outlet import GridOutlet, Snapshots
-from .saving import EstimateSaver, Recorder
+from .saving import EstimateSaver, Recorder, failure_to_save
 from .steerer import Steerer
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
@@ -82,6 +82,9 @@ class Pipeline:
     def submit(self, chore: Callable[[], None]) -> None:
         """From another thread: run `chore` between two passes."""
         self._chores.put(chore)
+
+    def failure_to_save(self) -> str | None:
+        return failure_to_save(self._files)
 
     def _open_files(self) -> Recorder | None:
         job, settings, recorder = self._job, self._settings, None

@@ -5,7 +5,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -44,13 +44,15 @@ class _Writer(threading.Thread):
         self._path, self._file, self._sink = path, file, sink
         self._queue: queue.SimpleQueue[tuple[Any, int, int] | None] = queue.SimpleQueue()
         self._bytes_in = self._bytes_out = 0
-        self._refused = self._failed = 0
+        self._refused = self._failed = self._skipped = 0
+        self._has_gaps = self._is_finished = False
         self._error: str | None = None
         self.start()
 
     def put(self, item: Any, size: int, records: int) -> None:
         if self._bytes_in - self._bytes_out > MAX_BACKLOG_BYTES:
-            if not self._refused:
+            if not self._has_gaps:
+                self._has_gaps = True
                 log.warning("%s cannot be written fast enough, and will have gaps", self._path)
             self._refused += records
         else:
@@ -74,9 +76,10 @@ class _Writer(threading.Thread):
         if self._error is None and self._path.is_file():
             self._attempt(os.fsync, self._file.fileno())
         self._attempt(self._file.close)
+        self._is_finished = True
 
     def status(self) -> dict[str, Any]:
-        unsaved = self._refused + self._failed
+        unsaved = self._refused + self._failed + self._skipped
         return {"path": str(self._path), "unsaved": unsaved, "error": self._error}
 
     def close(self) -> None:
@@ -84,6 +87,17 @@ class _Writer(threading.Thread):
         self.join(_CLOSE_TIMEOUT)
         if self.is_alive():
             log.warning("%s could not be finished in time, and ends early", self._path)
+
+    def failure(self) -> str | None:
+        if self._error is not None:
+            cause = self._error
+        elif self._has_gaps:
+            cause = "the disk was too slow, so it has gaps"
+        elif not self._is_finished:
+            cause = "it was not finished in time, so it may end early"
+        else:
+            return None
+        return f"could not save {self._path}: {cause}"
 
     def _attempt(self, action: Callable[..., Any], *arguments: Any) -> None:
         try:
@@ -128,4 +142,9 @@ class EstimateSaver(_Writer):
         self.put(rows.copy(), rows.nbytes, len(rows))
 
     def _skip(self, count: int) -> None:
-        self._refused += count
+        self._skipped += count
+
+
+def failure_to_save(files: Iterable[_Writer]) -> str | None:
+    """Which files are not whole, and why, once the run is over."""
+    return "; ".join(failure for file in files if (failure := file.failure())) or None
