@@ -17,6 +17,8 @@ NAMES = (
     "locking",
     "unaided",
     "healthy_loop",
+    "faulty_loop",
+    "batches",
     "throughput",
     "subscribers",
     "timepix",

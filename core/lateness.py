@@ -14,6 +14,8 @@ _MARGIN = 1.5
 _MEMORY = 30
 # What arrives within this share of a wait after it belongs to the same delivery.
 _DELIVERY = 0.25
+# A source's habits are unknown until it has run for this many of its longest waits.
+_WAITS_TO_KNOW = 8
 
 
 class Lateness:
@@ -25,15 +27,17 @@ class Lateness:
         self.heard_at = -MAX_TIME
         self.wait = 0
         """How long the newest delivery was waited for."""
-        self.patience = self._least = 0
+        self.patience = 0
         """The longest silence that is only a wait."""
         self._now = -MAX_TIME
+        self._least = self._at_first = self._known_at = 0
         self._elapsed = self._delivery_ends = 0
         self._waits: list[tuple[int, int]] = []
 
-    def allow(self, least: int) -> None:
-        """Any source may be this late."""
-        self.patience = self._least = least
+    def allow(self, least: int, at_first: int) -> None:
+        """Any source may be `least` late, and one that has only just begun `at_first`."""
+        self._least = self._known_at = least
+        self.patience = self._at_first = max(least, at_first)
 
     def known_until(self, now: int) -> int:
         """Note that it is `now`, and return the time up to which missing light counts."""
@@ -53,7 +57,7 @@ class Lateness:
         wait = max(min(silence, self._now - oldest), 0)
         if wait > self.wait or self._elapsed > self._delivery_ends:
             self.wait, self._delivery_ends = wait, self._elapsed + int(_DELIVERY * wait)
-            if self._waits or _MARGIN * wait > self._least:
+            if self._waits or self._at_first or _MARGIN * wait > self._least:
                 self._learn(wait)
 
     def mark(self, t: int) -> None:
@@ -65,4 +69,6 @@ class Lateness:
         if _MARGIN * wait > self._least:
             self._waits.append((wait, self._elapsed + _MEMORY * wait))
         repeated = heapq.nlargest(2, self._waits)[1][0] if len(self._waits) > 1 else 0
-        self.patience = max(int(_MARGIN * max(wait, repeated)), self._least)
+        self._known_at = max(self._known_at, _WAITS_TO_KNOW * wait)
+        self._at_first *= self._elapsed < self._known_at
+        self.patience = max(int(_MARGIN * max(wait, repeated)), self._least, self._at_first)

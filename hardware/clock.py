@@ -7,6 +7,7 @@ from ..core.lateness import Lateness
 
 # Schedulers and networks hold any sender up for this long now and then.
 HICCUP_SECONDS = 0.06
+_LONGEST_USUAL_BATCH = 0.2
 # How much slower than the host's a detector's clock may run and still be followed smoothly.
 _DRIFT = 0.01
 
@@ -26,7 +27,7 @@ class SourceClock:
         self._anchor, self._anchored_at = 0, 0.0
         self._followed: int | None = None
         self._patience = 0
-        lateness.allow(int(hiccup * self._pace))
+        lateness.allow(int(hiccup * self._pace), int(_LONGEST_USUAL_BATCH * self._pace))
 
     @property
     def is_overdue(self) -> bool:

@@ -14,6 +14,8 @@ from .faults import REASONS, Fault
 from .safety import Safety
 from .steering import ADVISING, APPLYING, PARKING, STEERING, steer
 
+_FEWEST_STEPS_OF_A_GLIDE = 16
+
 log = logging.getLogger("photonlock")
 
 
@@ -115,6 +117,13 @@ class Controller:
             if control.on_stop == "park":
                 self._park(self._initial)
         self.mode = control.mode
+
+    def excuse(self, stall: int) -> None:
+        """Commands were held up for `stall` nanoseconds. A glide resumes, and does not leap."""
+        longest_step = self.settings.glide * SECOND / _FEWEST_STEPS_OF_A_GLIDE
+        steering = self._steering
+        if steering["sent"] - steering["glide_began"] < self.settings.glide * SECOND:
+            steering["glide_began"] += max(stall - round(longest_step), 0)
 
     def forgive(self) -> None:
         """Drop any suspicion of the mirror: the user has moved the target or dropped the lock."""

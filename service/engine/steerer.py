@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.control.controller import Command, Controller
+from ...core.events import SECOND
 from ...core.tracker import Tracker
 from ...hardware.actuators import Outlet
 from ...hardware.recording import move_packet
@@ -15,6 +16,7 @@ from .saving import Recorder
 
 # A mirror that is holding still is only reminded, in case a command was lost.
 _HOLDING_PERIOD = 0.05
+_STALL = 0.003
 _LONGEST_PARK = 1.5
 _PARK_REPEATED_FOR = 0.25
 
@@ -27,7 +29,7 @@ class Steerer:
     ) -> None:
         self.controller = Controller(tracker)
         self.latest: tuple[int, int, float, float, bool] | None = None
-        self.due = 0.0
+        self.due = time.monotonic()
         """When the loop must wake for the next command."""
         self._tracker, self._feeder, self.outlet, self._recorder = tracker, feeder, outlet, recorder
         rate = tracker.settings.control.rate
@@ -48,6 +50,8 @@ class Steerer:
         host = time.monotonic()
         if host < self.due and not (has_news and host >= self._next):
             return False
+        if host - self.due > _STALL:
+            self.controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
         self._send()
         # Late commands are not made up for in a burst.
         self._next = max(self._next + self._period, host + self._period / 2)
