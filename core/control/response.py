@@ -3,10 +3,9 @@
 The bank gradually absorbs any error in the modelled shift c. Call what it has not yet absorbed of
 c itself the lead. If the real shift is G c, the innovations have the mean (G − 1) × lead: nothing
 for a healthy mirror, −lead for a dead one, and −2 × lead along an inverted axis. The lead depends
-only on earlier events, so a cumulative sum of likelihood ratios can test this.
+only on earlier events, so a cumulative sum of likelihood ratios can test for a G that is too large.
 """
 
-import math
 from typing import Any
 
 from ..bank.design import Design
@@ -15,11 +14,9 @@ from ..compiler.jit import inlined
 TRACE_BINS = 2048
 RESPONSE_FIELDS = [
     ("absorbed", "f8", 2),
-    ("mismatch", "f8"),  # the evidence for a dead mirror over a healthy one
-    ("excess", "f8"),  # the evidence for one that is far stronger than `usual_gain`
+    ("excess", "f8"),  # the evidence for a mirror that is far stronger than `usual_gain`
     ("usual_gain", "f8"),
-    ("suspect", "?"),
-    ("overshoots", "?"),  # whether it was `excess` that raised the suspicion
+    ("overshoots", "?"),
     ("stray", "f8", 2),  # the mean innovation of the last few photons
     ("mirrored_photons", "f8"),  # Σ p², which is what the photons are worth
     # For identifying the response: sums of innovation × leadᵀ, and of lead × leadᵀ.
@@ -32,11 +29,9 @@ RESPONSE_FIELDS = [
     ("trace", "f8", (TRACE_BINS, 5)),
 ]
 
-_MISMATCH_TO_SUSPECT = 7.0
-# The evidence grows only if more than this share of the mirror's movement goes missing.
-_MISSING_SHARE = 0.6
-_LEAST_LEAD = 0.5
 _EXCESS_TO_SUSPECT = 8.0
+# More photons a second than this would take a host's jitter in timing for evidence.
+_MOST_USEFUL_RATE = 4000.0
 _PHOTONS_OF_STRAY = 8.0
 
 
@@ -91,10 +86,6 @@ def check_response_of(
         for column in range(2):
             watch.answer_pull[row, column] += pulls[row] * leads[column]
             watch.answer_lead[row, column] += worth * leads[row] * leads[column]
-    width, lead = math.sqrt(spot + variance), math.hypot(lead_x, lead_y)
-    missing = -(pull_x * lead_x + pull_y * lead_y) / width**2
-    expected = worth * (lead / width) ** 2
-    evidence = missing - _MISSING_SHARE * expected
     watch.mirrored_photons += worth
     for axis in range(2):
         watch.stray[axis] += (pulls[axis] - worth * watch.stray[axis]) / (_PHOTONS_OF_STRAY + worth)
@@ -102,11 +93,7 @@ def check_response_of(
         slot = (model.t - watch.trace_from) // watch.trace_bin
         for index, term in enumerate((weight, *place, weight * shift[0], weight * shift[1])):
             watch.trace[slot, index] += term
-    excess = watch.excess - missing - watch.usual_gain * expected
+    beyond = pull_x * lead_x + pull_y * lead_y - watch.usual_gain * worth * (lead_x**2 + lead_y**2)
+    excess = watch.excess + beyond / (spot + variance) * min(_MOST_USEFUL_RATE / watch.seen_rate, 1)
     watch.excess = excess if excess > 0 else 0.0
-    if watch.excess > _EXCESS_TO_SUSPECT:
-        watch.suspect = watch.overshoots = True
-        watch.excess = 0.0
-    is_moving = lead > _LEAST_LEAD * width
-    watch.mismatch = max(watch.mismatch + evidence, 0.0) if is_moving else 0.0
-    watch.suspect |= watch.mismatch > _MISMATCH_TO_SUSPECT
+    watch.overshoots |= watch.excess > _EXCESS_TO_SUSPECT

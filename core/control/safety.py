@@ -18,7 +18,7 @@ from ..tracker import Tracker
 from . import faults
 from .faults import Fault
 from .probe import FULL_STEP, Probe
-from .steering import APPLYING, PROBING, is_unsteady
+from .steering import APPLYING, PROBING
 from .unrest import LEAST_TOLERANCE, Listening
 
 _CAUTIOUS_STEP = 0.4
@@ -58,12 +58,12 @@ class Safety:
             return self._carry_on(now)
         watch, steering, unrest = self._watch, self._steering, self._unrest
         photons = float(watch["mirrored_photons"])
-        if watch["suspect"] or steering["hit_limit"]:
-            watch["suspect"] = steering["hit_limit"] = False
-            # Going back to the limit after a probe is no news.
-            self.is_alert |= photons > self._cleared_at + _PHOTONS_OF_GRACE
+        # Going back to the limit after a probe is no news.
+        is_stopped = steering["hit_limit"] and photons > self._cleared_at + _PHOTONS_OF_GRACE
+        self.is_alert |= bool(is_stopped or watch["overshoots"])
+        steering["hit_limit"] = False
         if self._is_lost(now):
-            if is_unsteady(steering, watch):
+            if steering["is_thrown"]:
                 self._pause(now, unrest["held"], _CAUTIOUS_STEP)
         elif unrest["level"] > unrest["tolerance"]:
             self._pause(now, steering["applied"], _CAUTIOUS_STEP)
@@ -163,8 +163,8 @@ class Safety:
 
     def _stand_down(self) -> None:
         watch, self.is_alert = self._watch, False
-        watch["suspect"] = watch["overshoots"] = self._steering["hit_limit"] = False
-        watch["mismatch"] = watch["excess"] = self._unrest["level"] = 0.0
+        watch["overshoots"] = self._steering["hit_limit"] = False
+        watch["excess"] = self._unrest["level"] = 0.0
         self._end_probe()
 
     def _end_probe(self) -> None:

@@ -25,6 +25,7 @@ STEERING = np.dtype(
         ("inverse", "f8", (2, 2)),
         ("dither", "f8", 2),
         ("is_dark", "?"),
+        ("is_thrown", "?"),
         ("hit_limit", "?"),
         ("limit", "f8"),
         ("slew", "f8"),
@@ -88,28 +89,35 @@ def steer(
     if steering.action != ADVISING:
         _apply(design, mirror, moves, steering, now)
     is_restless = steering.unrest.level > steering.unrest.tolerance
-    is_thrown = is_dark and _is_unsteady(steering, watch)
-    return u, v, holding, watch.suspect or steering.hit_limit or is_restless or is_thrown
+    steering.is_thrown = is_dark and _is_unsteady(steering, watch)
+    return (
+        u,
+        v,
+        holding,
+        watch.overshoots or steering.hit_limit or is_restless or steering.is_thrown,
+    )
 
 
-def is_unsteady(steering: Any, watch: Any) -> bool:
+@inlined
+def _is_unsteady(steering: Any, watch: Any) -> bool:
     """Whether the mirror, and not a fade, may be why the spot has just been lost."""
-    unrest, applied = steering["unrest"], steering["applied"]
-    is_young = unrest["checkpoints"] < 2 and watch["mirrored_photons"] > steering["trusted_until"]
+    unrest, applied = steering.unrest, steering.applied
+    is_young = unrest.checkpoints < 2 and watch.mirrored_photons > steering.trusted_until
     du, dv, matrix = (
-        applied[0] - unrest["held"][0],
-        applied[1] - unrest["held"][1],
-        steering["matrix"],
+        applied[0] - unrest.held[0],
+        applied[1] - unrest.held[1],
+        steering.matrix,
     )
     moved = (matrix[0, 0] * du + matrix[0, 1] * dv) ** 2 + (
         matrix[1, 0] * du + matrix[1, 1] * dv
     ) ** 2
-    has_run = moved > _WIDTHS_OF_A_RUN**2 * unrest["spot"]
-    is_restless = unrest["level"] > unrest["tolerance"] / 2
-    return moved > 0 and (is_young or has_run or is_restless or watch["overshoots"])
+    has_run = moved > _WIDTHS_OF_A_RUN**2 * unrest.spot
+    return moved > 0 and (is_young or has_run or _is_troubled(unrest, watch))
 
 
-_is_unsteady = inlined(is_unsteady)
+@inlined
+def _is_troubled(unrest: Any, watch: Any) -> bool:
+    return unrest.level > unrest.tolerance / 2 or watch.overshoots
 
 
 @inlined
@@ -124,7 +132,7 @@ def _check_forecast(
         unrest.spot = min(unrest.spot, model.spot[0])
         variance = unrest.spot + min(var_x, unrest.spot)
         weigh_miss(unrest, x + watch.stray[0], y + watch.stray[1], variance, photons)
-        if steering.action == APPLYING and not (watch.overshoots or watch.mismatch > 1):
+        if steering.action == APPLYING and not _is_troubled(unrest, watch):
             keep_holding(unrest, steering.applied, steering.limit, photons)
     elif unrest.forecast_for <= now + steering.delay:
         return

@@ -40,6 +40,8 @@ _SHORTEST_CALM = 2 * PHOTONS_PER_LAP
 _REACH_IN_WIDTHS = 6.0
 _RELAXATIONS_TO_SHOW = 3.0
 _EVENTS_REFITTED_PER_EVENT = 512
+# A pass takes about a third of this. In bright light, more of them would stall a live loop.
+_SECONDS_PER_PASS, _LONGEST_PAUSE = 0.001, 512
 
 
 class Learner:
@@ -112,12 +114,13 @@ class Learner:
         may_relax = not alarmed or self._bank.scene.relaxation > 0
         # The record of fixes would overrule a routine refit's relaxation.
         may_relax &= alarmed or steady < LONG_LOCK or not self.motion.is_in_charge
+        pause = min((watch["seen_rate"] + background_rate) * _SECONDS_PER_PASS, _LONGEST_PAUSE)
         if excerpt is not None:
             steps = self._refit(excerpt, alarmed or steady < PHOTONS_PER_FIT, may_relax)
             try:
                 while True:
                     next(steps)
-                    yield 1 + len(excerpt.events) // _EVENTS_REFITTED_PER_EVENT
+                    yield 1 + int(max(len(excerpt.events) / _EVENTS_REFITTED_PER_EVENT, pause))
             except StopIteration as finished:
                 fit = finished.value
         scene, changed = self.seen_scene(), False

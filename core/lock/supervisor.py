@@ -277,7 +277,7 @@ class Supervisor:
         watch["following"], watch["presumed"], watch["coasting"] = True, False, False
         watch["since"] = watch["shaded_until"] = watch["lit"] = watch["poll_at"] = t
         watch["doubt"] = watch["dim_evidence"] = watch["unshaded"] = watch["shade_after"] = 0.0
-        watch["visible"], watch["absorbed"], watch["mismatch"] = 1.0, self._shift(t), 0.0
+        watch["visible"], watch["absorbed"] = 1.0, self._shift(t)
         watch["block_is_open"], watch["block_filled"], watch["brightness"] = False, 0, 1.0
         if self._settings.spot.fading_time:
             start_fading(watch, t, self._settings.spot.fading_time)

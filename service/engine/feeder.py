@@ -51,6 +51,10 @@ class Feeder:
         """Host seconds since the newest event that was processed arrived."""
         return None if self._newest is None else time.monotonic() - self._newest_arrived
 
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._intake.arrivals)
+
     def now(self) -> int | None:
         """The time on the detector's clock. A recording's stops at its last event."""
         newest = self._tracker.newest

@@ -16,7 +16,7 @@ from .saving import Recorder
 
 # A mirror that is holding still is only reminded, in case a command was lost.
 _HOLDING_PERIOD = 0.05
-_STALL = 0.003
+_STALL, _LONGEST_PUT_OFF = 0.003, 0.25
 _LONGEST_PARK = 1.5
 _PARK_REPEATED_FOR = 0.25
 
@@ -49,6 +49,13 @@ class Steerer:
         """Send a command if one is due. `has_news` says that events have just been taken in."""
         host = time.monotonic()
         if host < self.due and not (has_news and host >= self._next):
+            return False
+        # Until the rest of a batch is in, the time on the detector's clock may not be known.
+        if (
+            self.controller.holding
+            and self._feeder.is_behind
+            and host < self.due + _LONGEST_PUT_OFF
+        ):
             return False
         if host - self.due > _STALL:
             self.controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
