@@ -1,7 +1,7 @@
 """The service holds a still spot with a UDP mirror, told only the detector's size.
 
 The spot starts 14 px off target, and a fifth of the events are background. Uneven batches are from
-a quarter to seven quarters of their mean. Each figure is the median of five runs of 6 s: the share
+a quarter to seven quarters of their mean. Each figure is the median of five runs of 4 s: the share
 of the stream that is `locked`, the time from the first batch until the spot stays within 0.5 px of
 the target, and the time from the last batch until the state leaves `locked`.
 """
@@ -15,7 +15,7 @@ from tests.oracles.live_bench import hold_a_still_spot
 
 from .measuring import Row
 
-_GLIDE, _SECONDS, _SEEDS = 0.1, 6, 5
+_GLIDE, _SECONDS, _SEEDS = 0.1, 4, 5
 
 
 def measure() -> Iterator[Row]:

@@ -25,13 +25,13 @@ class Lateness:
         self.reported = -MAX_TIME
         """No event before this is still to come."""
         self.heard_at = -MAX_TIME
-        self.wait = 0
-        """How long the newest delivery was waited for."""
+        self.oldest_age = 0
+        """How old the first events of a batch can be, going by the arrivals alone."""
         self.patience = 0
         """The longest silence that is only a wait."""
         self._now = -MAX_TIME
         self._least = self._at_first = self._known_at = 0
-        self._elapsed = self._delivery_ends = 0
+        self._wait = self._elapsed = self._delivery_ends = 0
         self._waits: list[tuple[int, int]] = []
 
     def allow(self, least: int, at_first: int) -> None:
@@ -48,15 +48,16 @@ class Lateness:
 
     def hear(self, oldest: int, newest: int) -> None:
         """Events with these times have just arrived."""
-        silence = self._now - self.heard_at
+        silence = self._now - (self.heard_at if self.heard_at > -MAX_TIME else oldest)
         self.reported, self.heard_at = newest, max(self._now, newest)
         if silence <= 0:
             return
         self._elapsed += silence
         # After real darkness the first event is fresh, however long the silence was.
         wait = max(min(silence, self._now - oldest), 0)
-        if wait > self.wait or self._elapsed > self._delivery_ends:
-            self.wait, self._delivery_ends = wait, self._elapsed + int(_DELIVERY * wait)
+        if wait > self._wait or self._elapsed > self._delivery_ends:
+            self._wait, self._delivery_ends = wait, self._elapsed + int(_DELIVERY * wait)
+            self.oldest_age = int(_MARGIN * wait)
             if self._waits or self._at_first or _MARGIN * wait > self._least:
                 self._learn(wait)
 
@@ -71,4 +72,5 @@ class Lateness:
         repeated = heapq.nlargest(2, self._waits)[1][0] if len(self._waits) > 1 else 0
         self._known_at = max(self._known_at, _WAITS_TO_KNOW * wait)
         self._at_first *= self._elapsed < self._known_at
-        self.patience = max(int(_MARGIN * max(wait, repeated)), self._least, self._at_first)
+        self.oldest_age = int(_MARGIN * max(wait, repeated))
+        self.patience = max(self.oldest_age, self._least, self._at_first)

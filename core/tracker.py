@@ -143,13 +143,12 @@ class Tracker:
         The filter does not advance. Before the first event there is none, and this returns None.
         The wait for a batch does not count as darkness: see `Lateness`.
         """
-        if self.newest is None:
-            return None
         if t is None:
-            return self._row(self.newest)
-        if t < self.newest:
+            return None if self.newest is None else self._row(self.newest)
+        if self.newest is not None and t < self.newest:
             raise PhotonlockError(f"t = {t} ns is before the newest event, at {self.newest} ns")
-        return self._row(t, self.lateness.known_until(int(t)))
+        known = self.lateness.known_until(int(t))
+        return None if self.newest is None else self._row(t, known)
 
     def mark(self, t: int) -> None:
         """Say that no event before `t` nanoseconds is still to come."""

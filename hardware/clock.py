@@ -2,7 +2,7 @@
 
 import time
 
-from ..core.events import SECOND
+from ..core.events import MAX_TIME, SECOND
 from ..core.lateness import Lateness
 
 # Schedulers and networks hold any sender up for this long now and then.
@@ -39,9 +39,8 @@ class SourceClock:
 
     def expect(self, arrived: float) -> None:
         """Call before `lateness` hears of the events that arrived at this host time."""
-        if self._followed is not None:
-            self.lateness.known_until(self._at(arrived))
-            self._patience = self.lateness.patience
+        self.lateness.known_until(-MAX_TIME if self._followed is None else self._at(arrived))
+        self._patience = self.lateness.patience
 
     def follow(self, arrived: float) -> None:
         """Call after it has."""
@@ -50,7 +49,7 @@ class SourceClock:
             return
         self._followed = lateness.reported
         age = self._at(arrived) - lateness.reported
-        if age > lateness.wait or age > self._patience:
+        if age > lateness.oldest_age or age > self._patience:
             age = 0
         age -= int(_DRIFT * (arrived - self._anchored_at) * self._pace)
         self._anchor, self._anchored_at = lateness.reported + max(age, 0), arrived

@@ -40,7 +40,7 @@ class Controller:
         self.fault: str | None = None
         """Why the loop last opened by itself. Closing it again clears this."""
         self.fault_reason: str | None = None
-        self.openings = Counter(dict.fromkeys(REASONS, 0))
+        self.openings: Counter[str] = Counter(dict.fromkeys(REASONS, 0))
         self._tracker, self._watch = tracker, tracker.supervisor.watch
         self._steerings = np.zeros(1, STEERING)
         self._steering: Any = self._steerings[0]
@@ -108,7 +108,8 @@ class Controller:
             steering["action"], steering["gliding"] = APPLYING, False
             unrest = steering["unrest"]
             steering["command"] = unrest["held"] = unrest["latest"] = steering["applied"]
-            unrest["positions"] = 0
+            steering["parking_gain"] = 1.0
+            unrest["positions"], unrest["checkpoint_at"] = 0, self._tracker.newest or 0
             self._safety.reset()
             self._parking, self.fault, self.fault_reason = False, None, None
         elif control.mode != "closed" and self.mode == "closed":
@@ -137,7 +138,7 @@ class Controller:
         self.change("advise")
         if not self._parking:
             self._park(self._steering["unrest"]["held"])
-        self.fault_reason, self.fault = fault
+        self.fault_reason, self.fault, self._steering["parking_gain"] = fault
         self.openings[fault.reason] += 1
         log.error("the loop has opened: %s", fault.message)
 

@@ -16,6 +16,8 @@ _STEPS_TO_BLAME, _STEPS_TO_NAME = 6, 12
 class Fault(NamedTuple):
     reason: str
     message: str
+    gain: float = 1.0
+    """How far the mirror really moves the spot, over how far it is modelled to."""
 
 
 def plain_fault(probe: Probe, visible: float) -> Fault | None:
@@ -87,8 +89,9 @@ def _unanswered(answer: Answer) -> Fault:
         cause = "it moves the opposite way, so an axis seems inverted, or the two swapped"
     else:
         cause = "it moves sideways, so the axes seem swapped or turned, or one inverted"
+    gain = answer.along if answer.gain > _WEAKEST else 0.0
     what = "the spot does not answer the mirror as modelled"
-    return Fault("no_response", f"{what}: {cause}. Check the wiring, and run calibrate")
+    return Fault("no_response", f"{what}: {cause}. Check the wiring, and run calibrate", gain)
 
 
 def _too_strong(gain: float) -> Fault:
@@ -96,12 +99,13 @@ def _too_strong(gain: float) -> Fault:
         "too_strong",
         f"the mirror is too strong: it moves the spot about {gain:.2g} times as far as "
         "control.matrix says. Run calibrate",
+        gain,
     )
 
 
 def _too_late(seconds: float) -> Fault:
     return Fault(
         "too_late",
-        f"the mirror is too late: the spot answers about {seconds * 1e3:.0f} ms after control.delay "
-        "says that it should. Run calibrate",
+        f"the mirror is too late: the spot answers about {seconds * 1e3:.0f} ms after "
+        "control.delay says that it should. Run calibrate",
     )

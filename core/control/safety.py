@@ -28,7 +28,7 @@ _MISSES_OF_TRUST = 50
 _MOST_TRUST, _MOST_TRUST_AT_THE_LIMIT = 256, 8
 _CHECKPOINTS_TO_FORGET = 30
 # Before a source's lateness is known, a shorter silence may be the wait for its next batch.
-_LONGEST_WAIT = SECOND // 4
+_LONGEST_WAIT, _EVENTS_TO_MISS = 0.25, 10
 
 
 class Safety:
@@ -83,7 +83,10 @@ class Safety:
         tracker = self._tracker
         if tracker.newest is None or not self._steering["is_dark"]:
             return tracker.newest is None
-        return tracker.estimate()["state"] != State.LOCKED or now - tracker.newest > _LONGEST_WAIT
+        estimate, silence = tracker.estimate(), (now - tracker.newest) / SECOND
+        # If the background has gone too, it is the source that has stopped.
+        has_stopped = estimate["background_rate"] * silence > _EVENTS_TO_MISS
+        return estimate["state"] != State.LOCKED or (silence > _LONGEST_WAIT and not has_stopped)
 
     def _pause(self, now: int, base: Any, step: float) -> None:
         """Stop the feedback. The probe will step against the way that the mirror has been going."""

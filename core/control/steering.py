@@ -24,6 +24,7 @@ STEERING = np.dtype(
         ("matrix", "f8", (2, 2)),
         ("inverse", "f8", (2, 2)),
         ("dither", "f8", 2),
+        ("parking_gain", "f8"),  # as measured, so that the lock survives a faulty mirror's way back
         ("is_dark", "?"),
         ("is_thrown", "?"),
         ("hit_limit", "?"),
@@ -131,9 +132,9 @@ def _check_forecast(
         x, y, var_x, _, _ = position_at(design, model, memory, model.t)
         unrest.spot = min(unrest.spot, model.spot[0])
         variance = unrest.spot + min(var_x, unrest.spot)
-        weigh_miss(unrest, x + watch.stray[0], y + watch.stray[1], variance, photons)
+        miss = weigh_miss(unrest, x + watch.stray[0], y + watch.stray[1], variance, photons)
         if steering.action == APPLYING and not _is_troubled(unrest, watch):
-            keep_holding(unrest, steering.applied, steering.limit, photons)
+            keep_holding(unrest, steering.applied, miss, now, photons)
     elif unrest.forecast_for <= now + steering.delay:
         return
     x, y, _, _, _ = position_at(design, model, memory, now + steering.delay)
@@ -177,6 +178,8 @@ def _apply(design: Design, mirror: Any, moves: Any, steering: Any, now: int) -> 
     du, dv = steering.command[0] - steering.applied[0], steering.command[1] - steering.applied[1]
     if du or dv:
         before, matrix = last_move(mirror, moves), steering.matrix
+        if steering.action == PARKING:
+            du, dv = du * steering.parking_gain, dv * steering.parking_gain
         x = before.x + matrix[0, 0] * du + matrix[0, 1] * dv
         y = (before.y + matrix[1, 0] * du + matrix[1, 1] * dv) * (design.dims - 1)
         add_move(mirror, moves, now + steering.delay, x, y)

@@ -28,7 +28,9 @@ UNREST = np.dtype(
         ("checkpoints", "i8"),
         ("checkpoint_photons", "f8"),
         ("mean", "f8", 2),
+        ("mean_miss", "f8"),
         ("positions", "i8"),
+        ("checkpoint_at", "i8"),
     ],
     align=True,
 )
@@ -37,6 +39,7 @@ LEAST_TOLERANCE = 2.0
 
 # The level is averaged over at least this many of each, so that one knock does not raise it far.
 _PHOTONS, _MISSES = 100.0, 16
+_CHECKPOINT = SECOND // 10
 _LARGEST_MISS = 2.5
 # The loop is to blame for this many times the unrest that there is with the mirror still.
 _SHAKING = 3.0
@@ -88,7 +91,7 @@ def forecast(unrest: Any, x: float, y: float, t: int, photons: float) -> None:
 
 
 @inlined
-def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float) -> None:
+def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float) -> float:
     """The photons have put the disturbance at (x, y) since the forecast fell due."""
     miss = ((x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2) / variance
     largest = _LARGEST_MISS * unrest.tolerance
@@ -97,16 +100,23 @@ def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float)
     unrest.level += weight * (miss - unrest.level)
     unrest.total += miss
     unrest.misses += 1
+    return miss
 
 
 @inlined
-def keep_holding(unrest: Any, position: Any, limit: float, photons: float) -> None:
+def keep_holding(unrest: Any, position: Any, miss: float, t: int, photons: float) -> None:
+    """Count a miss, and the mirror's `position`, towards the next checkpoint."""
     unrest.positions += 1
+    unrest.mean_miss += (miss - unrest.mean_miss) / unrest.positions
     for axis in range(2):
         unrest.mean[axis] += (position[axis] - unrest.mean[axis]) / unrest.positions
-    if unrest.positions >= _MISSES and photons >= unrest.checkpoint_photons + _PHOTONS:
+    if (
+        abs(t - unrest.checkpoint_at) < _CHECKPOINT
+        or photons < unrest.checkpoint_photons + _PHOTONS
+    ):
+        return
+    unrest.checkpoint_at, unrest.checkpoint_photons, unrest.positions = t, photons, 0
+    if unrest.mean_miss < unrest.tolerance / 2:
         for axis in range(2):
-            unrest.held[axis] = unrest.latest[axis]
-            unrest.latest[axis] = min(max(unrest.mean[axis], -limit), limit)
+            unrest.held[axis], unrest.latest[axis] = unrest.latest[axis], unrest.mean[axis]
         unrest.checkpoints += 1
-        unrest.checkpoint_photons, unrest.positions = photons, 0

@@ -119,7 +119,7 @@ class Ensemble:
         bank.resume(t, np.concatenate([[1.0], states[:size].mean(axis=1), spread]))
         watch["following"], watch["presumed"], watch["coasting"] = True, False, False
         watch["since"] = watch["lit"] = self._tally["began"] = t
-        watch["doubt"] = watch["dim_evidence"] = watch["mismatch"] = self._tally["events"] = 0
+        watch["doubt"] = watch["dim_evidence"] = self._tally["events"] = 0
         watch["seen_rate"] = rate * self._elements.best_share
         watch["visible"], watch["absorbed"] = 1.0, shift
 

@@ -40,8 +40,8 @@ _SHORTEST_CALM = 2 * PHOTONS_PER_LAP
 _REACH_IN_WIDTHS = 6.0
 _RELAXATIONS_TO_SHOW = 3.0
 _EVENTS_REFITTED_PER_EVENT = 512
-# A pass takes about a third of this. In bright light, more of them would stall a live loop.
-_SECONDS_PER_PASS, _LONGEST_PAUSE = 0.001, 512
+# Above this many photons a second, passes are spaced in time, or they would stall a live loop.
+_BRIGHT, _SECONDS_PER_PASS, _LONGEST_PAUSE = 5000.0, 0.001, 512
 
 
 class Learner:
@@ -115,6 +115,7 @@ class Learner:
         # The record of fixes would overrule a routine refit's relaxation.
         may_relax &= alarmed or steady < LONG_LOCK or not self.motion.is_in_charge
         pause = min((watch["seen_rate"] + background_rate) * _SECONDS_PER_PASS, _LONGEST_PAUSE)
+        pause *= watch["seen_rate"] > _BRIGHT
         if excerpt is not None:
             steps = self._refit(excerpt, alarmed or steady < PHOTONS_PER_FIT, may_relax)
             try:

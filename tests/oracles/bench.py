@@ -9,7 +9,7 @@ from photonlock.core import EVENT, Controller, State, Tracker
 
 from .plant import TICK, Plant
 
-_SECONDS_AFTER_A_FAULT = 0.3
+_SECONDS_AFTER_A_FAULT = 0.6
 
 
 class RingingPlant(Plant):

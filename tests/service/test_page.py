@@ -168,3 +168,17 @@ def test_a_long_line_detector_whose_source_falls_silent(page, errors):
         eventually(lambda: control(service)["target"][0] != 2047.5)
         assert control(service)["target"] == pytest.approx([2048, 0], rel=0.1)
         assert errors == []
+
+
+def test_it_says_why_a_sender_shows_nothing_until_that_is_mended(page):
+    events = BRIGHT.run(0.2).events
+    with (
+        serving("udp://127.0.0.1:0", *GIVEN) as service,
+        socket.socket(type=socket.SOCK_DGRAM) as link,
+    ):
+        page.goto(service.url)
+        expect(page.locator("#notices li")).to_contain_text("no events have come from udp://")
+        link.sendto(packet(events.byteswap(), 0), service.source_address)
+        expect(page.locator("#notices li")).to_contain_text("wrong byte order")
+        link.sendto(packet(events, len(events)), service.source_address)
+        expect(page.locator("#notices li")).to_have_count(0)
