@@ -37,7 +37,7 @@ def _cpu() -> str:
 
 
 def main(names: list[str]) -> None:
-    logging.getLogger("photonlock").setLevel(logging.ERROR)
+    logging.getLogger("photonlock").setLevel(logging.CRITICAL)
     if unknown := set(names) - set(NAMES):
         sys.exit(f"no benchmark named {', '.join(unknown)}; there are {', '.join(NAMES)}")
     print(f"CPU: {_cpu()}")

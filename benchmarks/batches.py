@@ -2,7 +2,7 @@
 
 The spot starts 14 px off target, and a fifth of the events are background. Uneven batches are from
 a quarter to seven quarters of their mean. Each figure is the median of five runs of 4 s: the share
-of the stream that is `locked`, the time from the first batch until the spot stays within 0.5 px of
+of the stream that is `locked`, the time from the first lock until the spot stays within 0.5 px of
 the target, and the time from the last batch until the state leaves `locked`.
 """
 

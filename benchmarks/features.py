@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from photonlock.hardware.settings import SourceSettings
-from photonlock.hardware.simulator import SimulatedArray
+from photonlock.hardware.simulator.array import SimulatedArray
 from photonlock.service.cli import app
 from tests.oracles.scenes import BRIGHT
 from tests.running import flags

@@ -7,7 +7,7 @@ import numpy as np
 
 from photonlock.core import Tracker
 from photonlock.hardware.settings import SourceSettings
-from photonlock.hardware.simulator import SimulatedArray
+from photonlock.hardware.simulator.array import SimulatedArray
 
 from .measuring import Row
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from photonlock.hardware.packets import encode_events
+from photonlock.hardware.wire.packets import encode_events
 from tests.oracles.scenes import Scene
 
 _PACKET_EVENTS = 8192

@@ -11,7 +11,7 @@ from photonlock.hardware.formats import open_file
 from photonlock.hardware.settings import SourceSettings
 from photonlock.hardware.timepix.decoder import HitDecoder
 from photonlock.hardware.timepix.layout import Layout
-from tests.hardware.timepix_words import chunk, hit_words
+from tests.hardware.timepix.words import chunk, hit_words
 
 from .measuring import Row, at_most, fastest, peak_megabytes
 

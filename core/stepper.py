@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .bank.bank import Bank
-from .bank.knocks import KNOCKS, Knock
 from .compiler.jit import bound
 from .errors import PhotonlockError
 from .estimates import Grids
+from .estimators.bank import Bank
+from .estimators.knocks import KNOCKS, Knock
 from .events import Events
-from .history import EVENTS_PER_PASS
-from .journal import UPDATE
+from .evidence.journal import UPDATE
 from .lock.supervisor import Supervisor
-from .loop import advance
+from .loops.events import advance
 from .settings import Settings
+from .stream.history import EVENTS_PER_PASS
 
 
 class Stepper:
@@ -41,12 +41,12 @@ class Stepper:
             self._knocks["rate"] = settings.motion.knock_rate
             self._knocks["variance"] = settings.motion.knock_size**2
         if settings.tracker.block > 1:
-            from .block_loop import advance_in_blocks
+            from .loops.blocks import advance_in_blocks
 
             self._loop = bound(advance_in_blocks, *self.parts)
             self._block = np.zeros((2, settings.tracker.block), np.float32)
         if settings.tracker.estimator == "ensemble":
-            from .ensemble.filter import Ensemble
+            from .lock.ensemble import Ensemble
 
             self.ensemble = Ensemble(settings, bank, supervisor.watches)
 

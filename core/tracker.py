@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .bank.bank import FULL_DEPTH, Bank
-from .bank.knocks import Knock
-from .control.mirror import Mirror
-from .control.steering import STEERING, steer
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimates, Grids, Reader
+from .estimators.bank import FULL_DEPTH, Bank
+from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
-from .history import DEPTH, NO_SHIFTS, History
-from .lateness import Lateness
 from .learning.given import with_learnt
 from .lock.supervisor import Supervisor
-from .rows import write_estimate
-from .screen import Screen
+from .loops.rows import write_estimate
 from .settings import Settings
 from .stepper import Stepper
+from .stream.history import DEPTH, NO_SHIFTS, History
+from .stream.lateness import Lateness
+from .stream.mirror import Mirror
+from .stream.screen import Screen
 
 
 class Tracker:
@@ -177,14 +176,6 @@ class Tracker:
         rehearsal.feed(np.zeros(1, EVENT))
         rehearsal.estimate()
         rehearsal.mirror.compile(np.zeros(1, EVENT), np.zeros(1, ESTIMATE))
-        steer(
-            *rehearsal.parts,
-            rehearsal.mirror.states,
-            rehearsal.mirror.moves,
-            np.zeros(1, STEERING),
-            0,
-            0,
-        )
         rehearsal.bank.start(0, (0.0, 0.0), np.eye(2))
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             rehearsal.supervisor.compile()

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..core.errors import PhotonlockError
 from ..core.events import EVENT, MAX_TIME, Events
-from .address import Address, parse_address
-from .packets import (
+from .network.address import Address, parse_address
+from .network.peer import Peer
+from .wire.packets import (
     MARK_TAG,
     MAX_DATAGRAM_EVENTS,
     MAX_PACKET_EVENTS,
@@ -18,7 +19,6 @@ from .packets import (
     encode_other,
     require_events,
 )
-from .peer import Peer
 
 TIMEOUT_SECONDS = 30.0
 _RECONNECT_SECONDS = 3.0

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field
 
-from ..core.section import NonNegative, Number, Position, Positive, Section, Whole
 from ..core.settings import Settings
+from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
 
 _BatchSeconds = Annotated[NonNegative, Field(ge=1e-4, le=10)]
 

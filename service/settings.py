@@ -10,9 +10,9 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ..core.errors import PhotonlockError
-from ..core.section import Positive, Section, Whole
-from ..hardware.recording import recorded_settings
+from ..core.settings.section import Positive, Section, Whole
 from ..hardware.settings import SourceSettings
+from ..hardware.wire.recording import recorded_settings
 
 MAX_SETTINGS_BYTES = 16 * 2**20
 

@@ -12,9 +12,9 @@ _FORKS.set_forkserver_preload(
     [
         "numba.np.arraymath",
         "pandas",
-        "photonlock.hardware.sources",
+        "photonlock.hardware.opening",
         "photonlock.service.cli",
-        "photonlock.service.estimate_files",
+        "photonlock.service.offline.estimate_files",
         "pytest",
     ]
 )

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
 from ..errors import PhotonlockError
-
-Floats = NDArray[np.float64]
 
 OWN_PROBABILITY = -1.0
 """In place of a step's ρ: use the filter's own."""

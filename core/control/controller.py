@@ -126,6 +126,11 @@ class Controller:
         if steering["sent"] - steering["glide_began"] < self.settings.glide * SECOND:
             steering["glide_began"] += max(stall - round(longest_step), 0)
 
+    def compile(self) -> None:
+        """Compile the kernel, or load it from the cache, now and not at the first command."""
+        mirror = self._tracker.mirror
+        steer(*self._tracker.parts, mirror.states, mirror.moves, np.zeros(1, STEERING), 0, 0)
+
     def forgive(self) -> None:
         """Drop any suspicion of the mirror: the user has moved the target or dropped the lock."""
         if self.mode == "closed":

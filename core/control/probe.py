@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..events import SECOND
-from ..scene import Scene
+from ..evidence.response import TRACE_BINS
+from ..model.scene import Scene
 from ..settings import Control
-from .response import TRACE_BINS
 
-Floats = NDArray[np.float64]
 Bins = NDArray[np.int_]
 
 FULL_STEP = 1.5

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..estimates import State
+from ..estimators.edges import WHOLLY_VISIBLE
 from ..events import SECOND
-from ..lock.edges import WHOLLY_VISIBLE
 from ..tracker import Tracker
 from . import faults
 from .faults import Fault

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.design import Design
-from ..bank.filtering import position_at
 from ..compiler.jit import inlined, kernel
-from ..lock.watch import is_coasting
-from .mirror import add_move, last_move, shift_during
+from ..estimators.filtering import position_at
+from ..evidence.lock import is_coasting
+from ..model.design import Design
+from ..stream.mirror import add_move, last_move, shift_during
 from .unrest import NO_FORECAST, UNREST, forecast, keep_holding, weigh_miss
 
 ADVISING, APPLYING, PROBING, PARKING = range(4)

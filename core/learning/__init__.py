@@ -1,1 +1,1 @@
-"""Learning the scene from the events."""
+"""Fitting the scene to recent events."""

@@ -1,10 +1,14 @@
-"""What to suggest for `tracker.block`."""
+"""What to suggest for `tracker.block` and `tracker.estimator`."""
 
 import math
 
 from ..settings import Settings
+from ..settings.layout import MOST_ELEMENTS, layout_of
 
 MAX_BLOCK = 4096
+
+# Below half an element, a photon's reported place is far from Gaussian about the spot.
+_LEAST_WIDTH = 0.5
 
 
 def suggested_block(settings: Settings) -> int:
@@ -19,3 +23,31 @@ def suggested_block(settings: Settings) -> int:
     seconds = information ** (-0.25 if settings.motion.model == "velocity" else -0.5)
     events = seconds * (rate + (settings.background.rate or 0.0))
     return 2 ** int(math.log2(min(max(events, 1), MAX_BLOCK)))
+
+
+def too_coarse(settings: Settings, spot_width: float) -> str | None:
+    """The advice to switch, if any. `spot_width` is σ in pixels, before rounding to them."""
+    detector = settings.detector
+    if settings.tracker.estimator == "ensemble":
+        return None
+    if detector.layout:
+        areas = layout_of(detector).areas
+        count, element = len(areas), math.sqrt(areas.mean())
+    elif detector.whole_pixels is False:
+        return None
+    else:
+        pixels = math.prod(detector.size)
+        count = len(detector.channels) or pixels
+        element = (pixels / count) ** (1 / detector.dims)
+    if count <= 4:
+        reason = f"there are only {count} elements"
+    elif spot_width < _LEAST_WIDTH * element:
+        reason = f"the spot's σ is {spot_width / element:.2g} of an element's width"
+    else:
+        return None
+    remedy = 'set tracker.estimator = "ensemble"'
+    if count > MOST_ELEMENTS:
+        remedy = f"widen the spot, or keep at most {MOST_ELEMENTS} elements and {remedy}"
+    elif not detector.layout:
+        remedy += ", with the array's shape in detector.layout"
+    return f"the pixels are too coarse for the bank ({reason}): {remedy}"

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ..lock.mask import Mask
-from ..scene import Scene
+from ..model.mask import Mask
+from ..model.scene import Scene
 from ..settings import Settings
 from .excerpt import Excerpt
 from .fit import Fit, Fitter, usual_diffusion

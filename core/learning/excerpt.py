@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..events import SECOND, Events
-from ..history import NO_SHIFTS, Window
-from ..lock.mask import Mask
-
-Floats = NDArray[np.float64]
+from ..model.mask import Mask
+from ..stream.history import NO_SHIFTS, Window
 
 MOST_EVENTS = 100_000
 

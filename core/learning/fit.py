@@ -11,17 +11,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..events import EVENT
-from ..history import NO_SHIFTS
-from ..lock.mask import Mask
-from ..scene import PIXEL_VARIANCE, Scene
+from ..model.mask import Mask
+from ..model.scene import PIXEL_VARIANCE, Scene
 from ..settings import Settings
+from ..stream.history import NO_SHIFTS
 from .excerpt import Excerpt
 from .likelihood import Likelihood, Pass
-
-Floats = NDArray[np.float64]
 
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
 BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..ensemble.advice import too_coarse
-from ..scene import Scene
+from ..model.scene import Scene
 from ..settings import Settings
+from .advice import too_coarse
 from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
 _STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0

@@ -11,16 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.bank import Bank
-from ..history import History
-from ..lock.mask import Mask
-from ..scene import Scene
-from ..settings import Settings
-from .excerpt import Excerpt, cut_excerpt
-from .fit import DIFFUSION, WELL_KNOWN, WIDTH, Fit, Fitter
-from .given import Contradictions, with_given
-from .motion import MotionLearner
-from .rates import (
+from ..estimators.bank import Bank
+from ..evidence.rates import (
     CRUMB,
     CRUMBS,
     DRIFT_MEMORY,
@@ -30,6 +22,14 @@ from .rates import (
     RATE_MEMORY,
     SURROUND_WIDTHS,
 )
+from ..model.mask import Mask
+from ..model.scene import Scene
+from ..settings import Settings
+from ..stream.history import History
+from .excerpt import Excerpt, cut_excerpt
+from .fit import DIFFUSION, WELL_KNOWN, WIDTH, Fit, Fitter
+from .given import Contradictions, with_given
+from .motion import MotionLearner
 
 PHOTONS_PER_FIT = 4096
 

@@ -4,22 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..bank.bank import Bank
-from ..bank.design import Design
-from ..bank.fence import fence_distance, inside_fence, leading_position
-from ..bank.filtering import take_in
-from ..bank.propagation import step_over
-from ..bank.steps import within_gate, write_moments
+from ..arrays import Floats
 from ..compiler.jit import kernel
-from ..lock.edges import EDGE_FIELDS, allow_for_edges
-from ..lock.mask import Mask
-from ..scene import Scene
+from ..estimators.bank import Bank
+from ..estimators.edges import EDGE_FIELDS, allow_for_edges
+from ..estimators.filtering import take_in
+from ..estimators.gate_box import fence_distance, inside_fence, leading_position
+from ..estimators.steps import within_gate, write_moments
+from ..model.design import Design
+from ..model.mask import Mask
+from ..model.propagation import step_over
+from ..model.scene import Scene
 from ..settings import Settings, Tracking
 from .excerpt import Excerpt
-
-Floats = NDArray[np.float64]
 
 _EDGES = np.dtype(EDGE_FIELDS)
 # Always folding, and a wide gate, keep the likelihood smooth enough to difference.

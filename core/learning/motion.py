@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bank.bank import Bank
-from ..scene import Scene
+from ..arrays import Floats
+from ..estimators.bank import Bank
+from ..evidence.fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
+from ..evidence.rates import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_LAP
+from ..model.scene import Scene
 from ..settings import Settings
 from .fit import WELL_KNOWN, usual_diffusion
-from .fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
-from .rates import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_LAP
 from .wander_grid import MEAN, VARIANCE, filter_fixes
-
-Floats = NDArray[np.float64]
 
 _FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
 _FIXES_TO_RELAX_AGAIN, _FIXES_TO_SETTLE = 200, 400

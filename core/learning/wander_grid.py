@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.propagation import relaxing_step
 from ..compiler.jit import compiled, vectorised
-from .fixes import NOISE, PLACE, SECONDS
+from ..evidence.fixes import NOISE, PLACE, SECONDS
+from ..model.propagation import relaxing_step
 
 MEAN, VARIANCE = range(2)
 

@@ -1,1 +1,1 @@
-"""Finding the spot, and knowing whether it is still there."""
+"""The rare decisions: when to search, lock, rescue, coast and refit."""

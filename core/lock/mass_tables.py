@@ -6,7 +6,7 @@ from typing import Any
 from ..compiler.exp import gaussian_falloff
 from ..compiler.jit import inlined
 from ..compiler.tracing import Memory, traced
-from .edges import share_between
+from ..estimators.edges import share_between
 
 SIDE, LANES = 72, 8
 # In cells: how far a step moves any mass, and the rim that never holds any.

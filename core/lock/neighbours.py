@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Point
 from ..compiler.jit import inlined, kernel
 from ..events import SECOND
-from ..history import History, Window
-from ..scene import Scene
-from .finder import Point
-from .mask import Mask, is_masked
+from ..model.mask import Mask, is_masked
+from ..model.scene import Scene
+from ..stream.history import History, Window
 
 _WIDTHS_APART, _REACH_IN_WIDTHS = 3.0, 1.5
 _FEWEST_PHOTONS, _MOST_PHOTONS = 40, 256

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Point
 from ..compiler.alignment import aligned_zeros
 from ..compiler.jit import inlined, kernel, vectorised
 from ..compiler.tracing import Memory, traced
 from ..events import SECOND
-from ..history import Window
-from ..scene import PIXEL_VARIANCE, Scene
-from .finder import Point
-from .mask import Mask, is_masked
+from ..model.mask import Mask, is_masked
+from ..model.scene import PIXEL_VARIANCE, Scene
+from ..stream.history import Window
 from .mass_tables import (
     BORDER,
     CELL_PER_WIDTH,

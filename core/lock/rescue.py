@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.bank import Bank
+from ..arrays import Point
+from ..estimators.bank import Bank
 from ..events import SECOND
-from ..history import History
+from ..evidence.lock import DOUBT_TO_COAST
 from ..learning.learner import Learner
-from ..scene import Scene
+from ..model.mask import Mask
+from ..model.scene import Scene
 from ..settings import Settings
-from .finder import Point
-from .mask import Mask
+from ..stream.history import History
 from .neighbours import Neighbours
 from .point_masses import PointMasses
-from .watch import DOUBT_TO_COAST
 
 _DOUBT_TO_BEGIN, _DOUBT_TO_END = 2.0, 1.0
 _PHOTONS_BEFORE, _PHOTONS_PER_STEP, _MOST_PHOTONS_AT_ONCE = 40, 8, 400

@@ -10,28 +10,29 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.bank import Bank
+from ..acquisition.finder import Finder, Spot
+from ..acquisition.flashes import earlier_mates
+from ..acquisition.hot_pixels import mask_hot_pixels
+from ..acquisition.reacquisition import Loyalty
+from ..acquisition.scan import find_peaks
+from ..acquisition.schedule import Schedule
+from ..arrays import Point
 from ..errors import PhotonlockError
 from ..estimates import NEVER, State
+from ..estimators.bank import Bank
 from ..events import EVENT
-from ..fading.live import start_fading
-from ..history import History
-from ..learning.background import forget_old_background, measured_background, recount_background
+from ..evidence.background import forget_old_background, measured_background, recount_background
+from ..evidence.fading import start_fading
+from ..evidence.lock import WATCH
+from ..evidence.rates import CRUMB
 from ..learning.fit import usual_diffusion
 from ..learning.given import with_given
 from ..learning.learner import Learner
-from ..learning.rates import CRUMB
-from ..scene import Scene
+from ..model.mask import Mask
+from ..model.scene import Scene
 from ..settings import Settings
-from .finder import Finder, Point, Spot
-from .flashes import earlier_mates
-from .hot_pixels import mask_hot_pixels
-from .loyalty import Loyalty
-from .mask import Mask
+from ..stream.history import History
 from .rescue import Rescue
-from .scan import find_peaks
-from .schedule import Schedule
-from .watch import WATCH
 
 # With a start but no brightness, this many events without a sign of the spot count against it.
 _EVENTS_TO_DOUBT_A_START = 20_000

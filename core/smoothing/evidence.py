@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..arrays import Floats
 from .nodes import Nodes
-from .passes import Floats
 
 _LEAST_EFFICIENCY = 0.25
 

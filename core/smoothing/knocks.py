@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bank.knocks import Knock
+from ..arrays import Floats
+from ..estimators.knocks import Knock
 from .evidence import signal_odds, soft_sights
 from .nodes import Motion, Nodes
-from .passes import Floats, filter_from, predict_each, smooth
+from .passes import filter_from, predict_each, smooth
 from .sequential import JumpPrior, find_jumps
 
 _NEGLIGIBLE_ODDS = 1e-4

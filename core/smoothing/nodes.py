@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bank.bank import Bank
-from ..bank.design import Design
-from ..bank.propagation import step_over, write_propagator
+from ..arrays import Floats
 from ..compiler.jit import compiled
+from ..estimators.bank import Bank
+from ..model.design import Design
+from ..model.propagation import step_over, write_propagator
 from ..settings import Settings, Tracking
-from .passes import Floats
 
 Nodes = NDArray[Any]
 

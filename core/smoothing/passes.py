@@ -10,11 +10,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..compiler.jit import compiled, inlined
-
-Floats = NDArray[np.float64]
 
 _SINGULAR = 1e-13
 

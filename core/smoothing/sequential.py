@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .passes import Floats, filter_forward, jump_likelihoods
+from ..arrays import Floats
+from .passes import filter_forward, jump_likelihoods
 
 _JUMPS_PER_INTERVAL = 0.15
 _OPEN_INTERVALS = 4

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..bank.knocks import Knock
+from ..arrays import Floats
 from ..estimates import ROWS_PER_FLUSH, Estimates, Reader
+from ..estimators.knocks import Knock
 from ..events import SECOND
 from ..tracker import Tracker
 from .knocks import Stretch, backdate, smooth_stretch
 from .nodes import Motion, Nodes
-from .passes import Floats, predict_each, smooth_backward
+from .passes import predict_each, smooth_backward
 from .sequential import JumpPrior
 
 _ROWS_PER_NODE = 16

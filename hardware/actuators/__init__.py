@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from ...core.errors import PhotonlockError
-from ..pacing import SimulatedSource
 from ..plugins import load_plugin, plugin_names
 from ..settings import SourceSettings
+from ..simulator.source import SimulatedSource
 from ..source import Source
 from .outlets import Outlet, ThreadedOutlet
 from .serial_port import SerialActuator

@@ -1,6 +1,6 @@
 """The simulated array's own mirror as an actuator."""
 
-from ..pacing import SimulatedSource
+from ..simulator.source import SimulatedSource
 
 
 class SimulatedActuator:

@@ -4,9 +4,9 @@ import socket
 import time
 
 from ...core.errors import PhotonlockError
-from ..address import Address, parse_address
-from ..packets import encode_command
-from ..peer import Peer
+from ..network.address import Address, parse_address
+from ..network.peer import Peer
+from ..wire.packets import encode_command
 
 _REFUSAL_LASTS = 0.1
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
-from ..decoder import StreamDecoder
-from ..packets import OTHER_HEADER, could_start_packet
 from ..settings import SourceSettings
 from ..source import Batch
+from ..wire.decoder import StreamDecoder
+from ..wire.packets import OTHER_HEADER, could_start_packet
 from .raw_file import RawFile
 
 _log = logging.getLogger("photonlock")

@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT, SECOND, Events
-from ..packets import MAX_PACKET_EVENTS, encode_events
+from ..wire.packets import MAX_PACKET_EVENTS, encode_events
 
 # Arrow makes these functions when it is imported, so a type checker cannot see them.
 _compute: Any = pyarrow.compute

@@ -8,8 +8,8 @@ import socket
 import time
 
 from ...core.errors import PhotonlockError
-from ..address import format_address
-from ..peer import Peer
+from ..network.address import format_address
+from ..network.peer import Peer
 from ..rawbytes import Bytes
 
 RETRY_SECONDS = 0.25

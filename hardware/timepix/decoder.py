@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...core.compiler.jit import inlined, kernel
-from ..hits import HIT, Hits
+from ..conditioning.hits import HIT, Hits
 from ..rawbytes import Bytes, move_bytes, read_int64, read_uint32
 from .clock import CLOCK, NEAR, hear_global_time, nearest, place_hit
 from .layout import Layout

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ..address import parse_address
-from ..listener import StreamListener
-from ..network import IDLE_SECONDS
+from ..network.address import parse_address
+from ..network.listener import StreamListener
+from ..network.packet_sources import IDLE_SECONDS
 from ..settings import SourceSettings
 from ..source import Batch, Source
 from .connector import StreamConnector

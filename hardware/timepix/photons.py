@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 
 from ..conditioning import Conditioner
-from ..hits import Hits
+from ..conditioning.hits import Hits
 from ..rawbytes import Bytes
 from ..settings import Input
 from ..source import Batch

@@ -23,9 +23,9 @@ def calibrate(
     """Move the mirror in small steps, and print its matrix, delay and lag as TOML."""
     from ...core.tracker import Tracker
     from ...hardware.actuators import open_actuator
-    from ...hardware.sources import open_source, sized_for
+    from ...hardware.opening import open_source, sized_for
     from .. import calibration
-    from ..live_rig import LiveRig
+    from ..calibration.live_rig import LiveRig
 
     given = load_settings(config, assignments, source)
     with contextlib.ExitStack() as stack:
@@ -47,7 +47,7 @@ def calibrate(
 
 
 def report(given: ServiceSettings, result: "Calibration", is_simulated: bool) -> str:
-    from ..toml_text import rounded, toml_text
+    from ..offline.toml_text import rounded, toml_text
 
     sections = given.model_dump(exclude_unset=True)
     if is_simulated:

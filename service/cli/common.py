@@ -98,7 +98,7 @@ class Reading:
 def reading_from(
     name: str, config: Path | None, assignments: list[str] | None, needs_size: bool = True
 ) -> Iterator[Reading]:
-    from ...hardware.sources import open_source, sized_for
+    from ...hardware.opening import open_source, sized_for
 
     settings = load_settings(config, assignments, name)
     with contextlib.closing(

@@ -16,9 +16,9 @@ def convert(
     assignments: Assignments = None,
 ) -> None:
     """Convert events to .csv, .npy or .plk, in time order. Only masked pixels are left out."""
-    from ...core.lock.mask import Mask
+    from ...core.model.mask import Mask
+    from ...hardware.conditioning.sorting import Sorter
     from ...hardware.formats.writing import event_writer
-    from ...hardware.sorting import Sorter
 
     refuse_to_overwrite(Path(source), output)
     # The system's temporary folder may be in memory, and the output's must have room anyway.

@@ -22,8 +22,8 @@ def inspect(
     assignments: Assignments = None,
 ) -> None:
     """Summarise a recording, and print settings fitted to it as TOML."""
-    from ..fitted_settings import report
-    from ..survey import survey
+    from ..offline.fitted_settings import report
+    from ..offline.survey import survey
 
     refuse_to_overwrite(Path(file), output)
     with reading_from(file, config, assignments) as reading, output_file(output) as out:

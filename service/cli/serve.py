@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ...core.errors import PhotonlockError
-from ..link import Job
+from ..engine.link import Job
 from ..logs import start_logging
 from ..settings import load_settings
 from .common import Assignments, SettingsFile, checked_speed, refuse_to_overwrite
@@ -46,7 +46,7 @@ def serve(
     assignments: Assignments = None,
 ) -> None:
     """Run the service: events in, live estimates and metrics out."""
-    from .. import serving
+    from ..web import serving
 
     start_logging(log_json)
     flags = {"host": host, "port": port, "tls_cert": tls_cert, "tls_key": tls_key}

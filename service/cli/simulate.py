@@ -39,9 +39,9 @@ def simulate(
 ) -> None:
     """Run the simulated array into a file, with its truth beside it, or to a service."""
     from ...hardware.formats.writing import event_writer, replacing
-    from ...hardware.pacing import SimulatedSource
     from ...hardware.sender import PacketSender
-    from ...hardware.simulator import SimulatedArray
+    from ...hardware.simulator.array import SimulatedArray
+    from ...hardware.simulator.source import SimulatedSource
 
     if (output is None) == (to is None):
         raise PhotonlockError("give either -o FILE or --to URL")

@@ -43,11 +43,11 @@ def track(
     from ...core.estimates import Estimates, Reader, round_step
     from ...core.smoothing.smoother import Smoother
     from ...core.tracker import Tracker
-    from ...hardware.recording import play
-    from ..estimate_files import EstimateCsv
-    from ..knock_files import KnockList
-    from ..plotting import TrackPlot
-    from ..survey import first_rate
+    from ...hardware.wire.recording import play
+    from ..offline.estimate_files import EstimateCsv
+    from ..offline.knock_files import KnockList
+    from ..offline.plotting import TrackPlot
+    from ..offline.survey import first_rate
 
     refuse_to_overwrite(Path(file), output, plot, knocks)
     if knocks and knocks.resolve() in [path.resolve() for path in (output, plot) if path]:

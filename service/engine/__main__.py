@@ -10,10 +10,10 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from ...core.errors import PhotonlockError
+from ...hardware.opening import open_source
 from ...hardware.ring import Ring
-from ...hardware.sources import open_source
-from ..link import GRID_ROW, SNAPSHOT, Failure, Job
 from ..logs import start_logging
+from .link import GRID_ROW, SNAPSHOT, Failure, Job
 from .pipeline import Pipeline
 
 _GRACE = 8.0

@@ -10,11 +10,11 @@ from typing import Any
 from ...core.events import Events
 from ...core.learning.advice import MAX_BLOCK, suggested_block
 from ...core.tracker import Tracker
-from ...hardware.clock import SourceClock
-from ...hardware.packets import COMMAND_TAG, encode_other
-from ...hardware.recording import SETTINGS_TAG, action_packet, play_notes
-from ..link import LATENCY_BUCKETS
+from ...hardware.live.clock import SourceClock
+from ...hardware.wire.packets import COMMAND_TAG, encode_other
+from ...hardware.wire.recording import SETTINGS_TAG, action_packet, play_notes
 from .intake import Arrival, Intake
+from .link import LATENCY_BUCKETS
 from .saving import Recorder
 
 # Commands and snapshots go out between passes, so a pass is kept to about a millisecond.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.estimates import Estimates, Reader, State
 from ...hardware.ring import Ring
-from ..link import GRID_ROW, SNAPSHOT
+from .link import GRID_ROW, SNAPSHOT
 
 _NO_ESTIMATE = (0, *[math.nan] * 5, State.SEARCHING, math.nan, math.nan)
 _NO_COMMAND = (0, 0, math.nan, math.nan, False)

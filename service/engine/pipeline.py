@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ...core.bank.knocks import Knock
 from ...core.errors import PhotonlockError
 from ...core.estimates import round_step
+from ...core.estimators.knocks import Knock
 from ...core.events import Events
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
+from ...hardware.opening import sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
-from ...hardware.sources import sized_for
-from ..link import Job
 from .feeder import Feeder
 from .intake import Intake
+from .link import Job
 from .outlet import GridOutlet, Snapshots
 from .saving import EstimateSaver, Recorder, failure_to_save
 from .steerer import Steerer

@@ -13,11 +13,11 @@ from ...core.errors import PhotonlockError
 from ...core.estimates import Estimates, Reader
 from ...core.events import Events
 from ...core.settings import Settings
-from ...hardware.packets import MAX_PACKET_EVENTS, encode_events
-from ...hardware.recording import settings_packet
+from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
+from ...hardware.wire.recording import settings_packet
 
 if TYPE_CHECKING:
-    from ..estimate_files import EstimateCsv
+    from ..offline.estimate_files import EstimateCsv
 
 MAX_BACKLOG_BYTES = 256 * 2**20
 
@@ -132,7 +132,7 @@ class Recorder(_Writer):
 
 class EstimateSaver(_Writer):
     def __init__(self, path: Path, every: float, pitch: float | None) -> None:
-        from ..estimate_files import EstimateCsv
+        from ..offline.estimate_files import EstimateCsv
 
         self.reader = Reader(every, self._take, self._skip)
         file = _create(path, overwrite=True)

@@ -10,7 +10,7 @@ from ...core.control.controller import Command, Controller
 from ...core.events import SECOND
 from ...core.tracker import Tracker
 from ...hardware.actuators import Outlet
-from ...hardware.recording import move_packet
+from ...hardware.wire.recording import move_packet
 from .feeder import Feeder
 from .saving import Recorder
 
@@ -28,6 +28,7 @@ class Steerer:
         self, tracker: Tracker, feeder: Feeder, outlet: Outlet | None, recorder: Recorder | None
     ) -> None:
         self.controller = Controller(tracker)
+        self.controller.compile()
         self.latest: tuple[int, int, float, float, bool] | None = None
         self.due = time.monotonic()
         """When the loop must wake for the next command."""

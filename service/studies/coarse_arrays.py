@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.compiler.jit import compiled, inlined
-from ...core.ensemble.layout import layout_of
-from ...core.ensemble.lookup import elements_at, packed_outlines
-from ...core.ensemble.particles import locate
-from ...core.ensemble.polygons import Floats
-from ...core.ensemble.shares import share_table
+from ...core.estimators.particles import locate
 from ...core.events import SECOND, Events
+from ...core.model.lookup import elements_at, packed_outlines
+from ...core.model.shares import share_table
+from ...core.settings.layout import layout_of
 from ...core.tracker import Tracker
 from ...hardware.settings import SourceSettings
-from ...hardware.simulator import SimulatedArray
+from ...hardware.simulator.array import SimulatedArray
 from . import Study
 from .monte_carlo import MonteCarlo
 from .results import Quantity, Sweep, mean, ratio

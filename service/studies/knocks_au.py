@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.smoothing.passes import Floats, filter_from, smooth
+from ...core.arrays import Floats
+from ...core.smoothing.passes import filter_from, smooth
 from ...core.smoothing.sequential import JumpPrior, find_jumps
 from . import Study
 from .monte_carlo import MonteCarlo

@@ -18,8 +18,8 @@ from prometheus_client import generate_latest
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
-from ..engine_process import EngineProcess, Unavailable
 from ..settings import Service
+from .engine_process import EngineProcess, Unavailable
 from .feed import Feed
 from .grids import GridHub
 from .guard import Guard

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Container
 from typing import Any
 
 from ...core.events import SECOND
-from ..engine_process import EngineProcess, Unavailable
+from .engine_process import EngineProcess, Unavailable
 from .messages import companion_messages, estimate_fields, standing_warnings
 
 _STALE_AFTER = 1.0

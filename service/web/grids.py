@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE
-from ..engine_process import EngineProcess, Unavailable
+from .engine_process import EngineProcess, Unavailable
 
 MAX_GRIDS = 8
 MAX_BACKLOG_BYTES = 8 * 2**20

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ...core.estimates import State
 from ...core.events import SECOND
-from ...core.section import Position, Section
+from ...core.settings.section import Position, Section
 
 
 class Message(BaseModel):

@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from ...core.estimates import State
 from ...hardware.source import SKIP_REASONS
-from ..link import LATENCY_BUCKETS
+from ..engine.link import LATENCY_BUCKETS
 
 
 @dataclass

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE, State, step_of
-from ...core.section import Section
-from ..engine_process import Unavailable
+from ...core.settings.section import Section
+from .engine_process import Unavailable
 from .feed import Feed
 from .grids import GridHub
 

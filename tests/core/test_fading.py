@@ -3,6 +3,13 @@ import pytest
 
 from photonlock.core.compiler.jit import compiled
 from photonlock.core.errors import PhotonlockError
+from photonlock.core.evidence.fading import (
+    FADING_FIELDS,
+    brightness_at,
+    count_fading_photon,
+    peek_brightness,
+    start_fading,
+)
 from photonlock.core.fading import (
     Exponential,
     FadingModel,
@@ -10,13 +17,6 @@ from photonlock.core.fading import (
     exact_driven,
     exact_rates,
     live_rates,
-)
-from photonlock.core.fading.live import (
-    FADING_FIELDS,
-    brightness_at,
-    count_fading_photon,
-    peek_brightness,
-    start_fading,
 )
 from tests.oracles.fading import draw_counts, in_continuous_time, on_a_grid
 

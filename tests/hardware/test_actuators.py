@@ -9,8 +9,8 @@ import pytest
 
 from photonlock.core import PhotonlockError
 from photonlock.hardware.actuators import open_actuator
+from photonlock.hardware.opening import open_source
 from photonlock.hardware.settings import SourceSettings
-from photonlock.hardware.sources import open_source
 from tests.running import eventually
 
 

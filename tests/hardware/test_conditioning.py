@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 from photonlock.core.events import EVENT, SECOND
-from photonlock.hardware.clustering import MAX_WINDOWS
 from photonlock.hardware.conditioning import conditioned
-from photonlock.hardware.hits import as_hits
-from photonlock.hardware.reordering import Reorderer
+from photonlock.hardware.conditioning.clustering import MAX_WINDOWS
+from photonlock.hardware.conditioning.hits import as_hits
+from photonlock.hardware.conditioning.reordering import Reorderer
 from photonlock.hardware.settings import SourceSettings
 from photonlock.hardware.source import Batch
-from tests.hardware.timepix_words import gather
+from tests.hardware.timepix.words import gather
 
 
 class Given:

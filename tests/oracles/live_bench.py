@@ -102,8 +102,8 @@ def subscribed(service, rate=200):
 def hold_a_still_spot(rate, batch, uneven, seconds, scheme="udp", seed=0, **more):
     """Run the service with the loop closed from the start, then stop the sender.
 
-    Returns the share of the stream that was locked after the first lock, the seconds from the first
-    batch until the spot stayed within 0.5 px of the target, the seconds from the last until the
+    Returns the share of the stream that was locked after the first lock, the seconds from then
+    until the spot stayed within 0.5 px of the target, the seconds from the last batch until the
     state left `locked`, and the final status.
     """
     with contextlib.closing(LiveBench()) as bench:
@@ -122,4 +122,4 @@ def hold_a_still_spot(rate, batch, uneven, seconds, scheme="udp", seed=0, **more
     is_locked = np.array([estimate["state"] == "locked" for _, estimate in seen])
     share = is_locked[np.argmax(is_locked) : np.searchsorted(times, last)].mean()
     let_go = times[np.flatnonzero(is_locked)[-1] + 1] - last
-    return share, grid[is_off][-1] - first, let_go, status
+    return share, grid[is_off][-1] - times[np.argmax(is_locked)], let_go, status

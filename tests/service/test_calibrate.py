@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError
-from photonlock.hardware.simulator import SimulatedArray
+from photonlock.hardware.simulator.array import SimulatedArray
 from photonlock.service.calibration import calibrate
 from photonlock.service.cli.calibrate import report
 from photonlock.service.client import subscribe

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from photonlock.core.errors import PhotonlockError
 from photonlock.core.events import EVENT
 from photonlock.hardware.formats.writing import event_writer, replacing, seconds_column
-from photonlock.hardware.packets import MAX_PACKET_EVENTS
+from photonlock.hardware.wire.packets import MAX_PACKET_EVENTS
 from tests.hardware.formats.reading import random_events, read
 
 

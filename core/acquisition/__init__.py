@@ -1,0 +1,1 @@
+"""Finding a spot that is surely there."""

@@ -1,0 +1,296 @@
+"""From a window of events to a spot that is surely there: propose, fit, test, choose."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Point
+from ..events import SECOND, Events
+from ..evidence.rates import CRUMB
+from ..learning.excerpt import cut_excerpt
+from ..learning.fit import Fit, Fitter, usual_diffusion
+from ..model.mask import Mask
+from ..model.scene import Scene
+from ..settings import Settings
+from ..stream.history import NO_SHIFTS, History, Window
+from .candidate import Lead
+from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
+from .hot_pixels import mask_hot_pixels
+from .impostors import is_isolated, lasting_share, pixel_evidence
+from .scan import LEAST_EVIDENCE, Peak, find_peaks
+from .sighting import fit_sighting
+from .sweep import Sweep
+
+_MOST_FITS = 4
+_PROMISING = 0.3
+_REACH_IN_WIDTHS, _LEAST_REACH = 6.0, 5.0
+_WIDTH_PER_CELL = 0.7
+_CORE_SHARE = 0.7
+_FEWEST_PHOTONS = 16
+# Two spots look like one long one at first, and the brighter cannot be told for a while.
+_PHOTONS_TO_TRUST_A_LONG_SPOT = 100
+_PHOTONS_TO_BREAK_A_TIE = 300
+_EVENTS_TO_KNOW_A_DECOY = 2000
+_PHOTONS_OF_PATIENCE, _CONTRAST_OF_DOUBLE_PATIENCE = 100, 3.5
+# In a long window even a slight unevenness would earn as much as the false-lock rate asks for.
+_FEWEST_TRIALS = 0.005
+_BACKGROUND_OF_A_WARM_PIXEL = 5
+_NARROWEST_SPOT = 0.4
+_OVER_PIXELS = 13.0
+# Started from too little motion, a fit settles on a wide, still spot instead.
+_LIVELY = 3.0
+_EVIDENCE_AT_A_GIVEN_START = 4.0
+_PLAIN, _FEWEST_WINDOWS_EARLIER, _MOST_WINDOWS_EARLIER = 3.0, 4, 32
+
+
+@dataclass(frozen=True)
+class Spot:
+    fit: Fit
+    place: Point
+    """On the detector, at the end of the fit."""
+
+
+class _Verdict(Enum):
+    LIGHT = auto()
+    UNSURE = auto()
+    IMPOSTOR = auto()
+
+
+class _Decoy(NamedTuple):
+    """A lasting feature of the background, remembered so as not to be fitted at every look."""
+
+    peak: Peak
+    length: int
+    since: int
+    until: int
+
+
+class Finder:
+    def __init__(self, settings: Settings, mask: Mask, fitter: Fitter, history: History) -> None:
+        self._history = history
+        self._settings, self._mask, self._fitter = settings, mask, fitter
+        self._decoys: list[_Decoy] = []
+        self.lead, self.sweep = Lead(history), Sweep(settings, mask, history)
+        given = settings.spot.shape
+        self._given_width = None if given is None else math.sqrt(given[0, 0])
+        self.finds_hot_pixels = (
+            settings.detector.find_hot_pixels
+            and not settings.detector.channels
+            and (self._given_width or 1) >= 0.5
+        )
+        # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
+        self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
+        self._widest = max(max(mask.width, mask.height) / 6, 2.0, 2 * (self._given_width or 0))
+
+    def find(
+        self,
+        window: Window,
+        near: Point | None = None,
+        is_wanted: Callable[[Peak], bool] = lambda _: True,
+        patient: bool = False,
+        searched: int = 0,
+    ) -> Spot | None:
+        """The spot nearest to `near`, or else the brightest.
+
+        If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
+        The last `searched` events, of which `window` is the end, have given no lock so far.
+        """
+        peaks = self._fresh_peaks(window := window.since_silence())
+        if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
+            peaks = self._fresh_peaks(window)
+        leads = self.lead.take(len(window.events))
+        peaks += [lead for lead in leads if not any(map(lead.overlaps, peaks))]
+        if not peaks:
+            return None
+        recent = self._history.last(EVENTS_TO_SEE_FLASHES).events
+        # The square, because the largest flashes are many times the typical one.
+        caution = flash_size(recent, peaks[0], self._mask) ** 2
+        peaks = [peak for peak in peaks if peak.evidence >= caution * LEAST_EVIDENCE]
+        peaks = [peak for peak in peaks if is_wanted(peak) and not self._is_one_pixel(window, peak)]
+        if near is not None:
+            peaks.sort(key=lambda peak: math.dist(near, peak[:2]))
+        spots: list[Spot] = []
+        rival = 0.0
+        for peak in peaks[:_MOST_FITS]:
+            spot = self._confirm(window, peak, caution, searched)
+            if spot is None:
+                rival = max(rival, peak.excess / _CORE_SHARE)
+            elif near is not None:
+                rival = max(rival, patient * self._unseen_rival(spot, near))
+                return spot if _is_clear_of(spot, rival) else None
+            elif all(_are_apart(spot, other) for other in spots):
+                spots.append(spot)
+        spots.sort(key=lambda spot: -spot.fit.scene.signal_rate)
+        if len(spots) > 1:
+            rival = max(rival, spots[1].fit.run.photons)
+        return spots[0] if spots and _is_clear_of(spots[0], rival) else None
+
+    def find_at_start(self, window: Window, start: Point) -> Spot | None:
+        """Where the user says that there is a spot, a little evidence is enough."""
+        if self.finds_hot_pixels:
+            mask_hot_pixels(window.events, self._mask)
+        width = self._given_width or min(2.0, self._widest / 2)
+        cell = max(width / _WIDTH_PER_CELL, self._settings.tracker.start_sigma or 0.0)
+        fit = self._fit(window.since_silence(), Peak(*start, cell, 0.0, 0.0, 0.0), 0.0)
+        if fit is None or fit.evidence < _EVIDENCE_AT_A_GIVEN_START:
+            return None
+        return self._spot(fit) if self._judge(fit) is _Verdict.LIGHT else None
+
+    def find_restless(self, near: Point | None) -> Spot | None:
+        """A spot that is too dim, and moves too much, to make a peak."""
+        if (sighting := self.sweep.look()) is None:
+            return None
+        peak = Peak(*sighting.place, sighting.width / _WIDTH_PER_CELL, 0.0, 0.0, 0.0)
+        if flash_size(self._history.last(EVENTS_TO_SEE_FLASHES).events, peak, self._mask) > 1:
+            return None
+        fit = fit_sighting(sighting, self._fitter, self._mask)
+        if fit is None or is_one_flash(fit) or self._judge(fit) is not _Verdict.LIGHT:
+            return None
+        spot = self._spot(fit)
+        return spot if near is None or _is_clear_of(spot, self._unseen_rival(spot, near)) else None
+
+    def _unseen_rival(self, spot: Spot, near: Point) -> float:
+        """How many photons a spot nearer than `spot` may have given without showing."""
+        if math.dist(near, spot.place) <= 4 * self._widths(spot.fit)[1]:
+            return 0.0
+        return _PHOTONS_OF_PATIENCE * (1 + _CONTRAST_OF_DOUBLE_PATIENCE / spot.fit.scene.contrast())
+
+    def _confirm(self, window: Window, peak: Peak, caution: float, searched: int) -> Spot | None:
+        mask = self._mask
+        places = mask.width * mask.height / (2 * peak.cell) ** mask.dims
+        trials = max(places / len(window.events), _FEWEST_TRIALS)
+        needed = caution * math.log(trials / self._settings.tracker.false_lock)
+        fit = self._fit(window, peak, needed / 2)
+        if fit is None or fit.run.photons < _FEWEST_PHOTONS:
+            return None
+        if _PROMISING * needed < fit.evidence < needed:
+            self.lead.offer(peak, len(window.events), fit.evidence)
+        if fit.evidence < needed or is_one_flash(fit):
+            return None
+        if self._owes_much_to_the_background(fit, window.events, needed, searched):
+            return None
+        narrow, wide = self._widths(fit)
+        if math.dist(np.median(fit.run.path, axis=0), peak[:2]) > 2 * peak.cell + wide:
+            return None  # the fit has slid off to a neighbour
+        if wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT:
+            return None
+        verdict = self._judge(fit)
+        if verdict is not _Verdict.IMPOSTOR and is_isolated(
+            fit, window.events, mask, self._contrast
+        ):
+            return self._spot(fit) if verdict is _Verdict.LIGHT else None
+        if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
+            self._remember_decoy(window, peak)
+        return None
+
+    def _owes_much_to_the_background(
+        self, fit: Fit, events: Events, needed: float, searched: int
+    ) -> bool:
+        """The fit assumes an even background, so on a ridge of it a little luck goes a long way."""
+        searched = min(searched, len(self._history))
+        length = min(searched // 2, _MOST_WINDOWS_EARLIER * len(events))
+        if fit.evidence > _PLAIN * needed or length < _FEWEST_WINDOWS_EARLIER * len(events):
+            return False
+        # The oldest, since a real spot may have lit up well before the window.
+        earlier = self._history.last(length, searched - length).events
+        return fit.evidence * (1 - lasting_share(fit, events, earlier, self._mask)) < needed
+
+    def _remember_decoy(self, window: Window, peak: Peak) -> None:
+        began, ended = (int(window.events[end]["t"]) for end in (0, -1))
+        self._decoys.append(_Decoy(peak, len(window.events), began, ended + 4 * (ended - began)))
+
+    def _fresh_peaks(self, window: Window) -> list[Peak]:
+        peaks = find_peaks(window.events, self._mask)
+        if peaks:
+            now = int(window.events[-1]["t"])
+            self._decoys = [decoy for decoy in self._decoys if decoy.since <= now < decoy.until]
+        known = [decoy.peak for decoy in self._decoys if 2 * len(window.events) > decoy.length]
+        return [
+            peak
+            for peak in peaks
+            if _WIDTH_PER_CELL * peak.cell <= self._widest
+            and not any(peak.cell == decoy.cell and peak.overlaps(decoy) for decoy in known)
+        ]
+
+    def _fit(self, window: Window, peak: Peak, hopeless_below: float) -> Fit | None:
+        """Fit about `peak`, and again over a wider area if the spot proves wider."""
+        # The mirror holds still while there is no lock, so its shift is put back afterwards.
+        window = Window(window.events, NO_SHIFTS)
+        middle, width, fit = peak[:2], _WIDTH_PER_CELL * peak.cell, None
+        if peak.excess > 0 and len(core := _core_of(window, peak, self._mask)) > 1:
+            middle = float(core["x"].mean()), float(core["y"].mean())
+            width = min(width, max(1.2 * float(core["x"].std()), 1.2 * float(core["y"].std()), 0.5))
+        crumbs, start_variance = np.array([(0, *middle, 0)], CRUMB), width**2
+        for _ in range(3):
+            reach = max(_REACH_IN_WIDTHS * width, _LEAST_REACH)
+            excerpt = cut_excerpt(window, crumbs, reach, self._mask)
+            if excerpt is None:
+                return None
+            if fit is None:
+                seconds = (int(window.events[-1]["t"]) - int(window.events[0]["t"])) / SECOND
+                count = len(excerpt.events) * seconds / excerpt.seconds
+                rate = (peak.excess / _CORE_SHARE or count / 3) / seconds
+                density = peak.density / seconds or len(excerpt.events) / excerpt.volume / 2
+                diffusion = self._settings.motion.diffusion
+                diffusion = diffusion or _LIVELY * usual_diffusion(self._settings, width, rate)
+                guess = Scene(rate, density, width**2 * np.eye(2), diffusion, 0.0, peak[:2])
+            else:
+                guess = fit.scene
+            fit = self._fitter.fit(
+                excerpt, guess, start_variance, hopeless_below=hopeless_below, may_relax=False
+            )
+            width = self._widths(fit)[1]
+            if 4 * width < reach or width > self._widest or fit.evidence < hopeless_below:
+                break
+        return fit
+
+    def _widths(self, fit: Fit) -> tuple[float, float]:
+        dims = self._mask.dims
+        widths = np.sqrt(np.linalg.eigvalsh(fit.scene.spot[:dims, :dims]))
+        return float(widths[0]), float(widths[-1])
+
+    def _judge(self, fit: Fit) -> _Verdict:
+        narrow, wide = self._widths(fit)
+        if fit.run.photons < _FEWEST_PHOTONS or wide > self._widest:
+            return _Verdict.IMPOSTOR
+        if not self.finds_hot_pixels or max(self._mask.width, self._mask.height) <= 3:
+            return _Verdict.LIGHT
+        if narrow <= _NARROWEST_SPOT or fit.evidence <= (pixels := pixel_evidence(fit.excerpt)):
+            return _Verdict.IMPOSTOR
+        # A warm pixel is always there, so chance gets many tries at dressing it up as a spot.
+        is_sure = fit.evidence > pixels + min(2 * pixels, _OVER_PIXELS)
+        return _Verdict.LIGHT if is_sure else _Verdict.UNSURE
+
+    def _is_one_pixel(self, window: Window, peak: Peak) -> bool:
+        """A pixel too weak to be masked would otherwise be fitted over and over."""
+        if not self.finds_hot_pixels or peak.cell > 2:
+            return False
+        core = _core_of(window, peak, self._mask)
+        _, counts = np.unique(np.rint(core["x"]) + 1j * np.rint(core["y"]), return_counts=True)
+        is_one = len(counts) > 0 and counts.max() - peak.density > 0.8 * peak.excess
+        if is_one and peak.density > _BACKGROUND_OF_A_WARM_PIXEL:
+            self._remember_decoy(window, peak)
+        return is_one
+
+    def _spot(self, fit: Fit) -> Spot:
+        moments = fit.run.moments
+        return Spot(fit, (float(moments[1]), float(moments[2]) if self._mask.dims == 2 else 0.0))
+
+
+def _core_of(window: Window, peak: Peak, mask: Mask) -> Events:
+    core = window.events.compress(np.abs(window.events["x"] - peak.x) < peak.cell)
+    return core.compress((np.abs(core["y"] - peak.y) < peak.cell) & mask.passes(core))
+
+
+def _are_apart(spot: Spot, other: Spot) -> bool:
+    return math.dist(spot.place, other.place) > 2 * math.sqrt(other.fit.scene.spot[0, 0])
+
+
+def _is_clear_of(spot: Spot, rival: float) -> bool:
+    """Whether enough photons have come to prefer `spot` to one that has given `rival`."""
+    photons = spot.fit.run.photons
+    return photons > _PHOTONS_TO_BREAK_A_TIE or photons - rival > 3 * math.sqrt(photons + rival)

@@ -1,0 +1,55 @@
+"""Looking for the spot that has just gone dark, without hopping to something else."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Point
+from ..model.mask import Mask
+from ..model.scene import Scene
+from ..stream.history import History, Window
+from .finder import Finder, Spot
+from .scan import Peak
+
+_NEAR_WIDTHS = 3.5
+_LIKE_WIDTH, _LIKE_RATE = 2.5, 5.0
+
+
+class Loyalty:
+    def __init__(
+        self, finder: Finder, history: History, mask: Mask, scene: Scene, place: Point, lit: int
+    ) -> None:
+        """The spot looked like `scene`, and was last surely at `place` at time `lit`."""
+        self._finder, self._history, self._mask = finder, history, mask
+        self._scene, self._place, self._lit = scene, place, lit
+        self._width = scene.width(mask.dims)
+
+    def find(self, window: Window, patient: bool = False) -> Spot | None:
+        """Our spot, dimmer or elsewhere."""
+        spot = self._finder.find(window, self._place, self._may_be_ours, patient)
+        if spot is None or self._is_near(spot.place):
+            return spot
+        width = spot.fit.scene.width(self._mask.dims) / self._width
+        rate = spot.fit.scene.signal_rate / self._scene.signal_rate
+        is_like = max(width, 1 / width) < _LIKE_WIDTH and max(rate, 1 / rate) < _LIKE_RATE
+        return spot if is_like or patient else None
+
+    def _is_near(self, place: Point) -> bool:
+        return math.dist(place, self._place) < _NEAR_WIDTHS * self._width
+
+    def _may_be_ours(self, peak: Peak) -> bool:
+        return self._is_near(peak[:2]) or not self._was_shining(peak)
+
+    def _was_shining(self, peak: Peak) -> bool:
+        """Whether `peak` stood out from its ring before our spot went dark."""
+        history = self._history
+        dark = history.count_since(self._lit)
+        before = history.last(4 * dark, skip=dark).events
+        apart = np.maximum(np.abs(before["x"] - peak.x), np.abs(before["y"] - peak.y))
+        core, whole = (
+            int(self._mask.passes(before.compress(apart < cells * peak.cell)).sum())
+            for cells in (1, 3)
+        )
+        background = (whole - core) / (3**self._mask.dims - 1)
+        expected = peak.excess * len(before) / max(dark, 1)
+        return core - background > max(0.15 * expected, 3 * math.sqrt(background), 3)

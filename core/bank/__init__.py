@@ -1,1 +1,0 @@
-"""The best-half multiple-model bank."""

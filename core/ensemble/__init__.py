@@ -1,1 +1,0 @@
-"""The ensemble filter, for a few large elements."""

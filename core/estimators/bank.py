@@ -1,0 +1,124 @@
+"""The bank's memory and model, as seen from Python."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiler.alignment import aligned_zeros
+from ..model.design import Design
+from ..model.parameters import LEAST_WEIGHT, MODEL
+from ..model.scene import PIXEL_VARIANCE, Scene
+from ..settings import Settings
+from .filtering import refresh, restart
+from .gate_box import leading_position
+
+FULL_DEPTH = 16
+
+# The dissertation's other estimators are the same bank with some settings fixed.
+_FIXED: dict[str, dict[str, Any]] = {
+    "full": {"depth": FULL_DEPTH, "fold_above": 0.0, "gate": 0.0},
+    "snyder-fishman": {"depth": 1, "fold_above": 0.0, "gate": 0.0},
+    "direct": {"depth": 1, "fold_above": 0.0, "weights": "exact"},
+}
+
+
+class Bank:
+    def __init__(self, settings: Settings, watched: bool = False) -> None:
+        motion, dims, estimator = (
+            settings.motion,
+            settings.detector.dims,
+            settings.tracker.estimator,
+        )
+        tracking = settings.tracker.model_copy(update=_FIXED.get(estimator))
+        if tracking.block > 1 or estimator == "ensemble":
+            tracking, estimator = tracking.model_copy(update=_FIXED["direct"]), "direct"
+        states = len(motion.F) if motion.F else dims * (2 if motion.model == "velocity" else 1)
+        steps = "best-half" if estimator in ("full", "direct") else estimator
+        self.design = Design(
+            dims,
+            states,
+            motion.model,
+            tracking.depth,
+            tracking.weights,
+            steps,
+            watched,
+            watched and bool(settings.spot.fading_time),
+        )
+        self.memory = aligned_zeros(self.design.size, np.float64)
+        self.models = np.zeros(1, MODEL)
+        self.model: Any = self.models[0]
+        self.model["fold_above"] = tracking.fold_above
+        self.model["gate_odds"] = tracking.gate
+        self.model["weight_floor"] = max(tracking.weight_floor, LEAST_WEIGHT)
+        whole_pixels = settings.detector.whole_pixels is not False
+        self.model["pixel_variance"] = PIXEL_VARIANCE * whole_pixels
+        self._extra_diffusion = tracking.extra_diffusion
+        self._upper = np.triu_indices(states)
+        self._speed = motion.speed
+        self._steady = None
+        if self.design.is_linear:
+            # SciPy is slow to import, and only this model needs it.
+            from ..model.linear import LinearMotion
+
+            linear = LinearMotion.of(motion, tracking.extra_diffusion)
+            self.memory[self.design.table_at : self.design.recent_at] = linear.table().ravel()
+            self._steady = linear.steady_covariance()
+
+    @property
+    def scene(self) -> Scene:
+        model = self.model
+        xx, xy, yy = model["optical_spot"]
+        return Scene(
+            float(model["signal_rate"]),
+            float(model["background_density"]),
+            np.array([[xx, xy], [xy, yy]]),
+            math.sqrt(max(model["diffusivity"] - self._extra_diffusion**2, 0.0)),
+            float(model["relaxation"]),
+            tuple(model["centre"].tolist()),
+        )
+
+    @scene.setter
+    def scene(self, scene: Scene) -> None:
+        model = self.model
+        model["signal_rate"] = scene.signal_rate
+        model["background_density"] = scene.background_density
+        model["optical_spot"] = scene.spot[0, 0], scene.spot[0, 1], scene.spot[1, 1]
+        model["diffusivity"] = scene.diffusion**2 + self._extra_diffusion**2
+        model["relaxation"] = scene.relaxation
+        model["centre"] = scene.centre
+        refresh(self.design, self.models, self.memory)
+
+    @property
+    def leading_position(self) -> tuple[float, float]:
+        position: Any = leading_position
+        x, y = position.py_func(self.design, self.memory)
+        return float(x), float(y)
+
+    def start(self, t: int, position: tuple[float, float], cov: NDArray[np.float64]) -> None:
+        self.resume(t, self.prior(position, cov))
+
+    def prior(self, position: tuple[float, float], cov: NDArray[np.float64]) -> NDArray[np.float64]:
+        """One hypothesis that knows the position this well, and nothing else."""
+        states, dims = self.design.states, self.design.dims
+        whole = np.zeros((states, states))
+        whole[:dims, :dims] = cov[:dims, :dims]
+        whole[dims:, dims:] = self.unseen_covariance()
+        return np.concatenate([[1.0], position[:dims], np.zeros(states - dims), whole[self._upper]])
+
+    def resume(self, t: int, moments: NDArray[np.float64]) -> None:
+        """Go on from one hypothesis, laid out as a column of the bank."""
+        restart(self.design, self.models, self.memory, t, moments)
+
+    def unseen_covariance(self) -> NDArray[np.float64]:
+        """The prior on velocity, or on whatever else the position does not show."""
+        dims, scene = self.design.dims, self.scene
+        identity = np.eye(self.design.states - dims)
+        if self._speed is not None:
+            return self._speed**2 * identity
+        if self._steady is not None:
+            return self._steady[dims:, dims:]
+        if scene.relaxation > 0:
+            return scene.diffusion**2 / (2 * scene.relaxation) * identity
+        return scene.spot[0, 0] * (scene.signal_rate / 10) ** 2 * identity

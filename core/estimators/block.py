@@ -1,0 +1,189 @@
+"""Bright light: a block of events weighed against one prior, in vector lanes.
+
+When the estimate is far tighter than the spot, one verdict hardly affects the next. With
+S = P + R, innovations eᵢ and signal probabilities pᵢ, one Newton step on the block's likelihood has
+
+    g = Σ pᵢ S⁻¹ eᵢ        J = Σ pᵢ S⁻¹ − pᵢ (1 − pᵢ) S⁻¹ eᵢ eᵢᵀ S⁻¹
+
+and gives P ← (P⁻¹ + J)⁻¹ and m ← m + P g. It is taken at the block's middle time. A wandering
+spot also moves within the block, so the mean is nudged along the trend from its early innovations
+to its late ones.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.jit import inlined, vectorised
+from ..compiler.tracing import Memory, traced
+from ..model.design import Design
+from ..model.gaussian import Hypotheses, Table, array, scaled
+from ..model.propagation import Step, propagator, step_over
+from .gate_box import draw_fence
+from .steps import predict
+
+_F = np.float32
+_LEAST_INFORMATION = 0.05
+_LARGEST_LOG2_ODDS = 60.0
+
+
+class BlockSums(NamedTuple):
+    """Over the block's events: of p, p², p e, p² |e|², p eᵀS⁻¹e, and ln(1 + tested × odds)."""
+
+    photons: float
+    worth: float
+    pull_x: float
+    pull_y: float
+    pull_power: float
+    spread: float
+    evidence: float
+    surround: float
+    x: float
+    y: float
+    variance: float
+
+
+@inlined
+def take_in_block(
+    design: Design,
+    model: Any,
+    memory: Any,
+    places: Any,
+    span: tuple[int, int],
+    tested: float,
+    reach: float,
+) -> BlockSums:
+    """`places` holds a row of x and a row of y, as float32."""
+    t = span[0] + (span[1] - span[0]) // 2
+    step = step_over(design, model, memory, max(t - model.t, 0))
+    x, y, xx, xy, yy = predict(design, model, memory, step)
+    sxx, sxy, syy = xx + model.spot[0], xy + model.spot[1], yy + model.spot[2]
+    if design.dims == 1:
+        sxy, syy = 0.0, 1 / (2 * math.pi)
+    scale = 1 / (sxx * syy - sxy * sxy)
+    a, b, c = syy * scale, -sxy * scale, sxx * scale
+    peak = min(
+        math.log2(model.signal_to_noise * math.sqrt(scale) / (2 * math.pi)), _LARGEST_LOG2_ODDS
+    )
+    photons, pull_x, pull_y, uxx, uxy, uyy, power, worth, spread, evidence, surround, trend = (
+        _weigh(
+            places[0],
+            places[1],
+            _F(x),
+            _F(y),
+            _F(a),
+            _F(2 * b),
+            _F(c),
+            _F(peak),
+            _F(tested),
+            _F(reach),
+        )
+    )
+    # The weighing measured from the mean as rounded to float32.
+    pull_x, pull_y = pull_x + photons * (_F(x) - x), pull_y + photons * (_F(y) - y)
+    # Keep J positive: scale down the doubt if it would take away nearly all the information.
+    trace, product = a * uxx + 2 * b * uxy + c * uyy, scale * (uxx * uyy - uxy * uxy)
+    doubt = 0.5 * trace + math.sqrt(max(0.25 * trace * trace - product, 0.0))
+    kept = min(1.0, (1 - _LEAST_INFORMATION) * photons / (doubt + 1e-300))
+    information = (
+        photons * a - kept * (a * a * uxx + 2 * a * b * uxy + b * b * uyy),
+        photons * b - kept * (a * b * uxx + (a * c + b * b) * uxy + b * c * uyy),
+        photons * c - kept * (b * b * uxx + 2 * b * c * uxy + c * c * uyy),
+    )
+    is_wander = not (design.is_velocity or design.is_linear)
+    wander = model.diffusivity * (span[1] - span[0]) * 1e-9 * is_wander
+    wander /= 1 + 0.1 * wander * photons * a
+    nudge = wander * (a * trend[0] + b * trend[1]), wander * (b * trend[0] + c * trend[1])
+    slope = a * pull_x + b * pull_y, b * pull_x + c * pull_y
+    _absorb(design, model, memory, step, slope, information, nudge)
+    model.t = max(t, model.t)
+    draw_fence(design, model, memory)
+    return BlockSums(photons, worth, pull_x, pull_y, power, spread, evidence, surround, x, y, xx)
+
+
+@vectorised
+def _weigh(
+    xs: Any, ys: Any, x: Any, y: Any, a: Any, b: Any, c: Any, peak: Any, tested: Any, reach: Any
+) -> Any:
+    zero, one = _F(0), _F(1)
+    photons = pull_x = pull_y = uxx = uxy = uyy = power = worth = spread = zero
+    evidence = surround = trend_x = trend_y = zero
+    tick = one / _F(len(xs))
+    for index in range(len(xs)):
+        ex, ey = xs[index] - x, ys[index] - y
+        distance = ex * (a * ex + b * ey) + c * ey * ey
+        odds = _exp2(max(peak - _F(0.5 / math.log(2)) * distance, _F(-40)))
+        noise = one / (one + odds)
+        signal = odds * noise
+        px, py = signal * ex, signal * ey
+        photons += signal
+        pull_x += px
+        pull_y += py
+        lateness = _F(np.int32(index)) * tick + (_F(0.5) * tick - _F(0.5))
+        trend_x += px * lateness
+        trend_y += py * lateness
+        uxx += noise * px * ex
+        uxy += noise * px * ey
+        uyy += noise * py * ey
+        power += px * px + py * py
+        worth += signal * signal
+        spread += signal * distance
+        evidence += _log(one + tested * odds)
+        surround += one if max(abs(ex), abs(ey)) <= reach else zero
+    return (
+        np.float64(photons),
+        np.float64(pull_x),
+        np.float64(pull_y),
+        np.float64(uxx),
+        np.float64(uxy),
+        np.float64(uyy),
+        np.float64(power),
+        np.float64(worth),
+        np.float64(spread),
+        np.float64(evidence),
+        np.float64(surround),
+        (np.float64(trend_x), np.float64(trend_y)),
+    )
+
+
+@vectorised
+def _exp2(power: Any) -> Any:
+    """To 1 part in 5,000, which is plenty for a probability."""
+    whole = np.floor(power)
+    part = power - whole
+    rest = _F(1) + part * (_F(0.69583) + part * (_F(0.22606) + part * _F(0.07802)))
+    return rest * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
+
+
+@vectorised
+def _log(value: Any) -> Any:
+    """`rough_log` in float32."""
+    bits = _F(value).view(np.int32)
+    part = np.int32(bits & np.int32(0x7FFFFF) | np.int32(0x3F800000)).view(np.float32) - _F(1)
+    whole = _F(np.int32(bits >> np.int32(23))) - _F(127)
+    return whole * _F(math.log(2)) + part * (_F(1) - part * (_F(0.45415) - _F(0.1473) * part))
+
+
+@traced()
+def _absorb(
+    design: Design, model: Any, memory: Memory, step: Step, slope: Any, information: Any, nudge: Any
+) -> None:
+    """The Newton step for the whole state, through (1 + J P)⁻¹, which needs no inverse of J."""
+    dims, survivors = design.dims, Table.survivors(design, memory)
+    _, mean, cov = survivors.load(0).propagated(propagator(design, model, memory, step))
+    curvature = array([information[:2], information[1:]])[:dims, :dims]
+    m = np.eye(dims) + curvature @ cov[:dims, :dims]
+    if dims == 1:
+        inverse = array([[1 / m[0, 0]]])
+    else:
+        adjugate = array([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]])
+        inverse = scaled(adjugate, 1 / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]))
+    gain = cov[:, :dims] @ inverse
+    mean[:dims] += array(nudge[:dims])
+    rows = Hypotheses(
+        1.0, mean + gain @ array(slope[:dims]), cov - gain @ curvature @ cov[:dims]
+    ).rows()
+    survivors.store(0, rows)
+    for child in range(2):
+        Table.children(design, memory).store(child, rows)

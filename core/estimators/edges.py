@@ -1,0 +1,178 @@
+"""The likelihood's factor exp(−s ∫ v(x) dt), where v is the share of the spot on live pixels.
+
+Near an edge or a gap the events all come from one side, which pulls a filter towards them. The
+events that fail to come push it back by just as much.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..compiler.jit import inlined
+from ..model.design import Design
+from ..model.scene import PIXEL_VARIANCE
+from .filtering import position_at
+from .gate_box import keep_fence, leading_position
+from .steps import tilt
+
+EDGE_FIELDS = [
+    ("visible", "f8"),
+    ("slope", "f8", 2),  # of the visible share
+    ("clear_x", "f8"),  # a square in which the whole spot is visible
+    ("clear_y", "f8"),
+    ("clear_reach", "f8"),
+    ("is_well_clear", "?"),  # so far inside it that the present lap need not check
+    ("unshaded", "f8"),  # photons expected since the factor was last applied
+    ("shaded_until", "i8"),
+    ("shade_after", "f8"),
+    ("may_be_rough", "?"),  # not in a fit, whose finite differences need a smooth likelihood
+]
+
+# With less of the spot in view, an edge pulls its photons plainly one way.
+WHOLLY_VISIBLE = 0.9
+
+_HALO = 4.5
+_WIDTHS_PER_LAP = 2.0
+# A spot that seems to be less visible than this has gone, and is not merely very bright.
+_LEAST_VISIBLE = 0.05
+# The factor is linearised, so it may move the estimate only this many spot widths at a time...
+_LARGEST_PUSH = 1.0
+# ...and is not worth applying for less than this.
+_SMALLEST_PUSH = 0.005
+_LONGEST_WAIT = 32.0
+# A share of the estimate's error. It lets the gentle push of dead pixels or a far edge wait.
+_ROUGH_PUSH = 0.07
+# Over a spot at least this wide, a Gaussian a little wider stands for one pixel to within 1%.
+_WIDTH_OVER_A_PIXEL = 0.7
+_LARGEST_BEND = 0.2
+
+
+@inlined
+def allow_for_edges(
+    design: Design,
+    model: Any,
+    memory: Any,
+    edges: Any,
+    rectangles: Any,
+    shift: tuple[float, float],
+    t: int,
+    is_dark: bool,
+) -> None:
+    """Apply the factor for the time up to `t`, before the event at `t` is weighed.
+
+    A spot that `is_dark` misses no photons, so only its visible share is kept up.
+    """
+    gap, edges.shaded_until = t - edges.shaded_until, t
+    x, y = leading_position(design, memory)
+    x, y = x + shift[0], y + shift[1]
+    strayed = max(abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1))
+    if strayed >= edges.clear_reach:
+        photons = model.signal_rate * max(gap, 0) * 1e-9
+        _shade(design, model, memory, edges, rectangles, shift, photons, is_dark)
+
+
+@inlined
+def is_well_clear(design: Design, model: Any, memory: Any, edges: Any) -> bool:
+    """Whether the spot will stay wholly visible for a lap, if no mirror moves it."""
+    x, y = leading_position(design, memory)
+    room = edges.clear_reach - max(
+        abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1)
+    )
+    return room > 0 and room * room > _WIDTHS_PER_LAP**2 * model.spot[0]
+
+
+@inlined
+def _shade(
+    design: Design,
+    model: Any,
+    memory: Any,
+    edges: Any,
+    rectangles: Any,
+    shift: tuple[float, float],
+    photons: float,
+    is_dark: bool,
+) -> None:
+    edges.unshaded += photons
+    if edges.unshaded < edges.shade_after:
+        return
+    x, y, var_x, _, var_y = position_at(design, model, memory, model.t)
+    width_x = math.sqrt(model.spot[0] + var_x)
+    width_y = math.sqrt(model.spot[2] + var_y) if design.dims == 2 else 0.01
+    place_x, place_y = x + shift[0], y + shift[1] * (design.dims - 1)
+    terms = visibility(design.dims, rectangles, place_x, place_y, width_x, width_y)
+    visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance = terms
+    gain = max(var_x / width_x**2, var_y / width_y**2, 1e-12)
+    # A vague estimate has lost the spot, and must not excuse the dark by hiding beyond the edge.
+    is_hiding = visible < gain**2
+    edges.visible = max(visible, gain**2, _LEAST_VISIBLE)
+    edges.slope[0], edges.slope[1] = slope_x, slope_y * (design.dims - 1)
+    edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
+    dose = 0.0 if is_hiding or is_dark else min(edges.unshaded, _LARGEST_PUSH / gain)
+    bending = abs(bend_xx) * var_x + abs(bend_xy) * (var_x + var_y) + abs(bend_yy) * var_y
+    bent = min(dose, _LARGEST_BEND / (bending + 1e-300))
+    slope = dose * slope_x, dose * slope_y
+    curvature = bent * bend_xx, bent * bend_xy, bent * bend_yy
+    tilt(design, memory, (x, y), slope, curvature)
+    keep_fence(design, model, memory)
+    edges.unshaded = 0.0
+    wait = _SMALLEST_PUSH / gain
+    if edges.may_be_rough:
+        push = gain * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending + 1e-300
+        wait = max(wait, min(_ROUGH_PUSH * math.sqrt(gain) / push, 1 / gain))
+    edges.shade_after = min(wait, _LONGEST_WAIT)
+
+
+@inlined
+def visibility(
+    dims: int, rectangles: Any, x: float, y: float, width_x: float, width_y: float
+) -> tuple[float, float, float, float, float, float, float]:
+    """v with its slope and curvature, and how far the spot can move while v stays 1."""
+    halo = _HALO * max(width_x, width_y)
+    visible = slope_x = slope_y = bend_xx = bend_xy = bend_yy = 0.0
+    clearance = np.inf
+    is_wide = dims == 2 and min(width_x, width_y) > _WIDTH_OVER_A_PIXEL
+    tight_x, tight_y = 1 / (width_x**2 + PIXEL_VARIANCE), 1 / (width_y**2 + PIXEL_VARIANCE)
+    peak = math.sqrt(tight_x * tight_y) / (2 * math.pi)
+    for number in range(len(rectangles)):
+        left, top = rectangles[number, 0], rectangles[number, 1]
+        right, bottom = rectangles[number, 2], rectangles[number, 3]
+        outside = max(left - x, x - right)
+        if dims == 2:
+            outside = max(outside, top - y, y - bottom)
+        sign = 1.0 if number == 0 else -1.0
+        clearance = min(clearance, -sign * outside - halo)
+        if outside >= halo:
+            continue
+        if is_wide and right - left == 1 and bottom - top == 1:
+            to_x, to_y = left + 0.5 - x, top + 0.5 - y
+            across = peak * math.exp(-0.5 * (to_x * to_x * tight_x + to_y * to_y * tight_y))
+            down, across_slope, down_slope = 1.0, across * to_x * tight_x, to_y * tight_y
+            across_bend = (across_slope * to_x - across) * tight_x
+            down_bend = (down_slope * to_y - 1) * tight_y
+        else:
+            across, across_slope, across_bend = share_between(left - x, right - x, width_x)
+            down, down_slope, down_bend = share_between(top - y, bottom - y, width_y)
+        visible += sign * across * down
+        slope_x += sign * across_slope * down
+        slope_y += sign * across * down_slope
+        bend_xx += sign * across_bend * down
+        bend_xy += sign * across_slope * down_slope
+        bend_yy += sign * across * down_bend
+    return visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance
+
+
+@inlined
+def share_between(low: float, high: float, width: float) -> tuple[float, float, float]:
+    """A Gaussian's mass between two offsets from its mean, and two derivatives by that mean."""
+    low_mass, low_density = _normal(low / width)
+    high_mass, high_density = _normal(high / width)
+    bend = (low * low_density - high * high_density) / width**3
+    return high_mass - low_mass, (low_density - high_density) / width, bend
+
+
+@inlined
+def _normal(z: float) -> tuple[float, float]:
+    if abs(z) > _HALO:
+        return 1.0 if z > 0 else 0.0, 0.0
+    return 0.5 + 0.5 * math.erf(z / math.sqrt(2)), math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)

@@ -1,0 +1,147 @@
+"""The "it has just jumped" hypotheses that run beside the bank.
+
+One broad hypothesis says that the spot has jumped and no photon has come from it since. Any event,
+inside the gate or not, may be that first photon, and so founds a candidate place. Weights are odds
+against the bank. The candidates never enter the estimate, so between knocks it is no noisier: the
+bank is simply moved when one of them wins.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.jit import inlined
+from ..model.design import Design
+from .filtering import position_at
+from .gate_box import draw_fence, leading_position
+from .steps import seed, write_moments
+
+_CANDIDATES = 12
+# False knocks then come at most this much more rarely than real ones.
+_ODDS_TO_MOVE = 300.0
+_NEGLIGIBLE = 1e-12
+_FARTHEST = 30.0
+_LEAST_JUMP = 2.0
+
+KNOCKS = np.dtype(
+    [
+        ("rate", "f8"),
+        ("variance", "f8"),
+        ("t", "i8"),
+        ("broad", "f8"),
+        ("weight", "f8", _CANDIDATES),
+        ("x", "f8", _CANDIDATES),
+        ("y", "f8", _CANDIDATES),
+        ("spread", "f8", _CANDIDATES),
+        ("born", "i8", _CANDIDATES),
+        # The knock that was last adopted.
+        ("is_news", "?"),
+        ("at", "i8"),
+        ("dx", "f8"),
+        ("dy", "f8"),
+    ],
+    align=True,
+)
+
+
+class Knock(NamedTuple):
+    """When the first photon came from the new place, in nanoseconds, and the jump in pixels."""
+
+    t: int
+    dx: float
+    dy: float
+
+
+@inlined
+def weigh_knocks(
+    design: Design, model: Any, memory: Any, knocks: Any, t: int, x: float, y: float, odds: float
+) -> bool:
+    """`odds` are the bank's for this event, 0 if it was gated. True if the bank has been moved."""
+    seconds, knocks.t = max(t - knocks.t, 0) * 1e-9, t
+    spot = 0.5 * (model.spot[0] + model.spot[2]) if design.dims == 2 else model.spot[0]
+    wander = 0.0 if design.is_velocity else model.diffusivity * seconds
+    against, best, worst = 1 / (1 + odds), 0, 0
+    spot_x, spot_y = leading_position(design, memory)
+    for number in range(_CANDIDATES):
+        knocks.spread[number] += wander
+        # Those that sit on the spot never fade by themselves, and would fill every place.
+        is_apart = (knocks.x[number] - spot_x) ** 2 + (knocks.y[number] - spot_y) ** 2 > spot
+        knocks.weight[number] *= against * is_apart
+        if knocks.weight[number] > 0:
+            _update_candidate(design, model, knocks, number, x, y, spot)
+        best = number if knocks.weight[number] > knocks.weight[best] else best
+        worst = number if knocks.weight[number] < knocks.weight[worst] else worst
+    knocks.broad = min(knocks.broad + knocks.rate * seconds, _ODDS_TO_MOVE) * against
+    distance = (x - spot_x) ** 2 + (y - spot_y) ** 2
+    founded = knocks.broad * _odds_at(design, model, distance, knocks.variance + spot)
+    if founded > knocks.weight[worst]:
+        knocks.weight[worst], knocks.spread[worst], knocks.born[worst] = founded, spot, t
+        knocks.x[worst], knocks.y[worst] = x, y
+    # One photon is never enough, however dark the background.
+    if knocks.weight[best] < _ODDS_TO_MOVE or knocks.spread[best] > 0.6 * spot + wander:
+        return False
+    # A candidate that has merely come to sit on the spot is no knock.
+    apart = (knocks.x[best] - spot_x) ** 2 + (knocks.y[best] - spot_y) ** 2
+    if apart < _LEAST_JUMP**2 * spot:
+        knocks.weight[best] = 0.0
+        return False
+    _move_bank(design, model, memory, knocks, best, t)
+    return True
+
+
+@inlined
+def forget_knocks(knocks: Any) -> None:
+    knocks.broad = 0.0
+    for number in range(_CANDIDATES):
+        knocks.weight[number] = 0.0
+
+
+@inlined
+def _odds_at(design: Design, model: Any, squared_distance: float, variance: float) -> float:
+    if squared_distance > _FARTHEST * variance:
+        return 0.0
+    area = 2 * math.pi * variance if design.dims == 2 else math.sqrt(2 * math.pi * variance)
+    return min(model.signal_to_noise / area, 1e4) * math.exp(-0.5 * squared_distance / variance)
+
+
+@inlined
+def _update_candidate(
+    design: Design, model: Any, knocks: Any, number: int, x: float, y: float, spot: float
+) -> None:
+    """A round Gaussian, closed after each event by matching moments."""
+    dx, dy, spread = x - knocks.x[number], y - knocks.y[number], knocks.spread[number]
+    odds = _odds_at(design, model, dx * dx + dy * dy, spread + spot)
+    weight = knocks.weight[number] * (1 + odds)
+    knocks.weight[number] = min(weight, 1e100) if weight > _NEGLIGIBLE else 0.0
+    if odds > 0:
+        signal, gain = odds / (1 + odds), spread / (spread + spot)
+        knocks.x[number] += signal * gain * dx
+        knocks.y[number] += signal * gain * dy
+        doubt = signal * (1 - signal) * gain * gain * (dx * dx + dy * dy) / design.dims
+        knocks.spread[number] = spread * (1 - signal * gain) + doubt
+
+
+@inlined
+def _move_bank(design: Design, model: Any, memory: Any, knocks: Any, number: int, t: int) -> None:
+    """Set the position afresh. Velocity, and whatever else the position hides, carries on."""
+    was_x, was_y, _, _, _ = position_at(design, model, memory, t)
+    x, y = knocks.x[number], knocks.y[number]
+    moments, states = memory[design.recent_at :], design.states
+    write_moments(design, memory, moments)
+    index = 1 + states
+    for axis in range(design.dims):
+        moments[1 + axis] = y if axis else x
+        for column in range(axis, states):
+            moments[index] = knocks.spread[number] * (column == axis)
+            index += 1
+    seed(design, memory, moments)
+    model.t, model.recent = t, 0
+    draw_fence(design, model, memory)
+    knocks.is_news, knocks.at, knocks.dx, knocks.dy = (
+        True,
+        knocks.born[number],
+        x - was_x,
+        y - was_y,
+    )
+    forget_knocks(knocks)

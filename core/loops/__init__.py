@@ -1,0 +1,1 @@
+"""The compiled loops, which wire an estimator to the readers of its evidence."""

@@ -1,0 +1,126 @@
+"""Passing over background, 64 events at a time.
+
+Whether an event is signal is too random for the processor to predict. So the events inside the
+fence are marked as bits, in vector lanes, and the loop goes straight from one mark to the next.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.bits import count_ones, count_trailing_zeros
+from ..compiler.jit import inlined
+from ..compiler.tracing import Memory, traced
+from ..model.design import Design
+from ..model.mask import is_masked
+from ..stream.history import fetch_next_pass
+
+_SPAN, _LANES = 64, 8
+_ONE = np.uint64(1)
+
+
+class Sieve(NamedTuple):
+    """Bit i of each word is about event `first` + i."""
+
+    first: int
+    fence: int
+    inside: Any
+    surrounding: Any
+    masked: Any
+
+
+@inlined
+def no_sieve() -> Sieve:
+    return Sieve(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
+
+
+@inlined
+def skip_background(
+    design: Design,
+    model: Any,
+    watch: Any,
+    bits: Any,
+    events: Any,
+    shifts: Any,
+    index: int,
+    due: int,
+    sieve: Sieve,
+) -> tuple[int, Sieve]:
+    """Count events that are plainly background. Returns the index of one that may need more."""
+    until = min(due, watch.poll_at) if design.watched else due
+    if watch.following:
+        until = min(until, model.fence_until)
+    while True:
+        if index - sieve.first >= _SPAN or sieve.fence != model.fences:
+            if index + _SPAN >= len(events):
+                return index, sieve
+            sieve = _sift(design, model, watch, bits, events, shifts, index)
+        done = np.uint64(index - sieve.first)
+        ahead, end = sieve.inside >> done, sieve.first + _SPAN
+        stop = index + count_trailing_zeros(ahead) if ahead else end
+        is_timely = events[np.uint64(stop)].t <= until
+        if not is_timely:
+            stop = _first_after(events, index, stop, until)
+        skipped = (
+            ~np.uint64(0) if stop - index == _SPAN else (_ONE << np.uint64(stop - index)) - _ONE
+        )
+        masked = count_ones(sieve.masked >> done & skipped)
+        watch.masked += masked
+        if design.watched:
+            watch.counted += stop - index - masked
+            watch.lap_surround += count_ones(sieve.surrounding >> done & skipped)
+        index = stop
+        if ahead or not is_timely:
+            return index, sieve
+
+
+@inlined
+def next_inside(sieve: Sieve, index: int) -> int:
+    """A guess at the next event after `index` that is inside the fence."""
+    done = index + 1 - sieve.first
+    ahead = sieve.inside >> np.uint64(done) if done < _SPAN else np.uint64(0)
+    return index + 1 + (count_trailing_zeros(ahead) if ahead else 0)
+
+
+@inlined
+def _first_after(events: Any, index: int, stop: int, until: int) -> int:
+    while index < stop and events[np.uint64(index)].t <= until:
+        index += 1
+    return index
+
+
+@inlined
+def _sift(
+    design: Design, model: Any, watch: Any, bits: Any, events: Any, shifts: Any, first: int
+) -> Sieve:
+    reaches = model.fence_reach if watch.following else -1.0, watch.surround_reach
+    if len(shifts):
+        inside, surrounding = _within(design, model, events, shifts, first, reaches)
+    else:
+        inside, surrounding = _within(design, model, events, None, first, reaches)
+    masked = np.uint64(0)
+    fetch_next_pass(events, first, _SPAN)
+    if len(bits):
+        for offset in range(_SPAN):
+            event = events[np.uint64(first + offset)]
+            masked |= np.uint64(is_masked(bits, event)) << np.uint64(offset)
+    return Sieve(first, model.fences, inside & ~masked, surrounding & ~masked, masked)
+
+
+@traced(returns=2, words=True)
+def _within(
+    design: Design, model: Any, events: Memory, shifts: Memory | None, first: Any, reaches: Any
+) -> Any:
+    """For each reach, the events within it of the fence's middle."""
+    masks: list[Any] = [[] for _ in reaches]
+    for start in range(0, _SPAN, _LANES):
+        place = events.shifted(first, 2).shifted(2 * start).columns(4, _LANES, single=True)[2:]
+        if shifts is not None:
+            shift = shifts.shifted(first, 2).shifted(2 * start).columns(2, _LANES)
+            place = [place[axis] - shift[axis] for axis in range(2)]
+        distance = abs(place[0] - model.fence_x)
+        if design.dims == 2:
+            distance = distance.at_least(abs(place[1] - model.fence_y))
+        for found, reach in zip(masks, reaches, strict=True):
+            found.append(distance <= reach)
+    return [found[0].packed_with(found[1:]) for found in masks]

@@ -1,0 +1,1 @@
+"""What is tracked, as plain data: the light, the detector and the motion."""

@@ -1,0 +1,103 @@
+"""The part of the detector that is alive."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats
+from ..compiler.jit import inlined
+from ..events import Events
+from ..settings import Detector
+
+
+class Mask:
+    """Masked pixels twice over: as bits, to test an event, and as rectangles, to integrate over."""
+
+    def __init__(self, detector: Detector) -> None:
+        self.width, self.height = detector.size
+        self.dims = detector.dims
+        self.hot: list[tuple[int, int]] = []
+        # One spare row and column, because a position on the far edge rounds up.
+        self._all_bits = np.zeros((self.height + 1, self.width // 8 + 1), np.uint8)
+        self.bits = self._all_bits[:0]
+        """Has no rows while nothing is masked."""
+        holes = _disjoint_rectangles(detector.mask)
+        self.rectangles = np.array([[-0.5, -0.5, self.width - 0.5, self.height - 0.5]])
+        """Left, top, right and bottom edges: of the detector, and then of each hole in it."""
+        self._add(holes)
+        (left, right), (top, bottom) = (_live_span(holes, detector.size, axis) for axis in (0, 1))
+        self.bounds = left, top, right, bottom
+        """The smallest box round all that `detector.mask` leaves. Its far edges are not in it."""
+
+    def add_hot(self, pixels: list[tuple[int, int]]) -> None:
+        self.hot += pixels
+        self._add([(x, y, x, y) for x, y in pixels])
+
+    def covers(self, x: NDArray[np.int64], y: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return self._all_bits[y, x >> 3] >> (x & 7) & 1 == 1
+
+    def passes(self, events: Events) -> NDArray[np.bool_]:
+        if not len(self.bits):
+            return np.ones(len(events), bool)
+        return ~self.covers(*pixels_of(events))
+
+    def live_area(self, middles: Floats, reach: Any) -> Floats:
+        """The unmasked area within `reach` of each of `middles`, shaped (n, 2), along both axes."""
+        reach = np.broadcast_to(reach, 2) + np.array([0, self.dims == 1])
+        low, high = middles[:, None] - reach, middles[:, None] + reach
+        sides = np.minimum(high, self.rectangles[:, 2:]) - np.maximum(low, self.rectangles[:, :2])
+        areas = np.maximum(sides, 0).prod(axis=2)
+        return areas[:, 0] - areas[:, 1:].sum(axis=1)
+
+    def _add(self, holes: list[tuple[int, int, int, int]]) -> None:
+        if not holes:
+            return
+        for left, top, right, bottom in holes:
+            columns = np.zeros(8 * (right // 8 - left // 8 + 1), bool)
+            columns[left % 8 : left % 8 + right - left + 1] = True
+            packed = np.packbits(columns, bitorder="little")
+            self._all_bits[top : bottom + 1, left // 8 : right // 8 + 1] |= packed
+        self.bits = self._all_bits
+        edges = np.array(holes) + np.array([-0.5, -0.5, 0.5, 0.5])
+        self.rectangles = np.concatenate([self.rectangles, edges])
+
+
+@inlined
+def is_masked(bits: Any, event: Any) -> bool:
+    x, y = np.uint64(np.float64(event.x) + 0.5), np.uint64(np.float64(event.y) + 0.5)
+    return bits[y, x >> np.uint64(3)] >> (x & np.uint64(7)) & np.uint64(1) != 0
+
+
+def pixels_of(events: Events) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    x, y = ((events[axis].astype(np.float64) + 0.5).astype(np.int64) for axis in "xy")
+    return x, y
+
+
+def _live_span(
+    holes: list[tuple[int, int, int, int]], size: tuple[int, int], axis: int
+) -> tuple[int, int]:
+    dead = np.zeros(size[axis], int)
+    for hole in holes:
+        dead[hole[axis] : hole[axis + 2] + 1] += hole[3 - axis] - hole[1 - axis] + 1
+    live = np.flatnonzero(dead < size[1 - axis])
+    return (int(live[0]), int(live[-1]) + 1) if len(live) else (0, size[axis])
+
+
+def _disjoint_rectangles(entries: tuple[tuple[int, ...], ...]) -> list[tuple[int, int, int, int]]:
+    """Merge each row's masked pixels into runs, and equal runs of successive rows into blocks."""
+    rows: dict[int, list[tuple[int, int]]] = {}
+    for entry in entries:
+        for row in range(entry[1], entry[-1] + 1):
+            rows.setdefault(row, []).append((entry[0], entry[-2]))
+    tops: dict[tuple[int, int, int], int] = {}
+    for row in sorted(rows):
+        runs: list[list[int]] = []
+        for left, right in sorted(rows[row]):
+            if runs and left <= runs[-1][1] + 1:
+                runs[-1][1] = max(runs[-1][1], right)
+            else:
+                runs.append([left, right])
+        for left, right in runs:
+            tops[left, right, row] = tops.pop((left, right, row - 1), row)
+    return [(left, top, right, bottom) for (left, right, bottom), top in tops.items()]

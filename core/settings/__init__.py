@@ -1,0 +1,331 @@
+"""The tracker's settings, each declared once with its default, limits and description."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from ..errors import PhotonlockError
+from .section import Matrix, NonNegative, Number, Position, Positive, Section, Whole, as_matrix
+
+MAX_SIDE = 32_768
+MAX_STATES = 8
+
+
+class Detector(Section):
+    width: Annotated[Whole, Field(ge=1, le=MAX_SIDE)] | None = None
+    """Pixels across. A source that knows its size supplies it."""
+    height: Annotated[Whole, Field(ge=1, le=MAX_SIDE)] | None = None
+    """Pixels down. 1 is a line detector, tracked in one dimension."""
+    mask: tuple[Annotated[tuple[Whole, ...], Field(min_length=2, max_length=4)], ...] = ()
+    """Pixels to ignore, as `[[x, y], ...]`. An entry `[x0, y0, x1, y1]` is a rectangle, ends
+    included. List dead pixels and gaps here; hot pixels are also found unaided."""
+    find_hot_pixels: bool = True
+    """Turn this off if the spot may be narrower than σ = 0.5 px, when it looks like one. It is
+    always off with `channels`."""
+    channels: tuple[tuple[Whole, Number, Number], ...] = ()
+    """For arrays that report a channel number: `[[channel, x, y], ...]`."""
+    pitch: Positive | None = None
+    """Metres or radians per pixel. Estimates then also carry `x_physical` and `y_physical`."""
+    whole_pixels: bool | None = None
+    """Whether positions are rounded to pixels, which widens the spot by 1/12 px². Left out:
+    true, unless one of a lock's first thousand photons shows otherwise."""
+    layout: Literal["quadrant", "square", "hexagonal", "polygons"] | None = None
+    """The shape of an array of a few large elements, for the `ensemble` estimator and the
+    simulator. It supplies `width`, `height` and `channels` where they are left out."""
+    elements: tuple[Whole, Whole] | None = None
+    """`[columns, rows]` of a `square` or `hexagonal` layout, numbered row by row from 0. Every
+    second hexagonal row is one short. Left out: the 23 hexagons of `[5, 5]`, or the squares that
+    fill the detector."""
+    element_size: Annotated[Positive, Field(le=MAX_SIDE)] = 1.0
+    """Pixels between the centres of neighbouring elements."""
+    element_gap: Number = 0.0
+    """The width in pixels of the blind strip between them."""
+    polygons: tuple[Annotated[tuple[tuple[Number, Number], ...], Field(max_length=256)], ...] = ()
+    """For `layout = "polygons"`: each element's corners in order, as `[[[x, y], ...], ...]`."""
+    efficiencies: tuple[Annotated[NonNegative, Field(le=1)], ...] = ()
+    """The share of the spot's photons that each element counts. Left out: all."""
+    dark_rates: tuple[NonNegative, ...] = ()
+    """Each element's background events per second. Left out: `background.rate`, shared by area."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        if self.width is None or self.height is None:
+            raise PhotonlockError(
+                "the detector's size is unknown: set detector.width and detector.height"
+            )
+        return self.width, self.height
+
+    @property
+    def dims(self) -> int:
+        return 1 if self.height == 1 else 2
+
+    @property
+    def middle(self) -> tuple[float, float]:
+        width, height = self.size
+        return (width - 1) / 2, (height - 1) / 2
+
+    def require_on(self, name: str, position: tuple[float, float] | None) -> None:
+        """Refuse a position that is off the detector, if the size is known."""
+        if position is None or self.width is None or self.height is None:
+            return
+        x, y = position
+        if not (-0.5 <= x <= self.width - 0.5 and -0.5 <= y <= self.height - 0.5):
+            raise ValueError(
+                f"{name} [{x:g}, {y:g}] is off the {self.width}×{self.height} detector"
+            )
+
+    @model_validator(mode="after")
+    def _apply_layout(self) -> Self:
+        if self.polygons and self.layout != "polygons":
+            raise ValueError('polygons needs layout = "polygons"')
+        if self.layout is None:
+            for name in ("elements", "element_gap", "efficiencies", "dark_rates"):
+                if getattr(self, name):
+                    raise ValueError(f"{name} needs a layout")
+            return self
+        from .layout import layout_of
+
+        layout = layout_of(self)
+        (across, down), count = layout.size, len(layout.centres)
+        for name in ("efficiencies", "dark_rates"):
+            if (given := len(getattr(self, name))) not in (0, count):
+                raise ValueError(f"{name} has {given} values, but there are {count} elements")
+        if self.efficiencies and not any(self.efficiencies):
+            raise ValueError("the layout is empty: every element's efficiency is 0")
+        width, height = self.width or min(across, MAX_SIDE), self.height or min(down, MAX_SIDE)
+        if width < across or height < down:
+            raise ValueError(f"the layout needs {across}×{down} pixels, not {width}×{height}")
+        centres = tuple((number, *place) for number, place in enumerate(layout.centres.tolist()))
+        # Written past pydantic, so that they count as left out and follow a change of layout.
+        vars(self).update(width=width, height=height, channels=self.channels or centres)
+        return self
+
+    @model_validator(mode="after")
+    def _check_places(self) -> Self:
+        numbers = Counter(channel for channel, _, _ in self.channels)
+        if repeated := [channel for channel, count in numbers.items() if count > 1]:
+            raise ValueError(f"channels gives channel {repeated[0]} more than one position")
+        for channel, x, y in self.channels:
+            self.require_on(f"channel {channel} at", (x, y))
+        for entry in self.mask:
+            if len(entry) == 3 or entry[0] > entry[-2] or entry[1] > entry[-1]:
+                raise ValueError(f"mask entry {list(entry)} is not [x, y] or [x0, y0, x1, y1]")
+            self.require_on("mask pixel", (entry[0], entry[1]))
+            self.require_on("mask pixel", (entry[-2], entry[-1]))
+        return self
+
+
+class Spot(Section):
+    sigma: Positive | tuple[Positive, Positive] | None = None
+    """The spot's RMS width in pixels, or `[sx, sy]`. Left out: learnt."""
+    covariance: Matrix | None = None
+    """The spot's 2×2 covariance in px², in place of `sigma`."""
+    rate: Positive | None = None
+    """Signal events per second from the whole spot. Left out: learnt."""
+
+    fading_time: Positive | None = None
+    """Follow a flickering brightness whose amplitude forgets itself in this many seconds. `rate`
+    is then its mean. Left out: the light is steady."""
+
+    @property
+    def shape(self) -> NDArray[np.float64] | None:
+        """The 2×2 covariance, if one was given in either form."""
+        if self.covariance is not None:
+            return as_matrix(self.covariance, "covariance")
+        return None if self.sigma is None else np.diag(np.broadcast_to(self.sigma, 2) ** 2)
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        shape = self.shape
+        if shape is not None and not (
+            shape.shape == (2, 2)
+            and np.allclose(shape, shape.T, rtol=1e-9, atol=0)
+            and np.linalg.eigvalsh(shape)[0] > 0
+        ):
+            raise ValueError("covariance must be 2×2, symmetric and positive definite")
+        if shape is None or self.sigma is None:
+            return self
+        if not np.allclose(np.square(self.sigma), np.diagonal(shape), rtol=0.01):
+            raise ValueError("sigma and covariance disagree: give one, not both")
+        return self
+
+
+class Background(Section):
+    rate: NonNegative | None = None
+    """Background events per second over the whole detector. Left out: learnt, both overall
+    and around the spot."""
+
+
+class Motion(Section):
+    model: Literal["wander", "velocity", "linear"] = "wander"
+    """`wander`: the position diffuses. `velocity`: the velocity does. `linear`: dx = F x dt +
+    G dW, with the spot at `centre` + H x."""
+    diffusion: NonNegative | None = None
+    """px/√s for `wander`, px/s/√s for `velocity`. Left out: learnt."""
+    tau: Positive | None = None
+    """Seconds to relax to `centre` (`wander`) or to rest (`velocity`). Left out: learnt if
+    `diffusion` is, else never."""
+    centre: Position | None = None
+    """Where the spot relaxes to. Left out: learnt if `tau` is, else the middle of the detector."""
+    speed: NonNegative | None = None
+    """RMS speed per axis in px/s before anything is known. For `linear`, the RMS of each state
+    that H does not see. Left out: the model's steady value, or a tenth of the spot's width per
+    signal event if it has none."""
+    knock_rate: NonNegative = 0.0
+    """Sudden jumps per second."""
+    knock_size: Positive = 10.0
+    """Their RMS per axis, in pixels."""
+    F: Matrix | None = None
+    """`linear` only: the n×n dynamics, with n at most 8."""
+    G: Matrix | None = None
+    """`linear` only: the n×k noise input."""
+    H: Matrix | None = None
+    """`linear` only: 2×n (1×n on a line detector), from state to position."""
+
+    @model_validator(mode="after")
+    def _check_matrices(self) -> Self:
+        if self.model != "linear":
+            if (self.F, self.G, self.H) != (None, None, None):
+                raise ValueError('F, G and H need model = "linear"')
+            return self
+        if self.F is None or self.G is None or self.H is None:
+            raise ValueError('model = "linear" needs the matrices F, G and H')
+        if self.diffusion is not None or self.tau is not None:
+            raise ValueError('model = "linear" takes F, G and H in place of diffusion and tau')
+        dynamics, noise, seen = (
+            as_matrix(self.F, "F"),
+            as_matrix(self.G, "G"),
+            as_matrix(self.H, "H"),
+        )
+        states = len(dynamics)
+        if dynamics.shape != (states, states) or states > MAX_STATES:
+            raise ValueError(f"F must be square, and at most {MAX_STATES}×{MAX_STATES}")
+        if len(noise) != states or seen.shape[1] != states:
+            raise ValueError(f"G must have {states} rows and H {states} columns, to match F")
+        if np.linalg.matrix_rank(seen) < len(seen):
+            raise ValueError("the rows of H must be independent")
+        return self
+
+
+class Tracking(Section):
+    estimator: Literal[
+        "best-half", "ensemble", "full", "reinit", "window", "snyder-fishman", "direct"
+    ] = "best-half"
+    """`best-half`; `ensemble` for a few large elements; or for comparison `full`, `reinit`,
+    `window`, `snyder-fishman` or `direct`."""
+    particles: Annotated[Whole, Field(ge=16, le=65_536)] = 256
+    """For `ensemble`: how many particles it moves."""
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """For `ensemble`: the same seed and events give the same estimates."""
+    depth: Annotated[Whole, Field(ge=1, le=10)] = 3
+    """The bank holds 2^depth hypotheses."""
+    weights: Literal["exact", "published"] = "exact"
+    """`exact`: each hypothesis weighs an event by its own prediction. `published`: all use the
+    spot's shape at the overall mean."""
+    fold_above: Annotated[NonNegative, Field(le=0.5)] = 0.001
+    """The losing half is folded into the best half, not dropped, when it holds more than this
+    share of the probability. 0.5 is the published rule."""
+    gate: Annotated[NonNegative, Field(le=0.5)] = 0.001
+    """An event with signal odds below this counts as background and does not enter the bank.
+    0 is the published rule."""
+    block: Annotated[Whole, Field(ge=1, le=4096)] = 1
+    """Events per update. More is for very bright light."""
+    weight_floor: Annotated[NonNegative, Field(le=0.1)] = 0.0
+    """The least weight that a surviving hypothesis may have."""
+    extra_diffusion: NonNegative = 0.0
+    """Process noise added to the motion model's own, in the units of `motion.diffusion` (px/√s
+    for `linear`)."""
+    start: Position | None = None
+    """Where the spot is at the first event. Left out: search for it."""
+    start_sigma: NonNegative | None = None
+    """The RMS error of `start` in pixels. Left out: the spot's width."""
+    false_lock: Annotated[float, Field(ge=1e-30, le=1e-6)] = 1e-10
+    """The false locks that a search may make per background event. Each search also has
+    [a small allowance](lock.md#search) of its own."""
+    coast: Positive = 400.0
+    """The signal events that may go missing before the lock is given up. It is up to ten times
+    as many while the prediction is still tight and a dimmer spot cannot be ruled out."""
+    rescue: bool = True
+    """Check the bank against a grid filter when a dim, restless spot seems to falter. It costs
+    time only on such spots."""
+    bare: bool = False
+    """Run the estimator alone: always `locked`, with no search, learning, hot pixels or edge
+    correction. The spot, background, motion and start must then be given."""
+
+
+class Control(Section):
+    mode: Literal["advise", "closed", "off"] = "advise"
+    """`advise`: commands are only published. `closed`: they are being applied, by `actuator` or
+    else by a subscriber. `off`: there are none."""
+    actuator: str | None = None
+    """`udp://HOST:PORT`, `serial://DEVICE?baud=N`, `sim`, or a plug-in's URL. Left out: the
+    simulated mirror if the source is `sim`, else none."""
+    template: str = "{u:.4f} {v:.4f}\n"
+    """For a serial port: the text of a command, with `{u}`, `{v}` and `{seq}` as in Python's
+    `str.format`."""
+    target: Position | None = None
+    """Where to hold the spot. Left out: the middle of the detector."""
+    matrix: tuple[tuple[Number, Number], tuple[Number, Number]] = ((1.0, 0.0), (0.0, 1.0))
+    """Pixels that the spot moves per unit of (u, v)."""
+    delay: Annotated[NonNegative, Field(le=3600)] = 0.002
+    """Seconds from sending a command to the mirror starting to move."""
+    lag: Annotated[NonNegative, Field(le=3600)] = 0.0
+    """The mirror's time constant in seconds."""
+    limit: Positive = 30.0
+    """The bound on the size of u and of v."""
+    slew: Positive = 1e5
+    """The bound on their change, in units per second."""
+    rate: Annotated[NonNegative, Field(le=100_000)] = 1000.0
+    """Commands per second. 0: one after every batch of events."""
+    glide: Annotated[NonNegative, Field(le=3600)] = 0.1
+    """Seconds over which the spot is led to the target when the loop closes or the target moves."""
+    initial: Position = (0.0, 0.0)
+    """Where the mirror is at the start."""
+    on_stop: Literal["hold", "park"] = "hold"
+    """When the loop opens or the service stops: `hold` the mirror, or `park` it at `initial`."""
+    adaptive: bool = False
+    """Identify `matrix` while the loop runs, and follow it when it changes."""
+    change_rate: Positive = 0.05
+    """With `adaptive`: how many changes in the mirror's response to expect per second."""
+
+    @model_validator(mode="after")
+    def _check_mirror(self) -> Self:
+        if np.linalg.cond(self.matrix) > 1e6:
+            raise ValueError("matrix is singular: the mirror must move the spot in two directions")
+        if max(map(abs, self.initial)) > self.limit:
+            raise ValueError(f"initial is beyond limit = {self.limit:g}")
+        return self
+
+
+class Settings(Section):
+    """Everything that a tracker and its controller need."""
+
+    detector: Detector = Detector()
+    spot: Spot = Spot()
+    background: Background = Background()
+    motion: Motion = Motion()
+    tracker: Tracking = Tracking()
+    control: Control = Control()
+
+    @model_validator(mode="after")
+    def _check_against_detector(self) -> Self:
+        self.detector.require_on("tracker.start", self.tracker.start)
+        self.detector.require_on("control.target", self.control.target)
+        seen, dims = self.motion.H, self.detector.dims
+        if seen is not None and self.detector.height is not None and len(seen) != dims:
+            raise ValueError(f"motion.H must have {dims} row(s), one for each detector axis")
+        return self
+
+    def updated(self, **sections: Mapping[str, Any]) -> Self:
+        """A validated copy with some keys changed: `updated(spot={"rate": 5})`."""
+        values = self.model_dump(exclude_unset=True)
+        for name, changes in sections.items():
+            values[name] = {**values.get(name, {}), **changes}
+        return self.parse(values)

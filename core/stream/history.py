@@ -1,0 +1,110 @@
+"""The most recent events, kept so that the search and the learning can look back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiler.jit import inlined, kernel
+from ..compiler.prefetch import prefetch
+from ..events import EVENT, Events
+
+DEPTH = 2**20
+EVENTS_PER_PASS = 2**14
+_EVENTS_PER_CACHE_LINE = 4
+# With fewer, the events after it could be one flash, which alone would look like steady light.
+_EVENTS_TO_HEAR_A_SILENCE = 256
+_SILENT_SHARE = 1 / 16
+
+NO_SHIFTS = np.zeros((0, 2))
+
+
+class Window(NamedTuple):
+    events: Events
+    shifts: NDArray[np.float64]
+    """The mirror's shift at each event, shaped (n, 2). Empty if the mirror has never moved."""
+
+    def since_silence(self) -> "Window":
+        """What follows a near silence that fills most of the span, and so would spoil any rate."""
+        times, first = self.events["t"], 0
+        while len(times) >= _EVENTS_TO_HEAR_A_SILENCE:
+            began, ended = int(times[first]), int(times[-1])
+            quarter = (ended - began) // 4
+            early, late = times.searchsorted([began + quarter, ended - quarter], "right").tolist()
+            is_one_tick = late == len(times) or times[late] == ended
+            if is_one_tick or late - early > _SILENT_SHARE * (len(times) - first):
+                break
+            first = late
+        return Window(self.events[first:], self.shifts[first:]) if first else self
+
+
+class History:
+    """A ring that the screen writes into directly.
+
+    Events that are written but not yet `passed` overwrite only those older than `DEPTH`, so what
+    can be looked back on does not depend on how the events were batched.
+    """
+
+    def __init__(self, depth: int = DEPTH) -> None:
+        self.count = 0
+        self._depth = depth
+        self._oldest = 0
+        self._events = np.zeros(depth + EVENTS_PER_PASS, EVENT)
+        self._shifts = NO_SHIFTS
+
+    def __len__(self) -> int:
+        return min(self.count - self._oldest, self._depth)
+
+    def space(self) -> Events:
+        start = self.count % len(self._events)
+        return self._events[start : start + EVENTS_PER_PASS]
+
+    def space_for_shifts(self, count: int) -> NDArray[np.float64]:
+        if not len(self._shifts):
+            self._shifts = np.zeros((len(self._events), 2))
+        start = self.count % len(self._events)
+        return self._shifts[start : start + count]
+
+    def passed(self, count: int) -> None:
+        self.count += count
+
+    def forget(self) -> None:
+        self._oldest = self.count
+
+    def last(self, count: int, skip: int = 0) -> Window:
+        """Up to `count` events that end `skip` before the newest. It may be a view."""
+        stop = self.count - min(skip, len(self))
+        start = max(stop - count, self.count - len(self))
+        return Window(_unwrapped(self._events, start, stop), _unwrapped(self._shifts, start, stop))
+
+    def count_since(self, t: int) -> int:
+        """How many of the events kept are later than `t`."""
+        return _count_since(self._events, self.count, len(self), max(t, -(2**63)))
+
+
+@kernel
+def _count_since(ring: Any, count: int, kept: int, t: int) -> int:
+    low, high = count - kept, count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if ring[middle % len(ring)].t > t else (middle + 1, high)
+    return count - low
+
+
+@inlined
+def fetch_next_pass(events: Events, first: int, count: int) -> None:
+    """The ring is larger than the cache. Fetch where the screen will write, while there is time."""
+    for index in range(first, first + count, _EVENTS_PER_CACHE_LINE):
+        prefetch(events, index + EVENTS_PER_PASS)
+
+
+def _unwrapped(ring: np.ndarray, start: int, stop: int) -> np.ndarray:
+    if not len(ring):
+        return ring
+    first = start % len(ring)
+    last = first + stop - start
+    if last <= len(ring):
+        return ring[first:last]
+    whole = ring.view(np.uint8).reshape(len(ring), -1)
+    joined = np.concatenate([whole[first:], whole[: last - len(ring)]])
+    return joined.view(ring.dtype).reshape(-1, *ring.shape[1:])

@@ -1,0 +1,76 @@
+"""How late a source can be, so that the wait for its next batch is not taken for darkness.
+
+An event is late if it turns up after the tracker was asked about a later time. Nothing here
+touches the filter or its rows: it only decides how much of a silence counts in a prediction.
+"""
+
+import heapq
+
+from ..events import MAX_TIME
+
+# A source is overdue once it is this much later than it has been.
+_MARGIN = 1.5
+# A wait is remembered for this many times its own length, so no time scale is assumed.
+_MEMORY = 30
+# What arrives within this share of a wait after it belongs to the same delivery.
+_DELIVERY = 0.25
+# A source's habits are unknown until it has run for this many of its longest waits.
+_WAITS_TO_KNOW = 8
+
+
+class Lateness:
+    """All times are nanoseconds on the detector's clock."""
+
+    def __init__(self) -> None:
+        self.reported = -MAX_TIME
+        """No event before this is still to come."""
+        self.heard_at = -MAX_TIME
+        self.oldest_age = 0
+        """How old the first events of a batch can be, going by the arrivals alone."""
+        self.patience = 0
+        """The longest silence that is only a wait."""
+        self._now = -MAX_TIME
+        self._least = self._at_first = self._known_at = 0
+        self._wait = self._elapsed = self._delivery_ends = 0
+        self._waits: list[tuple[int, int]] = []
+
+    def allow(self, least: int, at_first: int) -> None:
+        """Any source may be `least` late, and one that has only just begun `at_first`."""
+        self._least = self._known_at = least
+        self.patience = self._at_first = max(least, at_first)
+
+    def known_until(self, now: int) -> int:
+        """Note that it is `now`, and return the time up to which missing light counts."""
+        self._now = now
+        if now < self.heard_at:
+            self.heard_at = now
+        return now if now < self.reported or now - self.heard_at > self.patience else self.reported
+
+    def hear(self, oldest: int, newest: int) -> None:
+        """Events with these times have just arrived."""
+        silence = self._now - (self.heard_at if self.heard_at > -MAX_TIME else oldest)
+        self.reported, self.heard_at = newest, max(self._now, newest)
+        if silence <= 0:
+            return
+        self._elapsed += silence
+        # After real darkness the first event is fresh, however long the silence was.
+        wait = max(min(silence, self._now - oldest), 0)
+        if wait > self._wait or self._elapsed > self._delivery_ends:
+            self._wait, self._delivery_ends = wait, self._elapsed + int(_DELIVERY * wait)
+            self.oldest_age = int(_MARGIN * wait)
+            if self._waits or self._at_first or _MARGIN * wait > self._least:
+                self._learn(wait)
+
+    def mark(self, t: int) -> None:
+        self.reported, self.heard_at = max(self.reported, t), max(self.heard_at, t)
+
+    def _learn(self, wait: int) -> None:
+        """One stall is no habit, so the longest wait counts only while it is the newest."""
+        self._waits = [entry for entry in self._waits if entry[1] > self._elapsed]
+        if _MARGIN * wait > self._least:
+            self._waits.append((wait, self._elapsed + _MEMORY * wait))
+        repeated = heapq.nlargest(2, self._waits)[1][0] if len(self._waits) > 1 else 0
+        self._known_at = max(self._known_at, _WAITS_TO_KNOW * wait)
+        self._at_first *= self._elapsed < self._known_at
+        self.oldest_age = int(_MARGIN * max(wait, repeated))
+        self.patience = max(self.oldest_age, self._least, self._at_first)

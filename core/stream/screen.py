@@ -1,0 +1,227 @@
+"""Lets through only events that are on the detector and in time order, and counts the rest.
+
+A jump forward in time is believed once the next event agrees with it, so one wild stamp cannot
+make everything after it late. A run of events far behind the newest is a clock that restarted.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..compiler.jit import inlined, kernel
+from ..events import EVENT, MAX_TIME, SECOND, Events
+
+REASONS = ("not_finite", "off_detector", "out_of_order", "future")
+_NOT_FINITE, _OFF_DETECTOR, _OUT_OF_ORDER, _FUTURE = range(len(REASONS))
+
+RESTART_RUN = 8
+_LAP = 256
+_PATIENCE_GAPS = 64
+_LEAST_PATIENCE = 1_000
+_LEAST_RESTART = SECOND // 100
+_LONE_JUMP = 3600 * SECOND
+
+_STATE = np.dtype(
+    [
+        ("right", "f4"),
+        ("bottom", "f4"),
+        ("started", "?"),
+        ("first", "i8"),
+        ("newest", "i8"),
+        ("patience", "i8"),  # the longest gap that is no jump: 64 of the last lap's mean gaps
+        ("lap_began", "i8"),
+        ("in_lap", "i8"),
+        ("holding", "?"),  # whether `waiting[0]` is a jump that awaits the next event
+        ("refused_jump", "i8"),
+        ("run", "i8"),  # events in a row that look like a restart
+        ("stashed", "i8"),  # how many of them are in `waiting[1:]`
+        ("dropped", "i8", len(REASONS)),
+    ],
+    align=True,
+)
+
+
+class Screen:
+    def __init__(self, width: int, height: int) -> None:
+        self._states = np.zeros(1, _STATE)
+        self._state: Any = self._states[0]
+        self._state["right"], self._state["bottom"] = width - 0.5, height - 0.5
+        self._waiting = np.zeros(1 + RESTART_RUN, EVENT)
+        self._forget_time()
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return dict(zip(REASONS, self._state["dropped"].tolist(), strict=True))
+
+    @property
+    def waiting(self) -> int:
+        """Events that are neither passed nor dropped yet."""
+        return int(self._state["holding"]) + int(self._state["stashed"])
+
+    def sift(self, events: Events, out: Events) -> tuple[int, int, int, bool]:
+        """Copy good events to `out` until either ends or the clock restarts.
+
+        Returns how many were taken from `events`, how many were written, the time of the last of
+        those, and whether to call `restart`.
+        """
+        return _sift(self._states, self._waiting, events, out)
+
+    def restart(self) -> Events:
+        """Begin a new epoch. Returns its first events, which must be sifted again."""
+        stash = self._waiting[1 : 1 + self._state["stashed"]].copy()
+        self._state["dropped"][_FUTURE] += self._state["holding"]
+        self._forget_time()
+        return stash
+
+    def settle(self) -> Events:
+        """Decide about waiting events when no more are coming. Returns any to sift again."""
+        state = self._state
+        state["dropped"][_OUT_OF_ORDER] += state["stashed"]
+        state["stashed"] = 0
+        if not state["holding"]:
+            return self._waiting[:0]
+        state["holding"] = False
+        held, newest = int(self._waiting[0]["t"]), int(state["newest"])
+        plausible = max(newest - int(state["first"]), _LONE_JUMP)
+        if held - newest > plausible and not 0 <= held - int(state["refused_jump"]) <= plausible:
+            state["dropped"][_FUTURE] += 1
+            state["refused_jump"] = held
+            return self._waiting[:0]
+        state["newest"] = held
+        return self._waiting[:1].copy()
+
+    def _forget_time(self) -> None:
+        state = self._state
+        state["started"] = state["holding"] = False
+        state["run"] = state["stashed"] = state["in_lap"] = 0
+        state["patience"] = SECOND
+        state["refused_jump"] = -MAX_TIME
+
+
+@kernel
+def _sift(states: Any, waiting: Any, events: Any, out: Any) -> tuple[int, int, int, bool]:
+    state = states[0]
+    taken = kept = 0
+    while taken < len(events) and kept < len(out):
+        if state.started and not state.holding and state.run == 0:
+            count = _copy_ordinary(state, events[taken:], out[kept:])
+            taken, kept = taken + count, kept + count
+            if count:
+                continue
+        event = events[taken]
+        if _is_unusable(state, event):
+            taken += 1
+        elif state.holding and event.t >= state.newest:
+            if waiting[0].t - event.t < event.t - state.newest or event.t >= waiting[0].t:
+                _accept(state, waiting[0], out, kept)
+                kept += 1
+            else:
+                state.dropped[_FUTURE] += 1
+            state.holding = False
+        else:
+            taken += 1
+            kept += _place(state, waiting, event, out, kept)
+            if state.run == RESTART_RUN:
+                return taken, kept, state.newest, True
+    return taken, kept, state.newest, False
+
+
+@inlined
+def _copy_ordinary(state: Any, events: Any, out: Any) -> int:
+    """Copy events up to the first that needs a decision, or to the end of the lap."""
+    count = min(len(events), len(out), _LAP - state.in_lap)
+    patience, before = np.uint64(state.patience + _LEAST_PATIENCE), state.newest
+    if not _copy_if_plain(state, events[:count], out[:count], patience):
+        for index in range(count):
+            event = events[index]
+            timely = np.uint64(event.t - before) <= patience and event.t <= MAX_TIME
+            if not (timely and _on_detector(event, state.right, state.bottom)):
+                count = index
+                break
+            out[index], before = event, event.t
+    if count:
+        _count_passed(state, events[count - 1].t, count)
+    return count
+
+
+@inlined
+def _copy_if_plain(state: Any, events: Any, out: Any, patience: Any) -> bool:
+    """The same test with no early exit, on the numbers as they lie, so that it runs in vectors.
+
+    An event is two words, of which the first is its time, or four floats, of which the last two
+    are its place.
+    """
+    words, floats, copy = events.view(np.int64), events.view(np.float32), out.view(np.int64)
+    longest, last, off = np.uint64(words[0] - state.newest), len(words) - 2, np.int32(0)
+    for index in range(last):
+        copy[index] = words[index]
+        is_time = index % 2 == 0
+        longest = max(longest, np.uint64(words[index + 2] - words[index] if is_time else 0))
+    copy[last], copy[last + 1] = words[last], words[last + 1]
+    right, bottom = state.right, state.bottom
+    for index in range(len(floats)):
+        lane, value = np.int32(index), floats[index]
+        is_inside = (value >= np.float32(-0.5)) & (value <= (bottom if lane & 1 else right))
+        off = np.int32(off | (0 if is_inside else lane & 2))
+    return not off and longest <= patience and state.newest <= words[last] <= MAX_TIME
+
+
+@inlined
+def _on_detector(event: Any, right: float, bottom: float) -> bool:
+    edge = np.float32(-0.5)
+    return edge <= event.x <= right and edge <= event.y <= bottom
+
+
+@inlined
+def _count_passed(state: Any, newest: int, count: int) -> None:
+    state.newest = newest
+    state.in_lap += count
+    if state.in_lap == _LAP:
+        state.patience = (newest - state.lap_began) // (_LAP // _PATIENCE_GAPS)
+        state.lap_began, state.in_lap = newest, 0
+
+
+@inlined
+def _is_unusable(state: Any, event: Any) -> bool:
+    if not (np.isfinite(event.x) and np.isfinite(event.y)):
+        state.dropped[_NOT_FINITE] += 1
+    elif not _on_detector(event, state.right, state.bottom):
+        state.dropped[_OFF_DETECTOR] += 1
+    elif event.t > MAX_TIME:
+        state.dropped[_FUTURE] += 1
+    elif event.t < -MAX_TIME:
+        state.dropped[_OUT_OF_ORDER] += 1
+    else:
+        return False
+    return True
+
+
+@inlined
+def _place(state: Any, waiting: Any, event: Any, out: Any, kept: int) -> int:
+    """Pass, hold, stash or drop an event by its time. Returns 1 if it was passed."""
+    if not state.started:
+        state.started = True
+        state.first = state.newest = state.lap_began = event.t
+    behind = state.newest - event.t
+    near_zero = behind > max(abs(event.t), _LEAST_RESTART)
+    if behind > state.patience and (behind > SECOND or near_zero):
+        waiting[1 + state.stashed] = event
+        state.stashed += 1
+        state.run += 1
+        return 0
+    if behind > 0:
+        state.dropped[_OUT_OF_ORDER] += 1
+        return 0
+    if -behind > state.patience + _LEAST_PATIENCE:
+        waiting[0], state.holding = event, True
+        return 0
+    _accept(state, event, out, kept)
+    return 1
+
+
+@inlined
+def _accept(state: Any, event: Any, out: Any, kept: int) -> None:
+    out[kept] = event
+    _count_passed(state, event.t, 1)
+    state.dropped[_OUT_OF_ORDER] += state.stashed
+    state.run = state.stashed = 0

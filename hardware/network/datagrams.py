@@ -1,0 +1,100 @@
+"""Emptying a UDP socket in compiled code, many datagrams to a system call. Linux only."""
+
+import socket
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ...core.compiler.jit import inlined, kernel
+from ..rawbytes import Bytes, read_uint32
+from ..wire.scanner import EVENTS_TAG, MARK_TAG, packet_size, reject
+from .allow_list import Senders
+
+# No datagram is larger, so none is ever truncated.
+_ROOM = 65_536
+_PER_CALL = 12
+# A flood of datagrams that fill no space must not keep the reader from its other work.
+_MAX_CALLS = 512
+_ADDRESS_BYTES = 32
+_IPV4 = int(socket.AF_INET)
+
+# struct mmsghdr, followed in a second array by the struct iovec and the address that it points to.
+_HEADER = np.dtype(
+    {
+        "names": ["name", "name_length", "vectors", "vector_count", "received"],
+        "formats": ["u8", "u4", "u8", "u8", "u4"],
+        "offsets": [0, 8, 16, 24, 56],
+        "itemsize": 64,
+    }
+)
+_SLOT = np.dtype([("base", "u8"), ("length", "u8"), ("address", "u1", _ADDRESS_BYTES)])
+
+_recvmmsg: Any = types.ExternalFunction(
+    "recvmmsg", types.intc(types.intc, types.voidptr, types.uintc, types.intc, types.uintp)
+)
+_memmove: Any = types.ExternalFunction(
+    "memmove", types.uintp(types.uintp, types.uintp, types.uintp)
+)
+
+
+class DatagramReader:
+    def __init__(self, senders: Senders, rejects: Any) -> None:
+        self._allowed, self._rejects = senders.table(), rejects
+        self._slots = np.zeros(_PER_CALL, _SLOT)
+        self._slots["length"] = _ROOM
+        self._headers = np.zeros(_PER_CALL, _HEADER)
+        self._headers["vectors"] = self._slots.ctypes.data + _SLOT.itemsize * np.arange(_PER_CALL)
+        self._headers["name"] = self._headers["vectors"] + 16
+        self._headers["vector_count"] = 1
+
+    def drain(self, fd: int, space: Bytes) -> tuple[int, int, int]:
+        """Lay the events and marks that wait on a non-blocking socket end to end in `space`.
+
+        Returns their size in bytes, the number of datagrams that were not exactly one packet, and
+        the number from senders that are not allowed.
+        """
+        return _drain(fd, space, self._headers, self._slots, self._allowed, self._rejects)
+
+
+@kernel
+def _drain(
+    fd: int, space: Bytes, headers: Any, slots: Any, allowed: Any, rejects: Any
+) -> tuple[int, int, int]:
+    filled = malformed = forbidden = 0
+    origin = np.int64(space.ctypes.data)
+    for _ in range(_MAX_CALLS):
+        first, room = filled, min((space.size - filled) // _ROOM, _PER_CALL)
+        for number in range(room):
+            slots[number].base = origin + first + number * _ROOM
+            headers[number].name_length = _ADDRESS_BYTES
+        count = _recvmmsg(fd, headers.ctypes.data, room, 0, 0) if room else 0
+        for number in range(count):
+            at, size = first + number * _ROOM, int(headers[number].received)
+            if len(allowed) and not _is_allowed(slots[number].address, allowed):
+                forbidden += 1
+            elif size == 0 or packet_size(space[: at + size], at) != size:
+                malformed += 1
+                reject(rejects[0], space[: at + size], at, size)
+            elif read_uint32(space, at) in (EVENTS_TAG, MARK_TAG):
+                _memmove(origin + filled, origin + at, size * (at != filled))
+                filled += size
+        if count < max(room, 1):
+            break
+    return filled, malformed, forbidden
+
+
+@inlined
+def _is_allowed(address: Any, allowed: Any) -> bool:
+    """`address` is a struct sockaddr_in or sockaddr_in6."""
+    for network in range(len(allowed)):
+        matches = True
+        for index in range(16):
+            if address[0] != _IPV4:
+                octet = np.int64(address[8 + index])
+            else:
+                octet = np.int64(address[index - 8]) if index >= 12 else 255 * (index >= 10)
+            matches &= octet & allowed[network, 1, index] == allowed[network, 0, index]
+        if matches:
+            return True
+    return False

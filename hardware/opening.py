@@ -1,0 +1,88 @@
+"""Opening a source by its name."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from ..core.errors import PhotonlockError
+from ..core.settings import MAX_SIDE
+from .conditioning import conditioned
+from .formats import open_file
+from .formats.replay import Replay
+from .live.checkup import CheckedSource
+from .network.address import parse_address
+from .network.packet_sources import TcpSource, UdpSource
+from .plugins import load_plugin, plugin_names
+from .settings import SourceSettings
+from .simulator.array import SimulatedArray
+from .simulator.source import SimulatedSource
+from .source import Source
+
+AnySettings = TypeVar("AnySettings", bound=SourceSettings)
+
+_LISTENERS = {"udp": UdpSource, "tcp": TcpSource}
+_TIMEPIX_SCHEMES = ("tpx3", "tpx3+connect")
+
+
+def open_source(name: str, settings: SourceSettings, speed: float = math.inf) -> Source:
+    """`name` is `sim`, a URL or a file. `speed` paces the first and the last."""
+    if name == "sim":
+        return SimulatedSource(SimulatedArray(settings), speed)
+    source = _open(name, settings)
+    if source.progress is None:
+        detector = settings.sized(source.size).detector
+        size = detector.size if detector.width and detector.height else None
+        return conditioned(CheckedSource(source, name, size), settings)
+    source = conditioned(source, settings)
+    return Replay(source, speed) if math.isfinite(speed) else source
+
+
+def _open(name: str, settings: SourceSettings) -> Source:
+    scheme, is_url, _ = name.partition("://")
+    if not is_url:
+        plugin = load_plugin("sources", Path(name).suffix.lower())
+        return plugin(name, settings) if plugin else open_file(Path(name), settings)
+    if scheme in _LISTENERS:
+        return _LISTENERS[scheme](*parse_address(name)[1:], settings.input.senders)
+    if scheme in _TIMEPIX_SCHEMES:
+        from .timepix.live import open_timepix
+
+        return open_timepix(name, settings)
+    if plugin := load_plugin("sources", scheme):
+        return plugin(name, settings)
+    known = [*_LISTENERS, *_TIMEPIX_SCHEMES, *plugin_names("sources")]
+    schemes = ", ".join(f"{scheme}://" for scheme in known if not scheme.startswith("."))
+    raise PhotonlockError(f"no source is called {scheme}://. There are {schemes}")
+
+
+def sized_for(name: str, source: Source, settings: AnySettings) -> AnySettings:
+    """Fill in `[detector]` from `source`, and its size if need be from a pass over a recording."""
+    settings = settings.sized(source.size)
+    if channels := getattr(source, "channels", None):
+        settings = settings.updated(detector={"channels": settings.detector.channels or channels})
+    if (settings.detector.width and settings.detector.height) or source.progress is None:
+        return settings
+    farthest = [0.0, 0.0]
+    with quietly(), closing(_open(name, settings)) as again:
+        for batch in again.batches():
+            for number, axis in enumerate("xy"):
+                places = batch.events[axis]
+                plausible = places < MAX_SIDE - 0.5
+                farthest[number] = places.max(initial=farthest[number], where=plausible)
+    width, height = (math.floor(float(place) + 0.5) + 1 for place in farthest)
+    return settings.sized((width, height))
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For an extra pass over a file, whose warnings the main pass will give."""
+    log = logging.getLogger("photonlock")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

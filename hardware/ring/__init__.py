@@ -1,0 +1,177 @@
+"""A lock-free queue of fixed-size records, from one producer to one consumer, in shared memory.
+
+Two counters only ever grow: the records written, which the producer owns, and the records read,
+which the consumer owns. Each side publishes its counter with a release store once it is done with
+the records, and reads the other's with an acquire load before it touches any.
+"""
+
+import mmap
+import os
+import struct
+import tempfile
+import zlib
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ...core.compiler.jit import kernel
+from ...core.errors import PhotonlockError
+from ..rawbytes import Bytes, move_bytes
+from .atomics import load_acquire, store_release
+
+Counters = NDArray[np.int64]
+
+# Two cache lines, since processors fetch them in pairs.
+_PADDING = 128
+_WRITTEN = _PADDING // 8
+_READ = 2 * _PADDING // 8
+_HEADER_BYTES = 3 * _PADDING
+_LABEL = struct.Struct("<4sI")
+_BYTE = np.dtype(np.uint8)
+
+
+@kernel
+def _push(counters: Counters, slots: Bytes, records: Bytes, width: int) -> int:
+    capacity = slots.size // width
+    written = counters[_WRITTEN]
+    free = capacity - (written - load_acquire(counters, _READ))
+    count = min(records.size // width, free)
+    start = written % capacity
+    before_wrap = min(count, capacity - start)
+    move_bytes(slots, start * width, records, 0, before_wrap * width)
+    move_bytes(slots, 0, records, before_wrap * width, (count - before_wrap) * width)
+    store_release(counters, _WRITTEN, written + count)
+    return count
+
+
+@kernel
+def _waiting(counters: Counters) -> tuple[int, int]:
+    """The number of records read so far, and of those that wait."""
+    read = load_acquire(counters, _READ)
+    return read, load_acquire(counters, _WRITTEN) - read
+
+
+@kernel
+def _release(counters: Counters, count: int) -> bool:
+    read = counters[_READ]
+    if not 0 <= count <= load_acquire(counters, _WRITTEN) - read:
+        return False
+    store_release(counters, _READ, read + count)
+    return True
+
+
+def _label(dtype: np.dtype[Any]) -> bytes:
+    return _LABEL.pack(b"RING", zlib.crc32(repr(dtype.descr).encode()))
+
+
+def _anonymous_file() -> int:
+    """A file with no name, which the system frees when its last user has gone."""
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("photonlock-ring")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
+class Ring:
+    """Made by `create` or `attach`. One side may `push`; the other may `peek` and `release`."""
+
+    def __init__(self, fd: int, dtype: np.dtype[Any]) -> None:
+        memory = np.frombuffer(mmap.mmap(fd, 0), np.uint8)
+        self._fd = os.dup(fd)
+        self._counters = memory[:_HEADER_BYTES].view(np.int64)
+        self._slots = memory[_HEADER_BYTES:]
+        self._records = self._slots.view(dtype)
+        self.dtype = dtype
+        self.capacity = len(self._records)
+        # Map every page and load the kernels now, so that the first records meet no delay.
+        memory[:: mmap.PAGESIZE].max()
+        scratch = np.zeros_like(self._counters)
+        _push(scratch, self._slots, self._slots[:0], dtype.itemsize)
+        _waiting(scratch)
+        _release(scratch, 0)
+
+    @classmethod
+    def create(cls, dtype: DTypeLike, capacity: int) -> Self:
+        """An empty ring that holds `capacity` records."""
+        record = np.dtype(dtype)
+        if record.hasobject or record.shape or not record.itemsize:
+            raise PhotonlockError(f"a ring holds plain records of a fixed size, not {record}")
+        if capacity < 1:
+            raise PhotonlockError(f"a ring holds at least one record, not {capacity}")
+        size = _HEADER_BYTES + capacity * record.itemsize
+        if size > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE:
+            raise PhotonlockError(f"a ring of {capacity:,} records is larger than the memory")
+        fd = _anonymous_file()
+        try:
+            os.ftruncate(fd, size)
+            # Reserving the pages turns a shortage into an error here, not a bus error later.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(fd, 0, size)
+            os.pwrite(fd, _label(record), 0)
+            return cls(fd, record)
+        except OSError as error:
+            raise PhotonlockError(
+                f"cannot make a ring of {capacity:,} records: {error.strerror}"
+            ) from None
+        finally:
+            os.close(fd)
+
+    @classmethod
+    def attach(cls, fd: int, dtype: DTypeLike) -> Self:
+        """The ring behind another's `fileno()`. `fd` is duplicated and stays the caller's."""
+        record = np.dtype(dtype)
+        try:
+            if os.pread(fd, _LABEL.size, 0) != _label(record):
+                raise PhotonlockError(f"descriptor {fd} is not a ring of {record}")
+            return cls(fd, record)
+        except OSError as error:
+            raise PhotonlockError(f"descriptor {fd} is not a ring: {error.strerror}") from None
+
+    def fileno(self) -> int:
+        """The descriptor to hand to a child, as in `subprocess.Popen(pass_fds=...)`."""
+        self._require_open()
+        return self._fd
+
+    def push(self, records: NDArray[Any]) -> int:
+        """Copy in as many of `records` as fit, and return how many. It never waits."""
+        self._require_open()
+        dtype = self.dtype
+        if (records.dtype is not dtype and records.dtype != dtype) or records.ndim != 1:
+            raise PhotonlockError(
+                f"this ring takes a vector of {dtype}, not {records.shape} of {records.dtype}"
+            )
+        raw = np.ascontiguousarray(records).view(_BYTE)
+        return _push(self._counters, self._slots, raw, dtype.itemsize)
+
+    def peek(self, limit: int) -> NDArray[Any]:
+        """A view of up to `limit` of the oldest records, valid until they are released.
+
+        It stops at the end of the memory, so more may be waiting.
+        """
+        self._require_open()
+        read, waiting = _waiting(self._counters)
+        start = read % self.capacity
+        return self._records[start : start + max(0, min(limit, waiting))]
+
+    def release(self, count: int) -> None:
+        """Give the `count` oldest records' slots back to the producer."""
+        self._require_open()
+        if not _release(self._counters, count):
+            raise PhotonlockError(f"cannot release {count} records from a ring of {len(self)}")
+
+    def __len__(self) -> int:
+        self._require_open()
+        # A third party may see both counters move between its two loads.
+        return min(_waiting(self._counters)[1], self.capacity)
+
+    def close(self) -> None:
+        """Let go of the memory. It is unmapped once no view from `peek` is left."""
+        if self._fd >= 0:
+            os.close(self._fd)
+            self._fd = -1
+            del self._counters, self._slots, self._records
+
+    def _require_open(self) -> None:
+        if self._fd < 0:
+            raise PhotonlockError("the ring is closed")

@@ -1,0 +1,5 @@
+"""The simulated array, with its mirror."""
+
+from .array import SimulatedArray
+
+__all__ = ["SimulatedArray"]

@@ -1,0 +1,176 @@
+"""The simulated array: a moving spot and dark counts on a time-stamping detector."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...core.events import EVENT, SECOND, Events
+from ...core.model.scene import Scene
+from ..settings import SourceSettings
+from .elements import ElementArray
+from .mirror import SimulatedMirror
+from .paths import RandomPath
+from .pixel_response import PixelResponse
+
+TRUTH = np.dtype([("t", "<i8"), ("x", "<f8"), ("y", "<f8")])
+DEFAULT_SIZE = (64, 64)
+
+_EVENTS_PER_BLOCK = 16_384
+_DEFAULT_SIGMA = 2.0
+_DEFAULT_RATE = 1000.0
+_DEFAULT_WANDER = (6.0, 1.0)
+_ELEMENT_SIGMA, _ELEMENT_DIFFUSION = 1 / 3, 0.4
+
+
+class SimulatedArray:
+    """Events are drawn a fixed block of time ahead, so they do not depend on how they are read.
+
+    `on_truth` gets the spot's place on a regular grid, a block at a time. The shift that
+    `mirror` gives is added to photons and truth as they are released.
+    """
+
+    def __init__(
+        self, settings: SourceSettings, on_truth: Callable[[NDArray[Any]], None] | None = None
+    ) -> None:
+        settings = settings.sized(DEFAULT_SIZE)
+        simulation = settings.simulation
+        self.size = settings.detector.size
+        self.now = 0
+        self.mirror = SimulatedMirror(settings)
+        self._whole_pixels = simulation.whole_pixels
+        self._on_truth = on_truth
+        self.simulation = simulation
+        self._scene = _true_scene(settings)
+        self._rng = np.random.default_rng(simulation.seed)
+        start = simulation.start or settings.tracker.start or settings.detector.middle
+        self._path = RandomPath(settings, self._scene, start, self._rng)
+        self._background_rate = self._scene.background_density * math.prod(self.size)
+        pace = min(max(self._scene.signal_rate, 0.01), 1e4)
+        self._truth_step = SECOND // 10 ** math.ceil(math.log10(pace * 100)) * 100
+        busy = self._scene.signal_rate + self._background_rate + SECOND / self._truth_step
+        self.block = max(round(_EVENTS_PER_BLOCK / busy * SECOND), 1)
+        """The nanoseconds that hold about 16,000 events."""
+        is_ideal = not (simulation.dead_time or simulation.afterpulse)
+        self._elements = ElementArray(settings.detector) if settings.detector.layout else None
+        timers = self.size if self._elements is None else (self._elements.count, 1)
+        self._pixels = None if is_ideal else PixelResponse(simulation, timers)
+        self._drawn_until = 0
+        self._draw_block()
+
+    def advance(self, until: int) -> Events:
+        """The events from `now` up to, but not including, `until` nanoseconds."""
+        parts = []
+        while until >= self._drawn_until:
+            parts.append(self._release(self._drawn_until))
+            self._draw_block()
+        parts.append(self._release(until))
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def truth(self) -> tuple[int, float, float]:
+        """The newest time up to `now` at which the spot's place was drawn, and that place."""
+        index = np.searchsorted(self._path_times, self.now, side="right") - 1
+        return int(self._path_times[index]), *(self._places[index] + self._shifts[index]).tolist()
+
+    def last_due(self, since: int, until: int) -> int:
+        """When the last event drawn between these times is released, or `until` if none is."""
+        first, end = self._times.searchsorted([since, until])
+        return int(self._times[end - 1]) + 1 if end > first else until
+
+    def _draw_block(self) -> None:
+        begin, end = self._drawn_until, self._drawn_until + self.block
+        rng, scene = self._rng, self._scene
+        rate = scene.signal_rate + self._background_rate
+        times = np.sort(rng.integers(begin, end, rng.poisson(rate * self.block / SECOND)))
+        is_signal = rng.random(len(times)) * rate < scene.signal_rate
+        grid = np.arange(-(-begin // self._truth_step) * self._truth_step, end, self._truth_step)
+        self._path_times = np.sort(np.concatenate([[begin], grid, times[is_signal]]), kind="stable")
+        self._places = self._path.at(self._path_times)
+        self._shifts = np.zeros_like(self._places)
+        self._truth = np.empty(len(grid), TRUTH)
+        self._truth["t"] = grid
+        self._truth["x"], self._truth["y"] = self._places_at(grid).T
+        positions = rng.random((len(times), 2)) * self.size - 0.5
+        blur = rng.standard_normal((is_signal.sum(), 2)) @ np.linalg.cholesky(scene.spot).T
+        positions[is_signal] = self._places_at(times[is_signal]) + blur
+        self._times, self._positions, self._is_signal = times, positions, is_signal
+        if self._elements is not None:
+            self._luck = rng.random(len(times))
+        if self._pixels is not None:
+            self._afterpulses = self._pixels.draw_delays(rng, len(times))
+        self._drawn_until = end
+
+    def _places_at(self, times: NDArray[np.int64]) -> NDArray[np.float64]:
+        return self._places[np.searchsorted(self._path_times, times)]
+
+    def _release(self, until: int) -> Events:
+        span = slice(*self._times.searchsorted([self.now, until]))
+        is_steered = self.mirror.was_commanded
+        if is_steered:
+            self._steer(span, until)
+        if self._on_truth is not None:
+            truth = self._truth[slice(*np.searchsorted(self._truth["t"], [self.now, until]))]
+            if is_steered:
+                shifts = self._shifts[self._path_times.searchsorted(truth["t"])]
+                truth["x"] += shifts[:, 0]
+                truth["y"] += shifts[:, 1]
+            self._on_truth(truth)
+        self.now = until
+        return self._detect(span)
+
+    def _steer(self, span: slice, until: int) -> None:
+        # `truth` may report the place at `until` itself.
+        drawn = slice(*self._path_times.searchsorted([self.now, until + 1]))
+        self._shifts[drawn] = self.mirror.shifts(self._path_times[drawn], self.now, until)
+        if self.size[1] == 1:
+            self._shifts[drawn, 1] = 0.0
+        signal = span.start + self._is_signal[span].nonzero()[0]
+        self._positions[signal] += self._shifts[self._path_times.searchsorted(self._times[signal])]
+
+    def _detect(self, span: slice) -> Events:
+        (width, height), times, positions = self.size, self._times[span], self._positions[span]
+        x, y = positions[:, 0], positions[:, 1] * (height > 1)
+        if self._elements is not None:
+            # Numbers stand in for places until each element's dead time has been applied.
+            x = self._elements.fired(x, y, self._is_signal[span], self._luck[span])
+            y, seen = np.zeros(len(x)), x >= 0
+        else:
+            seen = (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)
+            if self._whole_pixels:
+                x, y = np.floor(x + 0.5), np.floor(y + 0.5)
+        events = np.empty(seen.sum(), EVENT)
+        events["t"], events["x"], events["y"] = times[seen], x[seen], y[seen]
+        if self._pixels is not None:
+            events = self._pixels.respond(events, self._afterpulses[span][seen], self.now)
+        return events if self._elements is None else self._elements.placed(events)
+
+
+def _true_scene(settings: SourceSettings) -> Scene:
+    simulation, motion = settings.simulation, settings.motion
+    spot = settings.spot.shape
+    sigma, wander = _DEFAULT_SIGMA, _DEFAULT_WANDER[0]
+    if settings.detector.layout:
+        element = settings.detector.element_size
+        sigma, wander = _ELEMENT_SIGMA * element, _ELEMENT_DIFFUSION * element
+    if simulation.sigma is not None or spot is None:
+        spot = np.eye(2) * (simulation.sigma or sigma) ** 2
+    diffusion, tau = _first_given(simulation.diffusion, motion.diffusion, math.nan), motion.tau
+    if math.isnan(diffusion):
+        diffusion, tau = wander, tau or _DEFAULT_WANDER[1]
+    dark_rates = settings.detector.dark_rates
+    given = sum(dark_rates) if dark_rates else settings.background.rate
+    background = _first_given(simulation.background_rate, given, _DEFAULT_RATE)
+    return Scene(
+        _first_given(simulation.signal_rate, settings.spot.rate, _DEFAULT_RATE),
+        background / math.prod(settings.detector.size),
+        spot,
+        diffusion,
+        1 / tau if tau else 0.0,
+        motion.centre or settings.detector.middle,
+    )
+
+
+def _first_given(*values: float | None) -> float:
+    return next(value for value in values if value is not None)

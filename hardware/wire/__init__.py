@@ -1,0 +1,1 @@
+"""The packets that senders, mirrors and recordings share."""

@@ -1,0 +1,123 @@
+"""Batches of events from a stream of packets that is cut anywhere."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...core.events import EVENT
+from ..rawbytes import Bytes
+from ..source import Batch
+from .numbering import FRESH, start_numbering
+from .packets import COMMAND_TAG, OTHER_HEADER
+from .scanner import AT_OTHER, CURSOR, NEEDS_BYTES, NO_MARK, OTHER, REJECTED, scan
+
+BATCH_EVENTS = 65_536
+
+PacketHandler = Callable[[bytes, bytes], None]
+
+
+class StreamDecoder:
+    """Read into `space()`, then take every batch from `decode(size)`; at the end, `finish()`.
+
+    The batches view the buffer that was read into. `on_packet(tag, body)` is called for each
+    packet other than events and marks, after the batches before it have been taken. A command's
+    body is all that follows its tag.
+    """
+
+    def __init__(self, on_packet: PacketHandler | None = None) -> None:
+        self._on_packet = on_packet
+        self._buffer = np.full(BATCH_EVENTS * EVENT.itemsize, 0, np.uint8)
+        self._events = self._buffer.view(EVENT)
+        self._filled = 0
+        self._cursors = np.zeros(1, CURSOR)
+        self._cursor = self._cursors[0]
+        self._at = self._cursors["at"].data  # a memoryview is much quicker than a record's field
+        self._numbering, self._history = start_numbering()
+        self._other = bytearray()
+        self.rejects = np.zeros(1, REJECTED)
+        self.was_cut = False
+        """Whether the last stream to finish ended inside a packet."""
+        # Load the kernel now, so that the first packet meets no delay.
+        list(self.decode(0))
+
+    @property
+    def rejected(self) -> tuple[bytes, int]:
+        """How the newest bytes that were no packet began, and their number if a datagram."""
+        return self.rejects[0]["opening"].tobytes(), int(self.rejects[0]["size"])
+
+    def space(self) -> Bytes:
+        """Where the next bytes go. Asking for it ends the life of the last batch."""
+        at = self._at[0]
+        left = self._filled - at
+        if left:
+            self._buffer[:left] = self._buffer[at : self._filled]
+        self._at[0], self._filled = 0, left
+        return self._buffer[left:] if left else self._buffer
+
+    def decode(self, size: int) -> Iterator[Batch]:
+        """The batches completed by `size` more bytes, just written to `space()`."""
+        if not 0 <= size <= self._buffer.size - self._filled:
+            raise ValueError(f"{size} bytes do not fit the decoder's space")
+        self._filled += size
+        return self._scan(ended=False)
+
+    def finish(self) -> Iterator[Batch]:
+        """Account for a packet cut by the end of the stream. Another stream may follow."""
+        cursor = self._cursor
+        unfinished = cursor["remaining"] or cursor["at"] < self._filled
+        self.was_cut = bool(unfinished and not cursor["in_garbage"])
+        yield from self._scan(ended=True)
+        remaining, inside = int(cursor["remaining"]), cursor["inside"]
+        if remaining:
+            lost = remaining // EVENT.itemsize if inside == FRESH else 0
+            malformed = inside == OTHER
+        else:
+            lost, malformed = 0, cursor["at"] < self._filled and not cursor["in_garbage"]
+        self._cursors.fill(0)
+        self._filled = 0
+        self._other.clear()
+        self.interrupt()
+        if lost or malformed:
+            yield Batch(self._events[:0], lost, {"malformed": 1} if malformed else {})
+
+    def interrupt(self) -> None:
+        """Note a break, after which index 0 is a restart even if its packet was heard before."""
+        self._numbering["interrupted"] = True
+
+    def _scan(self, ended: bool) -> Iterator[Batch]:
+        while True:
+            reason, start, stop, lost, duplicates, malformed, mark = scan(
+                self._buffer,
+                self._filled,
+                self._cursors,
+                self._numbering,
+                self._history,
+                self.rejects,
+                self._on_packet is not None,
+                ended,
+            )
+            skipped = {"duplicate": duplicates} if duplicates else {}
+            if malformed:
+                skipped["malformed"] = malformed
+            if mark != NO_MARK:
+                yield Batch(self._events[start:stop], lost, skipped, mark=mark)
+            elif start < stop or lost or skipped:
+                yield Batch(self._events[start:stop], lost, skipped)
+            if reason == NEEDS_BYTES or (reason == AT_OTHER and not self._hand_over()):
+                return
+
+    def _hand_over(self) -> bool:
+        """Collect the packet at the cursor, and pass it on if it is now whole."""
+        cursor = self._cursor
+        at = int(cursor["at"])
+        size = min(int(cursor["remaining"]), self._filled - at)
+        self._other += self._buffer[at : at + size].data
+        cursor["at"] += size
+        cursor["remaining"] -= size
+        if cursor["remaining"] or self._on_packet is None:
+            return False
+        packet = bytes(self._other)
+        self._other.clear()
+        tag = packet[: len(COMMAND_TAG)]
+        self._on_packet(tag, packet[len(tag) if tag == COMMAND_TAG else OTHER_HEADER.size :])
+        return True

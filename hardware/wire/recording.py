@@ -1,0 +1,95 @@
+"""What a `.plk` recording holds besides events, so that a replay gives the same estimates.
+
+PLS1  first in the file: JSON, {"settings": {...}}, laid out like a settings file
+PLA1  something done to the tracker between two events: JSON, {"action": NAME}
+PLM1  a command that moved the mirror: `_MOVE`
+"""
+
+import json
+import math
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...core.errors import PhotonlockError
+from ...core.events import MAX_TIME
+from ...core.settings import Settings
+from ..source import Batch
+from .packets import MAX_BODY_BYTES, OTHER_HEADER, encode_other
+
+if TYPE_CHECKING:
+    from ...core.tracker import Tracker
+
+SETTINGS_TAG = b"PLS1"
+ACTION_TAG = b"PLA1"
+MOVE_TAG = b"PLM1"
+
+# When it was sent, u and v; then when the mirror is taken to start, and the shift it heads for.
+_MOVE = struct.Struct("<qffqdd")
+_ACTIONS = ("reacquire", "settle")
+
+
+def settings_packet(settings: Settings) -> bytes:
+    """Only the tracker's own settings: the events are already decoded, placed and sorted."""
+    values = settings.model_dump(
+        mode="json", exclude_unset=True, include=set(Settings.model_fields)
+    )
+    # A replay must never move a mirror.
+    for key in ("mode", "actuator"):
+        values.get("control", {}).pop(key, None)
+    return encode_other(SETTINGS_TAG, json.dumps({"settings": values}).encode())
+
+
+def action_packet(action: str) -> bytes:
+    return encode_other(ACTION_TAG, json.dumps({"action": action}).encode())
+
+
+def move_packet(sent: int, u: float, v: float, begins: int, x: float, y: float) -> bytes:
+    return encode_other(MOVE_TAG, _MOVE.pack(sent, u, v, begins, x, y))
+
+
+def recorded_settings(name: str) -> dict[str, Any]:
+    """The settings at the head of a recording. Empty for any other source."""
+    try:
+        if not Path(name).is_file():
+            return {}
+        with Path(name).open("rb") as file:
+            tag, length = OTHER_HEADER.unpack(file.read(OTHER_HEADER.size).ljust(OTHER_HEADER.size))
+            body = file.read(length) if tag == SETTINGS_TAG and length <= MAX_BODY_BYTES else b""
+    except OSError:
+        return {}  # opening it as a source will say why
+    if not body or len(body) < length:
+        return {}
+    settings = _field(body, "settings", f"the settings recorded in {name}")
+    if not isinstance(settings, dict):
+        raise PhotonlockError(f"the settings recorded in {name} are damaged")
+    return settings
+
+
+def play(tracker: "Tracker", batch: Batch) -> None:
+    """Give `tracker` a batch as the live service would."""
+    play_notes(tracker, batch.notes)
+    if batch.lost:
+        tracker.note_gap()
+    tracker.feed(batch.events)
+
+
+def play_notes(tracker: "Tracker", notes: Sequence[tuple[bytes, bytes]]) -> None:
+    for tag, body in notes:
+        if tag == MOVE_TAG:
+            *_, begins, x, y = _MOVE.unpack(body) if len(body) == _MOVE.size else (0, math.nan, 0)
+            if not (abs(x) < 1e9 and abs(y) < 1e9 and abs(begins) <= MAX_TIME):
+                raise PhotonlockError("a command in the recording cannot be read: it is damaged")
+            tracker.mirror.move(begins, x, y)
+        elif tag == ACTION_TAG and not tracker.settings.tracker.bare:
+            action = _field(body, "action", "an action in the recording")
+            if action in _ACTIONS:
+                getattr(tracker, action)()
+
+
+def _field(body: bytes, key: str, what: str) -> Any:
+    try:
+        return json.loads(body)[key]
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise PhotonlockError(f"{what} cannot be read: the file is damaged") from None

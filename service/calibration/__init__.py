@@ -1,0 +1,271 @@
+"""Measuring how the mirror moves the spot. The clock is the rig's, so it may be simulated."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...core.errors import PhotonlockError
+from ...core.estimates import State
+from ...core.events import SECOND, Events
+from ...core.model.scene import PIXEL_VARIANCE
+from ...core.settings import Settings
+from ...core.tracker import Tracker
+from .step_response import SIGNIFICANT, Floats, Response, Spot, Steps, fit_response
+
+log = logging.getLogger("photonlock")
+
+_SEARCH_SECONDS = 10.0
+_GLANCE = 0.05
+_STEP_IN_SIGMAS = 2.0
+_MOST_PROBES = 30
+_FEWEST_ROUNDS, _MOST_ROUNDS = 8, 16
+_WANTED_ERROR, _WORST_ERROR = 0.007, 0.1
+_MOST_PHOTONS = 4000
+_MOST_COMMANDS = 400
+_LATEST_BATCH = 2.0
+
+
+class Rig(Protocol):
+    """A mirror and the detector behind it."""
+
+    def move(self, u: float, v: float) -> int:
+        """Send a command, and return when that was, in nanoseconds on the detector's clock."""
+        ...
+
+    def watch(self, seconds: float) -> Events:
+        """Let this long pass, and return the events that came."""
+        ...
+
+    def pause(self, seconds: float) -> None:
+        """Let this long pass. It must work even when the detector has failed."""
+        ...
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Means over independent rounds, with their standard errors. On a line `matrix` is 1×1."""
+
+    matrix: Floats
+    matrix_error: Floats
+    delay: float
+    delay_error: float
+    lag: float
+    lag_error: float
+
+    @classmethod
+    def of(cls, rounds: list[Response]) -> "Calibration":
+        figures = []
+        for name in ("matrix", "delay", "lag"):
+            values = np.array([getattr(response, name) for response in rounds])
+            figures += [values.mean(axis=0), values.std(axis=0, ddof=1) / math.sqrt(len(rounds))]
+        return cls(*figures)
+
+    @property
+    def relative_error(self) -> float:
+        errors, gains = np.linalg.norm([self.matrix_error, self.matrix], axis=1)
+        return float(np.max(errors / gains))
+
+
+def calibrate(rig: Rig, settings: Settings) -> Calibration:
+    """Step the mirror about `control.initial`, and leave it there whatever happens."""
+    procedure = _Procedure(rig, settings)
+    try:
+        return procedure.measure(procedure.probe())
+    finally:
+        procedure.put_back()
+
+
+class _Procedure:
+    def __init__(self, rig: Rig, settings: Settings) -> None:
+        self._rig, self._control = rig, settings.control
+        self._dims = settings.detector.dims
+        self._size = np.array(settings.detector.size[: self._dims], np.float64)
+        self._initial = np.array(self._control.initial)
+        self._position, self._has_moved = self._initial, False
+        self._tick = 1 / min(self._control.rate or 1000, 1000)
+        self._rng = np.random.default_rng(0)
+        self._settings = settings
+        self._spot = self._find_spot(1.0, "found no spot to calibrate with")
+        self._largest = min(self._control.limit / 2, self._control.slew * 0.05)
+        self._amplitudes = np.zeros(self._dims)
+
+    def probe(self) -> Response:
+        """Grow the steps from almost nothing, until they move the spot as far as is wanted."""
+        control, dims = self._control, self._dims
+        log.info("found the spot at (%s)", ", ".join(f"{at:.1f}" for at in self._spot.place))
+        expected = np.linalg.norm(control.matrix, axis=0)[:dims]
+        self._amplitudes = np.minimum(self._largest / 1000, 0.05 / expected)
+        dwell = max(0.04, 20 / self._spot.rate, 2 * control.lag, self._tick)
+        longest = max(0.2, 2 * control.delay)
+        for _ in range(_MOST_PROBES):
+            delays = np.arange(0, longest, dwell / 3).tolist()
+            timings = [(delay, lag) for delay in delays for lag in (0, dwell / 2)]
+            wanted = self._wanted_shift()
+            response = self._round(24, dwell, timings, longest)
+            answers = response.significance > SIGNIFICANT
+            # A step too small to be seen may still be half the spot's width.
+            blind = np.clip(1.5 * wanted / self._spot.sigma.max(), 1.5, 3)
+            growth = np.where(answers, np.minimum(wanted / self._shifts(response), 3), blind)
+            is_settled = (self._amplitudes >= self._largest) | (answers & (growth < 1.5))
+            is_slow = answers.any() and response.lag > dwell
+            if is_settled.all() and not answers.all():
+                raise self._no_answer(answers)
+            self._amplitudes = np.minimum(self._amplitudes * growth, self._largest)
+            if is_settled.all() and not is_slow:
+                return response
+            if is_slow:
+                dwell = min(2 * dwell, max(dwell, 0.5))
+        raise PhotonlockError("the spot does not answer the mirror's steps in a steady way")
+
+    def measure(self, rough: Response) -> Calibration:
+        log.info("measuring with steps of ±%s", " and ±".join(f"{a:.3g}" for a in self._amplitudes))
+        dwell = max(0.005, 8 / self._spot.rate, 2 * rough.lag, self._tick)
+        count = max(min(round(max(1.0, 1200 / self._spot.rate) / dwell), 200), 12)
+        rounds: list[Response] = []
+        while True:
+            self._amplitudes = np.minimum(
+                self._amplitudes * self._wanted_shift() / self._shifts(rough), self._largest
+            )
+            timings = [(rough.delay, rough.lag)]
+            rounds.append(self._round(count, dwell, timings, rough.delay + 3 * rough.lag))
+            if len(rounds) < _FEWEST_ROUNDS:
+                continue
+            result = Calibration.of(rounds)
+            if result.relative_error < _WANTED_ERROR or len(rounds) == _MOST_ROUNDS:
+                return _checked(result)
+
+    def put_back(self) -> None:
+        if self._has_moved:
+            self._rig.pause(self._tick)
+            # Twice more, since a datagram may be lost.
+            for position in [*self._ramp(self._initial), self._initial, self._initial]:
+                self._move(position)
+                self._rig.pause(self._tick)
+
+    def _round(
+        self, count: int, dwell: float, timings: list[tuple[float, float]], settling: float
+    ) -> Response:
+        """Step at random among the corners of a box, come to rest, and find the spot again."""
+        dims, spot = self._dims, self._spot
+        offsets = np.zeros((count + 1, 2))
+        signs = np.resize([[1, 1], [1, -1], [-1, 1], [-1, -1]], (count, 2))
+        offsets[:-1, :dims] = self._rng.permutation(signs)[:, :dims] * self._amplitudes
+        goals = np.clip(self._initial + offsets, -self._control.limit, self._control.limit)
+        parts, sent, commands = [], [], []
+        for number, goal in enumerate(goals):
+            # A ramp takes many commands for each step, and the fit's cost is in commands.
+            if len(sent) > _MOST_COMMANDS and 12 <= number < count:
+                continue
+            for position in self._ramp(goal):
+                sent.append(self._move(position))
+                commands.append((position - self._initial)[:dims])
+                parts.append(self._rig.watch(self._tick))
+            parts.append(self._rig.watch(dwell * self._rng.uniform(0.7, 1.3)))
+        parts.append(self._rig.watch(settling))
+        parts += list(self._catch_up(parts, sent[-1] + round((dwell / 2 + settling) * SECOND)))
+        events = self._usable(np.concatenate(parts))
+        times = (events["t"] - sent[0]) / SECOND
+        span = (sent[-1] - sent[0]) / SECOND + 2 * dwell + settling
+        if np.any(np.diff(sent) < -SECOND // 20) or span > 3600:
+            raise PhotonlockError("the detector's clock jumped during calibration")
+        kept = np.flatnonzero((times >= 0) & (times < span))
+        if len(kept) < 50:
+            raise PhotonlockError("the light went out during calibration")
+        stride = math.ceil(spot.rate * span / _MOST_PHOTONS)
+        kept = kept[np.argsort(times[kept], kind="stable")][::stride]
+        steps = Steps(
+            times[kept],
+            np.column_stack([events["x"], events["y"]])[kept, :dims].astype(np.float64),
+            np.maximum.accumulate(np.array(sent) - sent[0]) / SECOND,
+            np.array(commands),
+        )
+        thinned = Spot(spot.place, spot.sigma, spot.rate / stride)
+        response = fit_response(steps, thinned, self._size, timings, dwell)
+        self._rig.watch(_GLANCE)
+        place = self._find_spot(_GLANCE, "lost the spot during calibration").place
+        self._spot = Spot(place, spot.sigma, spot.rate)
+        return response
+
+    def _catch_up(self, parts: list[Events], until: int) -> Iterator[Events]:
+        """The batches that are still on their way with events from before `until`."""
+        part = next((part for part in reversed(parts) if len(part)), parts[-1])
+        for _ in range(round(_LATEST_BATCH / _GLANCE)):
+            if len(part) and part["t"][-1] >= until:
+                return
+            yield (part := self._rig.watch(_GLANCE))
+
+    def _find_spot(self, seconds: float, failure: str) -> Spot:
+        tracker = Tracker(self._settings, every=None)
+        locked_for = 0.0
+        for _ in range(round(_SEARCH_SECONDS / _GLANCE)):
+            tracker.feed(self._rig.watch(_GLANCE))
+            row = tracker.estimate()
+            locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
+            if row is None or locked_for < seconds:
+                continue
+            shape = tracker.settings_in_force.spot.shape
+            if shape is not None and row["signal_rate"] > 0:
+                mask = (*self._settings.detector.mask, *tracker.hot_pixels)
+                self._settings = self._settings.updated(
+                    detector={"mask": mask}, tracker={"start": None, "bare": False}
+                )
+                place, sigma = (
+                    np.array([row["x"], row["y"]]),
+                    np.sqrt(np.diagonal(shape) + PIXEL_VARIANCE),
+                )
+                return Spot(place[: self._dims], sigma[: self._dims], float(row["signal_rate"]))
+        raise PhotonlockError(f"{failure}: none in {tracker.processed:,} events")
+
+    def _wanted_shift(self) -> float:
+        """How far each axis may move the spot, so that both together leave it on the detector."""
+        place, sigma = self._spot.place, self._spot.sigma
+        room = np.min(np.minimum(place + 0.5, self._size - 0.5 - place) - sigma / 2) / self._dims
+        if room < sigma.min() / 2:
+            where = ", ".join(f"{at:.1f}" for at in place)
+            raise PhotonlockError(
+                f"the spot, at ({where}), is too near the detector's edge to calibrate: "
+                "bring it inwards, by hand or with control.initial"
+            )
+        return float(min(max(_STEP_IN_SIGMAS * sigma.max(), 2.0), room))
+
+    def _shifts(self, response: Response) -> Floats:
+        return np.maximum(np.linalg.norm(response.matrix, axis=0) * self._amplitudes, 1e-9)
+
+    def _ramp(self, goal: Floats) -> Floats:
+        distance = np.abs(goal - self._position).max()
+        count = max(math.ceil(distance / (self._control.slew * self._tick)), 1)
+        return np.linspace(self._position, goal, count + 1)[1:]
+
+    def _move(self, position: Floats) -> int:
+        self._position, self._has_moved = position, True
+        return self._rig.move(*position.tolist())
+
+    def _usable(self, events: Events) -> Events:
+        (width, height), x, y = self._settings.detector.size, events["x"], events["y"]
+        kept = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
+        for entry in self._settings.detector.mask:
+            across = (x >= entry[0] - 0.5) & (x < entry[-2] + 0.5)
+            kept &= ~(across & (y >= entry[1] - 0.5) & (y < entry[-1] + 0.5))
+        return events[kept]
+
+    def _no_answer(self, answers: Iterable[bool]) -> PhotonlockError:
+        axes = " or ".join(axis for axis, answer in zip("uv", answers, strict=False) if not answer)
+        return PhotonlockError(
+            f"the spot does not move with {axes}, in steps of up to ±{self._largest:g}: check "
+            "that the mirror is powered and connected, and control.limit and control.slew"
+        )
+
+
+def _checked(result: Calibration) -> Calibration:
+    if not result.relative_error < _WORST_ERROR:
+        raise PhotonlockError(
+            f"the mirror's response does not repeat: it is uncertain by {result.relative_error:.0%}"
+        )
+    directions = result.matrix / np.linalg.norm(result.matrix, axis=0)
+    if abs(np.linalg.det(directions)) < max(0.02, 4 * result.relative_error):
+        raise PhotonlockError("u and v move the spot along the same line, so it cannot be steered")
+    return result

@@ -1,0 +1,58 @@
+"""What passes between the web process and the tracking process.
+
+Estimates go one way through two rings. Requests and their replies go over a socket pair, whose
+closing also tells either process that the other has gone. To stop, the web process closes only its
+sending half, so that it still hears of a failure on the way out.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...core.estimates import ESTIMATE
+from ..settings import ServiceSettings
+
+# The newest of everything, predicted to "now". A NaN stands for a value that does not exist.
+SNAPSHOT = np.dtype(
+    [
+        ("seq", "<i8"),
+        ("published", "<f8"),  # time.monotonic(), which the two processes share
+        ("started", "<i8"),  # 0 until the first event
+        ("estimate", ESTIMATE),
+        ("pitch", "<f8"),
+        ("command", [("seq", "<i8"), ("t", "<i8"), ("u", "<f8"), ("v", "<f8"), ("apply", "<i8")]),
+        ("knock", [("seq", "<i8"), ("t", "<i8"), ("dx", "<f8"), ("dy", "<f8")]),
+        ("truth", [("t", "<i8"), ("x", "<f8"), ("y", "<f8")]),
+    ]
+)
+SNAPSHOT_CAPACITY = 4096
+
+# One row of a grid. `index` counts that grid's rows, so a jump in it is a gap.
+GRID_ROW = np.dtype([("grid", "<i8"), ("index", "<i8"), ("estimate", ESTIMATE)])
+GRID_ROW_CAPACITY = 2**17
+
+LATENCY_BUCKETS = tuple(
+    round(step * 10.0**power, 6) for power in range(-5, 0) for step in (1, 2.5, 5)
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """The first message to the tracking process."""
+
+    source: str
+    settings: ServiceSettings
+    speed: float
+    record: Path | None = None
+    overwrite: bool = False
+    output: Path | None = None
+    every: float | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A reply, or the tracking process's last words."""
+
+    message: str
+    fatal: bool = False

@@ -1,0 +1,1 @@
+"""What the commands on recordings work out and write."""

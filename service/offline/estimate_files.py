@@ -1,0 +1,53 @@
+"""Estimates as CSV."""
+
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from ...core.estimates import ESTIMATE, Estimates, State
+from ...hardware.formats.writing import seconds_column
+
+_STATE_NAMES = [str(state) for state in State]
+_ROWS_AT_ONCE = 4096
+_OPTIONS = csv.WriteOptions(include_header=False, quoting_style="none")
+
+
+class EstimateCsv:
+    """Rows are gathered until `flush`, since formatting a few costs as much as a thousand."""
+
+    def __init__(self, file: BinaryIO, pitch: float | None = None) -> None:
+        self._file, self._pitch = file, pitch
+        self._names = list(ESTIMATE.names or ())
+        self._gathered: list[bytes] = []
+        self._count = 0
+        physical = ["x_physical", "y_physical"] if pitch else []
+        file.write(",".join(self._names + physical).encode() + b"\n")
+
+    def write(self, rows: Estimates) -> None:
+        self._gathered.append(rows.tobytes())
+        self._count += len(rows)
+        if self._count >= _ROWS_AT_ONCE:
+            self.flush()
+
+    def flush(self) -> None:
+        rows = np.frombuffer(b"".join(self._gathered), ESTIMATE)
+        self._gathered, self._count = [], 0
+        if len(rows):
+            self._format(rows)
+        self._file.flush()
+
+    def _format(self, rows: Estimates) -> None:
+        columns = {
+            name: pa.array(np.ascontiguousarray(rows[name]), from_pandas=True)
+            for name in self._names
+        }
+        columns["t"] = seconds_column(rows["t"])
+        columns["state"] = pa.array(_STATE_NAMES).take(columns["state"])
+        if self._pitch:
+            for axis in "xy":
+                columns[f"{axis}_physical"] = pa.array(rows[axis] * self._pitch, from_pandas=True)
+        text = pa.BufferOutputStream()
+        csv.write_csv(pa.table(columns), text, _OPTIONS)
+        self._file.write(text.getvalue())

@@ -1,0 +1,150 @@
+"""The web process's handle on the tracking process."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from ...core.errors import PhotonlockError
+from ...hardware.ring import Ring
+from ..engine.link import GRID_ROW, GRID_ROW_CAPACITY, SNAPSHOT, SNAPSHOT_CAPACITY, Failure, Job
+
+_REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
+_MOST_WAITING = 64
+_STOP_TIMEOUT, _STOP_POLL = 9.0, 0.05
+
+
+class Unavailable(Exception):
+    """The tracking process cannot answer now."""
+
+
+@contextlib.asynccontextmanager
+async def _reply_deadline() -> AsyncIterator[None]:
+    """The last chance starts only once this process runs, in case it was the one to stand still."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as deadline:
+        timer = loop.call_later(
+            _REPLY_TIMEOUT, lambda: deadline.reschedule(loop.time() + _LAST_CHANCE)
+        )
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+class EngineProcess:
+    def __init__(self, job: Job) -> None:
+        if job.settings.service.cpu not in (None, *os.sched_getaffinity(0)):
+            raise PhotonlockError(f"service.cpu must be one of {sorted(os.sched_getaffinity(0))}")
+        self.ready = False
+        self.failure: str | None = None
+        self._verdict: str | None = None
+        self._files = [str(path) for path in (job.record, job.output) if path]
+        self.snapshots = Ring.create(SNAPSHOT, SNAPSHOT_CAPACITY)
+        self.rows = Ring.create(GRID_ROW, GRID_ROW_CAPACITY)
+        self._replies: deque[asyncio.Future[Any]] = deque()
+        self._turns = asyncio.Semaphore(_MOST_WAITING // 2)
+        ours, theirs = socket.socketpair()
+        with theirs:
+            descriptors = theirs.fileno(), self.snapshots.fileno(), self.rows.fileno()
+            # -P keeps the working folder off the import path.
+            command = [sys.executable, "-P", "-m", "photonlock.service.engine"]
+            self._process = subprocess.Popen(
+                [*command, *map(str, descriptors)], pass_fds=descriptors, start_new_session=True
+            )
+        if (cpu := job.settings.service.cpu) is not None and (
+            others := os.sched_getaffinity(0) - {cpu}
+        ):
+            os.sched_setaffinity(self._process.pid, {cpu})
+            os.sched_setaffinity(0, others)
+        self._link = Connection(ours.detach())
+        self._link.send(job)
+
+    def listen(self, on_ready: Callable[[Any], None], on_failure: Callable[[], None]) -> None:
+        """Start handling the tracking process's messages on the running event loop."""
+        loop = asyncio.get_running_loop()
+
+        def receive() -> None:
+            message = self._next_message()
+            if isinstance(message, Failure) and message.fatal:
+                loop.remove_reader(self._link.fileno())
+                self.ready, self.failure = False, message.message
+                on_failure()
+            elif not self.ready:
+                self.ready = True
+                on_ready(message)
+            elif not (reply := self._replies.popleft()).done():
+                reply.set_result(message)
+
+        loop.add_reader(self._link.fileno(), receive)
+
+    async def call(self, method: str, *arguments: Any) -> Any:
+        """Run one of the pipeline's methods in the tracking process."""
+        if not self.ready:
+            raise Unavailable(self.failure or "the tracker is still starting")
+        # More would fill the socket of a hung process, and then block this one.
+        if len(self._replies) >= _MOST_WAITING and self._replies[0].cancelled():
+            raise Unavailable("the tracking process does not answer")
+        reply = asyncio.get_running_loop().create_future()
+        try:
+            async with _reply_deadline(), self._turns:
+                self._replies.append(reply)
+                self._link.send((method, arguments))
+                answer = await reply
+        except OSError:
+            raise Unavailable("the tracking process does not answer") from None
+        if isinstance(answer, Failure):
+            raise PhotonlockError(answer.message)
+        return answer
+
+    def give_up(self, reason: str) -> None:
+        """Kill a tracking process that has hung. The service then stops, as for any death."""
+        self._verdict = reason
+        self._process.kill()
+
+    def stop(self) -> None:
+        """End the tracking process. If that goes wrong, `failure` says how."""
+        reason = f"the tracking process did not stop within {_STOP_TIMEOUT:g} s"
+        deadline = threading.Timer(_STOP_TIMEOUT, self.give_up, [reason])
+        deadline.start()
+        try:
+            with self._link:
+                last_words = self._hang_up_and_listen()
+            code = self._process.wait()
+        finally:
+            deadline.cancel()
+        # It ignores these signals from before it opens anything, so dying of one loses nothing.
+        is_clean = code in (0, -signal.SIGINT, -signal.SIGTERM)
+        self.failure = self.failure or last_words or (None if is_clean else self._death())
+
+    def _hang_up_and_listen(self) -> str | None:
+        last_words = None
+        with contextlib.suppress(EOFError, OSError):
+            with socket.socket(fileno=os.dup(self._link.fileno())) as link:
+                link.shutdown(socket.SHUT_WR)
+            # A plug-in's own child may hold the link open after the process has gone.
+            while self._process.poll() is None or self._link.poll():
+                message = self._link.recv() if self._link.poll(_STOP_POLL) else None
+                if isinstance(message, Failure) and message.fatal:
+                    last_words = last_words or message.message
+        return last_words
+
+    def _next_message(self) -> Any:
+        try:
+            return self._link.recv()
+        except (EOFError, OSError):
+            return Failure(self._death(), fatal=True)
+
+    def _death(self) -> str:
+        code = self._process.wait()
+        how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited ({code})"
+        cause = self._verdict or f"the tracking process {how}"
+        return f"{cause}, so {' and '.join(self._files)} may end early" if self._files else cause

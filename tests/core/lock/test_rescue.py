@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+
+from photonlock.core import State, Tracker, make_events
+from photonlock.core.evidence.rates import CRUMB
+from photonlock.core.lock.neighbours import Neighbours
+from photonlock.core.lock.point_masses import PointMasses
+from photonlock.core.model import scene as product
+from photonlock.core.model.mask import Mask
+from photonlock.core.settings import Detector
+from photonlock.core.stream.history import NO_SHIFTS, History, Window
+from tests.oracles.particles import bayes_error
+from tests.oracles.scenes import Scene, merged
+
+SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
+RESTLESS = Scene(1.2, 350, 25_000, 7.5, 1.5, whole_pixels=True)
+SLIPPERY = RESTLESS.run(20, seed=9)
+
+
+def test_point_masses_match_the_particle_filter():
+    scene = Scene(1.5, 100, 10_000, 4.3, 1, whole_pixels=True)
+    run, centre = scene.run(20), tuple(scene.centre)
+    told = product.Scene(100, 10_000 / 64**2, 1.5**2 * np.eye(2), 4.3, 1.0, centre)
+    masses = PointMasses(Mask(Detector(width=64, height=64)))
+    masses.start(told, 0, centre, (0.0, 0.0))
+    times, moments = [], []
+    for piece in np.array_split(run.events, 400):
+        masses.take_in(Window(piece, NO_SHIFTS))
+        times.append(piece["t"][-1])
+        assert masses.conclude(centre)
+        moments.append(masses.moments.copy())
+    squared = np.mean((np.array(moments)[:, 1:3] - run.truth(np.array(times))) ** 2)
+    assert np.sqrt(squared) == pytest.approx(bayes_error(scene, run, np.array(times)), rel=0.04)
+    assert np.mean(np.array(moments)[:, [3, 5]]) == pytest.approx(squared, rel=0.2)
+
+
+@pytest.mark.parametrize("settings", [RESTLESS.settings(), SIZE_ONLY | {"tracker": {}}])
+def test_a_bank_that_slips_off_the_spot_is_brought_back(settings):
+    def error(rescue):
+        changed = settings | {"tracker": settings["tracker"] | {"rescue": rescue}}
+        rows = Tracker(changed, 0.02).feed(SLIPPERY.events)[50:]
+        best = bayes_error(RESTLESS, SLIPPERY, rows["t"], particles=500)
+        return SLIPPERY.rms(rows[rows["state"] != State.SEARCHING]) / best
+
+    assert error(rescue=True) < 1.15 < error(rescue=False)
+
+
+def test_batching_changes_nothing_in_a_rescue():
+    whole, tracker = Tracker(SIZE_ONLY, 0.02).feed(SLIPPERY.events), Tracker(SIZE_ONLY, 0.02)
+    pieces = [tracker.feed(piece) for piece in np.array_split(SLIPPERY.events, 3001)]
+    assert np.concatenate(pieces).tobytes() == whole.tobytes()
+
+
+@pytest.mark.parametrize("moves_in_step", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rescue_is_not_drawn_to_a_brighter_neighbour(seed, moves_in_step):
+    scene, rng = Scene(1.5, 100, 10_000, 4.3, 0.25, whole_pixels=True), np.random.default_rng(seed)
+    run, t = scene.run(30, seed), np.sort(rng.uniform(0, 30, 9000))
+    middle = run.truth(t * 1e9) if moves_in_step else scene.centre
+    neighbour = make_events(t, *np.rint(middle + rng.normal([13, 0], 1.5, (len(t), 2))).T)
+    events = merged(run.events, neighbour)
+    rescued, alone = (Tracker(scene.settings(rescue=on), 0.02).feed(events) for on in (True, False))
+    assert run.rms(rescued) < 1.1 * run.rms(alone)
+
+
+def test_an_estimate_that_has_lost_the_spot_does_not_stay_locked_beyond_the_edge():
+    scene = Scene(3.7, 70, 1200, 12, np.inf, whole_pixels=True)
+    for seed in range(8):
+        rows = Tracker(scene.settings(), 0.1).feed(scene.but(signal=0).run(20, seed).events)
+        beyond = np.maximum(abs(rows["x"] - 31.5), abs(rows["y"] - 31.5)) - 32
+        assert not np.any((rows["state"] == State.LOCKED) & (beyond > 2 * scene.sigma))
+
+
+def test_the_search_follows_up_a_spot_too_dim_and_restless_for_any_one_scan():
+    scene, waits = Scene(3.6, 45, 2100, 6.75, 1.3, whole_pixels=True), []
+    for seed in range(8):
+        states = Tracker(SIZE_ONLY, 0.1).feed(scene.run(15, seed).events)["state"]
+        waits.append(np.argmax(np.append(states, State.LOCKED) == State.LOCKED) / 10)
+    assert np.median(waits) < 5
+    assert max(waits) < 10
+
+
+def test_a_rescue_allows_for_extra_diffusion():
+    split = RESTLESS.but(diffusion=4.5).settings(extra_diffusion=6)
+    errors = [
+        SLIPPERY.rms(Tracker(settings, 0.02).feed(SLIPPERY.events))
+        for settings in (split, RESTLESS.settings())
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.02)
+
+
+@pytest.mark.parametrize("place", [None, (2, 15)])
+def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background(place):
+    scene, missing = Scene(2, 100, 2500, 4, side=32, whole_pixels=True, place=place), []
+    for seed in range(12):
+        run = scene.run(20, seed, brightness=lambda t: t < 6)
+        rows = Tracker({"detector": {"width": 32, "height": 32}}, 0.1).feed(run.events)[60:]
+        missing.append(np.sum(rows["state"] == State.LOCKED) * 0.1 * scene.signal)
+    assert np.median(missing) < 300
+    assert max(missing) < 1000
+
+
+@pytest.mark.parametrize("is_shifted", [False, True])
+@pytest.mark.parametrize("light", ["none", "masked", "still", "in step"])
+def test_a_neighbour_is_seen_whether_still_or_in_step(light, is_shifted):
+    rng, history, shift = np.random.default_rng(0), History(), (5.0 * is_shifted, 0.0)
+    t = np.sort(rng.uniform(0, 2, 200 * (light != "none")))
+    x = np.full(len(t), 40.0) if light != "in step" else 20 + 10 * t
+    places = np.rint(rng.normal([x + shift[0], 0 * x + 30], 0.3 if light == "masked" else 1))
+    events = merged(Scene(1, 0, 5000, 0, whole_pixels=True).run(2).events, make_events(t, *places))
+    history.space()[: len(events)] = events
+    if is_shifted:
+        history.space_for_shifts(len(events))[:] = shift
+    history.passed(len(events))
+    holes = [[38, 28, 47, 32]] if light == "masked" else []
+    scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
+    crumbs = np.array([(0, 10, 30, 0), (2 * 10**9, 30, 30, 200)], CRUMB)
+    mask = Mask(Detector(width=64, height=64, mask=holes))
+    neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
+    assert neighbours.may_be_at((40.0, 30.0)) == (light in ("still", "in step"))
+
+
+@pytest.mark.parametrize("has_neighbour", [False, True])
+def test_the_spots_own_earlier_light_is_no_neighbour(has_neighbour):
+    rng, history = np.random.default_rng(0), History()
+    crumbs = np.array([(0, 40, 30, 0), (10**9, 40, 30, 100), (2 * 10**9, 30, 30, 200)], CRUMB)
+    t = rng.uniform(0, 2, 400 if has_neighbour else 200)
+    x = np.where(np.arange(len(t)) < 200, np.interp(t * 1e9, crumbs["t"], crumbs["x"]), 40)
+    light = make_events(t, *np.rint(rng.normal([x, 0 * x + 30], 1)))
+    events = merged(Scene(1, 0, 5000, 0, whole_pixels=True).run(2).events, light)
+    history.space()[: len(events)] = events
+    history.passed(len(events))
+    scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
+    mask = Mask(Detector(width=64, height=64))
+    neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
+    assert neighbours.may_be_at((40.0, 30.0)) == has_neighbour
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (1, 6)])
+def test_point_masses_spread_as_the_spot_wanders(widths):
+    masses, still = PointMasses(Mask(Detector(width=512, height=512))), (256.0, 256.0)
+    scene = product.Scene(100, 1.0, np.diag(np.square(widths, dtype=float)), 2.0, 0.0, still)
+    masses.start(scene, 0, still, (0.0, 0.0))
+    variances = []
+    for t in (0.0, 5.0):
+        masses.take_in(Window(make_events([t], 0, 0), NO_SHIFTS))
+        masses.conclude(still)
+        variances.append(masses.moments[[3, 5]])
+    assert np.diff(variances, axis=0)[0] == pytest.approx([20, 20], rel=0.05)
+
+
+def test_a_flash_does_not_overflow_the_point_masses():
+    masses, middle = PointMasses(Mask(Detector(width=64, height=64))), (32.0, 32.0)
+    masses.start(product.Scene(100, 2.0, np.eye(2), 2.0, 0.0, middle), 0, middle, (0.0, 0.0))
+    assert np.isfinite(masses.take_in(Window(make_events(np.zeros(5000), 35, 32), NO_SHIFTS)))
+    assert masses.conclude(middle)
+    assert masses.moments[1:3] == pytest.approx([35, 32], abs=0.4)
