@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from photonlock.core import State, Tracker, make_events
-from photonlock.core.evidence.rates import LONGEST_INTERVAL
+from photonlock.core.evidence.window import LONGEST_INTERVAL
 from tests.oracles.scenes import REFERENCE, Scene, hot_pixel, merged
 
 from .measuring import Row, at_most, cached, fastest, peak_megabytes

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,9 +35,27 @@ ESTIMATE = np.dtype(
     ]
 )
 Estimates = NDArray[Any]
+Estimate = np.void
+
+
+class Row(Protocol):
+    """One of them, as compiled code sees it."""
+
+    t: int
+    x: float
+    y: float
+    var_x: float
+    cov_xy: float
+    var_y: float
+    state: int
+    signal_rate: float
+    background_rate: float
+
 
 # A step of 0 asks for a row after each event; its `due` then stays at NEVER.
 GRID = np.dtype([("step", "i8"), ("due", "i8"), ("filled", "i8")])
+# Each grid's `GRID` record, and its rows.
+Output = tuple[NDArray[Any], Estimates]
 NEVER = np.iinfo(np.int64).max
 ROWS_PER_FLUSH = 8192
 MAX_ROWS_IN_A_SILENCE = 10_000_000
@@ -84,6 +102,10 @@ class Grids:
         self.schedule = np.zeros(0, GRID)
         self.rows = np.zeros((0, ROWS_PER_FLUSH), ESTIMATE)
 
+    @property
+    def output(self) -> Output:
+        return self.schedule, self.rows
+
     def add(self, reader: Reader, after: int | None) -> None:
         self.readers.append(reader)
         due = NEVER if after is None else _first_due(reader.step, after + 1)
@@ -105,7 +127,7 @@ class Grids:
                 self._place(rows[:filled])
                 reader.take(rows[:filled])
 
-    def write_last(self, t: int, estimate: Callable[[int], Any]) -> None:
+    def write_last(self, t: int, estimate: Callable[[int], Estimate]) -> None:
         for reader, grid in zip(self.readers, self.schedule, strict=True):
             if grid["due"] == t:
                 grid["due"] += reader.step

@@ -1,6 +1,6 @@
 """The event record, which is the same in memory and on the wire."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +9,15 @@ from .errors import PhotonlockError
 
 EVENT = np.dtype([("t", "<i8"), ("x", "<f4"), ("y", "<f4")])
 Events = NDArray[Any]
+
+
+class Event(Protocol):
+    """One of them, as compiled code sees it."""
+
+    t: int
+    x: float
+    y: float
+
 
 SECOND = 1_000_000_000
 # Any two times within this bound can be subtracted without overflow. It is 146 years.

@@ -1,17 +1,17 @@
 """Chooses the compiled loop that the settings call for, and passes on what it reports."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from .arrays import Floats
 from .compiler.jit import bound
 from .errors import PhotonlockError
 from .estimates import Grids
 from .estimators.bank import Bank
-from .estimators.knocks import KNOCKS, Knock
+from .estimators.knocks import Knock, Knocks
 from .events import Events
-from .evidence.journal import UPDATE
+from .evidence.journal import UPDATE, Journal
 from .lock.supervisor import Supervisor
 from .loops.events import advance
 from .settings import Settings
@@ -19,74 +19,54 @@ from .stream.history import EVENTS_PER_PASS
 
 
 class Stepper:
-    """What is switched off is passed to the loop as None, so that it is not even compiled."""
+    """Every loop takes the same arguments, but for two that are its estimator's own."""
 
     def __init__(
         self, settings: Settings, bank: Bank, supervisor: Supervisor, grids: Grids
     ) -> None:
         _refuse_mixtures(settings)
         self.on_knock: Callable[[Knock], None] | None = None
-        self.on_updates: Callable[[Any], None] | None = None
         self.knocks = 0
-        self._supervisor, self._grids = supervisor, grids
-        self.parts = bank.design, bank.models, bank.memory, supervisor.watches
-        is_bare = settings.tracker.bare and settings.tracker.block == 1
-        self._trail = None if is_bare else supervisor.learner.trail
-        self._fades = True if settings.spot.fading_time else None
-        self._knocks = self._journal = self._block = self.ensemble = None
-        self._locks = 0
-        self._loop = bound(advance, *self.parts)
-        if settings.motion.knock_rate:
-            self._knocks = np.zeros(1, KNOCKS)
-            self._knocks["rate"] = settings.motion.knock_rate
-            self._knocks["variance"] = settings.motion.knock_size**2
-        if settings.tracker.block > 1:
-            from .loops.blocks import advance_in_blocks
-
-            self._loop = bound(advance_in_blocks, *self.parts)
-            self._block = np.zeros((2, settings.tracker.block), np.float32)
-        if settings.tracker.estimator == "ensemble":
+        self.parts = bank.design, bank.models, bank.memory, supervisor.all_readers
+        self.ensemble = self._knocks = None
+        self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
+        self._on_updates: Callable[[Journal], None] | None = None
+        tracking, waypoints = settings.tracker, supervisor.learner.waypoints
+        if tracking.estimator == "ensemble":
             from .lock.ensemble import Ensemble
+            from .loops import elements
 
-            self.ensemble = Ensemble(settings, bank, supervisor.watches)
+            self.ensemble = Ensemble(settings, bank, self._readers, supervisor.shift)
+            self._advance = elements.advance, self.ensemble.cloud, self.ensemble.array
+        elif tracking.block > 1:
+            from .loops import blocks
 
-    def step(self, events: Events, shifts: Any) -> int:
+            block = blocks.Filling.zeros(), np.zeros((2, tracking.block), np.float32)
+            self._advance = blocks.advance, waypoints, block
+        else:
+            self._knocks = Knocks.expected(settings.motion) if settings.motion.knock_rate else None
+            self._advance = advance, None if tracking.bare else waypoints, self._knocks
+        self.report_updates(None)
+
+    def report_updates(self, callback: Callable[[Journal], None] | None) -> None:
+        """`callback` is called between passes with a reused array of `UPDATE` records."""
+        self._on_updates = callback
+        self._journal = np.zeros(EVENTS_PER_PASS, UPDATE) if callback else None
+        loop, *own = self._advance
+        self._loop = bound(loop, *self.parts, *own, self._journal)
+
+    def step(self, events: Events, shifts: Floats) -> int:
         """Take in some of `events`, and return how many."""
-        supervisor, grids = self._supervisor, self._grids
-        mask, schedule, rows = supervisor.mask, grids.schedule, grids.rows
-        if self.ensemble is not None:
-            return self.ensemble.advance(events, shifts, mask.bits, schedule, rows)
-        arguments: Any = (
-            self._trail,
-            mask.bits,
-            mask.rectangles,
-            events,
-            shifts,
-            schedule,
-            rows,
-        )
-        if self._block is not None:
-            return self._loop(*arguments, self._block)
-        if self._knocks is None and self.on_updates is None:
-            return self._loop(*arguments, None, self._fades, None)
-        return self._step_and_report(arguments)
-
-    def _step_and_report(self, arguments: tuple[Any, ...]) -> int:
-        watch, knocks = self._supervisor.watch, self._knocks
-        if self.on_updates is not None and self._journal is None:
-            self._journal = np.zeros(EVENTS_PER_PASS, UPDATE)
-        if knocks is not None and self._locks != self._supervisor.locks:
-            self._locks = self._supervisor.locks
-            knocks["weight"], knocks["broad"], knocks["t"] = 0.0, 0.0, watch["since"]
-        watch["logged"] = 0
-        everything: Any = *self.parts, *arguments, knocks, self._fades, self._journal
-        taken = advance(*everything)
-        if self.on_updates is not None and self._journal is not None and watch["logged"]:
-            self.on_updates(self._journal[: watch["logged"]])
-        if knocks is not None and knocks[0]["is_news"]:
-            knocks["is_news"], self.knocks = False, self.knocks + 1
+        if self._knocks is not None:
+            self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
+        taken = self._loop(self._mask.pixels, events, shifts, self._grids.output)
+        if self._on_updates and self._journal is not None and self._readers.journalled:
+            count, self._readers.journalled = self._readers.journalled, 0
+            self._on_updates(self._journal[:count])
+        if self._knocks is not None and (knock := self._knocks[0].news()):
+            self.knocks += 1
             if self.on_knock is not None:
-                self.on_knock(Knock(*knocks[["at", "dx", "dy"]].item()))
+                self.on_knock(knock)
         return taken
 
 

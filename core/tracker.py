@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .errors import PhotonlockError
-from .estimates import ESTIMATE, Estimates, Grids, Reader
+from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
 from .estimators.bank import FULL_DEPTH, Bank
 from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
+from .learning.advice import with_estimator
 from .learning.given import with_learnt
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate
@@ -30,7 +31,7 @@ class Tracker:
     """
 
     def __init__(self, settings: Settings | Mapping[str, Any], every: float | None = 0.0) -> None:
-        self.settings = settings = Settings.parse(settings)
+        self.settings = settings = with_estimator(Settings.parse(settings))
         self.newest: int | None = None
         """The time of the newest event processed, in nanoseconds."""
         self.lateness = Lateness()
@@ -40,14 +41,15 @@ class Tracker:
         self._most_events = FULL_DEPTH if settings.tracker.estimator == "full" else math.inf
         self._screen = Screen(*settings.detector.size)
         self._history = History(0 if bare else DEPTH)
-        self.bank = bank = Bank(
-            settings, watched=not bare or settings.tracker.estimator == "ensemble"
-        )
+        watched = not bare or settings.tracker.estimator == "ensemble"
+        self.bank = bank = Bank(settings, watched, fades=True)
         self.supervisor = Supervisor(settings, bank, self._history, self._row, self.mirror.shift_at)
         self.stepper = Stepper(settings, bank, self.supervisor, self.grids)
         self.parts = self.stepper.parts
-        self._calling = self.supervisor.watches["calling"].data
-        self._previous: Any = None
+        self._decider = self.stepper.ensemble or self.supervisor
+        # A memoryview is much quicker than a record's field.
+        self._calling = cast(Any, self.supervisor.all_readers)["lock"]["calling"].data
+        self._previous: Estimate | None = None
         self._after_gap = False
         # As bytes, since NumPy copies records field by field.
         self._collected = bytearray()
@@ -64,25 +66,14 @@ class Tracker:
         self.stepper.on_knock = callback
 
     @property
-    def on_updates(self) -> Callable[[Any], None] | None:
-        """Called between passes with a reused array of `UPDATE` records."""
-        return self.stepper.on_updates
-
-    @on_updates.setter
-    def on_updates(self, callback: Callable[[Any], None] | None) -> None:
-        if self.settings.tracker.block > 1 or self.stepper.ensemble is not None:
-            raise PhotonlockError("smoothing needs the bank, with tracker.block = 1")
-        self.stepper.on_updates = callback
-
-    @property
     def processed(self) -> int:
         """Events taken in, gated or not."""
-        return self._history.count - int(self.supervisor.watch["masked"])
+        return self._history.count - int(self.supervisor.readers.background.masked)
 
     @property
     def dropped(self) -> dict[str, int]:
         """Events that were skipped, by reason."""
-        return self._screen.dropped | {"masked": int(self.supervisor.watch["masked"])}
+        return self._screen.dropped | {"masked": int(self.supervisor.readers.background.masked)}
 
     @property
     def waiting(self) -> int:
@@ -91,7 +82,7 @@ class Tracker:
 
     @property
     def spot_variance(self) -> float:
-        return float(self.bank.model["spot"][0])
+        return float(self.bank.model.spot[0])
 
     @property
     def hot_pixels(self) -> list[tuple[int, int]]:
@@ -164,7 +155,7 @@ class Tracker:
         if self.settings.tracker.bare:
             raise PhotonlockError("with tracker.bare there is no search")
         if self.newest is not None:
-            (self.supervisor.search if self.stepper.ensemble is None else self._begin)(self.newest)
+            self._decider.search(self.newest)
 
     def note_gap(self) -> None:
         """Say that events were lost before the next ones, so that it is not taken for a fade."""
@@ -180,7 +171,7 @@ class Tracker:
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             rehearsal.supervisor.compile()
 
-    def _row(self, t: int, known: int | None = None) -> Any:
+    def _row(self, t: int, known: int | None = None) -> Estimate:
         row = np.empty(1, ESTIMATE)
         write_estimate(*self.parts, t, t if known is None else known, row)
         self.mirror.add_to(row)
@@ -209,10 +200,10 @@ class Tracker:
             self.mirror.fill(events, shifts := self._history.space_for_shifts(len(events)))
         oldest = events.item(0)[0]
         if self.newest is None:
-            self._begin(oldest)
+            self._decider.begin(oldest, self._previous)
             grids.begin(oldest)
         elif self._after_gap:
-            supervisor.excuse(oldest - self.newest)
+            supervisor.readers.excuse(oldest - self.newest)
         self.lateness.hear(oldest, newest)
         self.newest, self._after_gap = newest, False
         while len(events):
@@ -224,19 +215,12 @@ class Tracker:
             if taken == len(events) and not self._calling[0] and taken < due:
                 return
             events, shifts = events[taken:], shifts[taken:]
-            if supervisor.watch["calling"]:
-                supervisor.answer(int(events[0]["t"]) if len(events) else newest)
+            if self._calling[0]:
+                self._decider.answer(int(events[0]["t"]) if len(events) else newest)
             if supervisor.events_until_due == 0:
                 supervisor.carry_on()
             if len(events):
                 grids.limit_silence(int(events[0]["t"]))
-
-    def _begin(self, t: int) -> None:
-        if self.stepper.ensemble is None:
-            self.supervisor.begin(t, self._previous)
-        else:
-            self.stepper.ensemble.begin(t)
-            self.supervisor.locks += 1
 
     def _close_epoch(self) -> None:
         """Write any row that falls on the very last event."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Point
 from ..events import SECOND, Events
-from ..evidence.rates import CRUMB
+from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter, usual_diffusion
 from ..model.mask import Mask
@@ -224,7 +224,7 @@ class Finder:
         if peak.excess > 0 and len(core := _core_of(window, peak, self._mask)) > 1:
             middle = float(core["x"].mean()), float(core["y"].mean())
             width = min(width, max(1.2 * float(core["x"].std()), 1.2 * float(core["y"].std()), 0.5))
-        crumbs, start_variance = np.array([(0, *middle, 0)], CRUMB), width**2
+        crumbs, start_variance = np.array([(0, *middle, 0)], WAYPOINT), width**2
         for _ in range(3):
             reach = max(_REACH_IN_WIDTHS * width, _LEAST_REACH)
             excerpt = cut_excerpt(window, crumbs, reach, self._mask)

@@ -5,7 +5,6 @@ for a moment they look just like a spot.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -75,7 +74,7 @@ def _clumped(excerpt: Excerpt, chances: Floats) -> float:
 
 
 @kernel
-def earlier_mates(events: Any, usual_gap: float, reach: float) -> float:
+def earlier_mates(events: Events, usual_gap: float, reach: float) -> float:
     """Per event: how many more close pairs follow quickly than the slow pairs would suggest."""
     quick = quick_and_close = slow_and_close = pairs = 0
     for later in range(_LAGS, len(events)):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Bits
 from ..compiler.jit import inlined, kernel, vectorised
 from ..compiler.tracing import Memory, traced
 from ..events import Events
@@ -109,8 +110,8 @@ def _take_in(
     stamps_x: Any,
     first_y: Any,
     stamps_y: Any,
-    bits: Any,
-    events: Any,
+    bits: Bits,
+    events: Events,
 ) -> None:
     state, stride = states[0], odds.shape[1]
     for event in events:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Bits
 from ..compiler.jit import compiled, inlined
 from ..events import Events
 from ..model.mask import Mask, is_masked
@@ -110,8 +111,8 @@ def _peaks_within(events: Events, mask: Mask, box: tuple[int, ...], window: int)
 
 @compiled
 def _scan(
-    events: Any,
-    bits: Any,
+    events: Events,
+    bits: Bits,
     left: int,
     top: int,
     width: int,
@@ -147,7 +148,7 @@ def _scan(
 
 @compiled
 def _summed_areas(
-    events: Any, bits: Any, left: int, top: int, width: int, height: int, cell: int
+    events: Events, bits: Bits, left: int, top: int, width: int, height: int, cell: int
 ) -> Any:
     sums = np.zeros((-(-height // cell) + 1, -(-width // cell) + 1), np.int32)
     scale = 1 / cell

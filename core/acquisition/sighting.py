@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events import Events
-from ..evidence.rates import CRUMB
+from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter
 from ..model.mask import Mask
@@ -70,4 +70,4 @@ def _trace_back(sighting: Sighting, mask: Mask) -> tuple[NDArray[Any], Events, f
             break
     # The last of equals, since the oldest stretch may be less than a step.
     steps = len(evidences) - 1 - int(np.argmax(evidences[::-1]))
-    return np.array(crumbs[steps::-1], CRUMB), events[-steps * step :], evidences[steps]
+    return np.array(crumbs[steps::-1], WAYPOINT), events[-steps * step :], evidences[steps]

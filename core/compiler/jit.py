@@ -55,6 +55,11 @@ def vectorised(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+def in_python(step: Function) -> Function:
+    """An `inlined` step as it was written, for a rare call from Python."""
+    return cast(Any, step).py_func
+
+
 def bound(dispatcher: Any, *leading: Any) -> Callable[..., Any]:
     """A kernel with its first arguments filled in, for a caller whose types never change.
 

@@ -128,7 +128,7 @@ class Running:
         return self._kind(self._builder, self._builder.load(self._slot))
 
 
-class _Fields:
+class Fields:
     """A record's float64 fields and arrays, by name."""
 
     def __init__(self, builder: Any, kind: Any, pointer: Any) -> None:
@@ -187,7 +187,7 @@ def _wrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.NoneType):
         return None
     if isinstance(kind, types.Record):
-        return _Fields(builder, kind, value)
+        return Fields(builder, kind, value)
     if isinstance(kind, types.Array):
         return Memory(builder, context.make_array(kind)(context, builder, value).data)
     if isinstance(kind, types.Tuple | types.UniTuple):

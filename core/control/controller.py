@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
 from ..compiler.jit import bound
 from ..errors import PhotonlockError
 from ..events import SECOND
 from ..tracker import Tracker
 from .faults import REASONS, Fault
 from .safety import Safety
-from .steering import ADVISING, APPLYING, PARKING, STEERING, steer
+from .steering import ADVISING, APPLYING, PARKING, Steering, steer
 
 _FEWEST_STEPS_OF_A_GLIDE = 16
 
@@ -41,9 +42,9 @@ class Controller:
         """Why the loop last opened by itself. Closing it again clears this."""
         self.fault_reason: str | None = None
         self.openings: Counter[str] = Counter(dict.fromkeys(REASONS, 0))
-        self._tracker, self._watch = tracker, tracker.supervisor.watch
-        self._steerings = np.zeros(1, STEERING)
-        self._steering: Any = self._steerings[0]
+        self._tracker, self._response = tracker, tracker.supervisor.readers.response
+        self._steerings = Steering.zeros()
+        self._steering = self._steerings[0]
         mirror = tracker.mirror
         self._steer = bound(steer, *tracker.parts, mirror.states, mirror.moves, self._steerings)
         self._safety = Safety(tracker, self._steering)
@@ -52,16 +53,18 @@ class Controller:
         steering = self._steering
         # Commands travel as float32, which must not round them up past the limit.
         limit = np.float32(control.limit)
-        steering["limit"] = limit if float(limit) <= control.limit else np.nextafter(limit, -limit)
-        self._initial = np.clip(control.initial, -steering["limit"], steering["limit"])
-        steering["command"] = steering["applied"] = self._initial
-        steering["matrix"] = control.matrix
-        steering["inverse"][:, : tracker.settings.detector.dims] = np.linalg.pinv(
+        steering.limit = float(
+            limit if float(limit) <= control.limit else np.nextafter(limit, -limit)
+        )
+        self._initial = np.clip(control.initial, -steering.limit, steering.limit)
+        steering.command[:] = steering.applied[:] = self._initial
+        steering.matrix[:] = control.matrix
+        steering.inverse[:, : tracker.settings.detector.dims] = np.linalg.pinv(
             control.matrix[: tracker.settings.detector.dims]
         )
-        steering["slew"], steering["glide"] = control.slew, control.glide
-        steering["period"] = 1 / control.rate if control.rate else 0.0
-        steering["delay"] = round(control.delay * SECOND)
+        steering.slew, steering.glide = control.slew, control.glide
+        steering.period = 1 / control.rate if control.rate else 0.0
+        steering.delay = round(control.delay * SECOND)
         if control.adaptive:
             from .adaptive import Adaptation
 
@@ -70,17 +73,17 @@ class Controller:
 
     @property
     def target(self) -> tuple[float, float]:
-        return tuple(self._steering["target"].tolist())
+        return tuple(self._steering.target.tolist())
 
     @property
     def matrix(self) -> list[list[float]]:
         """As given, or as identified."""
-        return self._steering["matrix"].tolist()
+        return self._steering.matrix.tolist()
 
     @property
     def position(self) -> tuple[float, float]:
         """Where the mirror was last sent."""
-        return tuple(self._steering["applied"].tolist())
+        return tuple(self._steering.applied.tolist())
 
     @property
     def faults(self) -> int:
@@ -102,19 +105,16 @@ class Controller:
             raise PhotonlockError("tracker.bare cannot check the mirror, so the loop may not close")
         steering = self._steering
         if control.target != self.target:
-            steering["target"], steering["gliding"] = control.target, False
-            self.forgive()
+            steering.target[:], steering.gliding = control.target, False
         if control.mode == "closed" and self.mode != "closed":
-            steering["action"], steering["gliding"] = APPLYING, False
-            unrest = steering["unrest"]
-            steering["command"] = unrest["held"] = unrest["latest"] = steering["applied"]
-            steering["parking_gain"] = 1.0
-            unrest["positions"], unrest["checkpoint_at"] = 0, self._tracker.newest or 0
+            steering.action, steering.gliding = APPLYING, False
+            steering.command[:] = steering.applied
+            steering.parking_gain = 1.0
             self._safety.reset()
             self._parking, self.fault, self.fault_reason = False, None, None
         elif control.mode != "closed" and self.mode == "closed":
             self._safety.reset()
-            steering["action"] = ADVISING
+            steering.action = ADVISING
             if control.on_stop == "park":
                 self._park(self._initial)
         self.mode = control.mode
@@ -123,32 +123,33 @@ class Controller:
         """Commands were held up for `stall` nanoseconds. A glide resumes, and does not leap."""
         longest_step = self.settings.glide * SECOND / _FEWEST_STEPS_OF_A_GLIDE
         steering = self._steering
-        if steering["sent"] - steering["glide_began"] < self.settings.glide * SECOND:
-            steering["glide_began"] += max(stall - round(longest_step), 0)
+        if steering.sent - steering.glide_began < self.settings.glide * SECOND:
+            steering.glide_began += max(stall - round(longest_step), 0)
 
     def compile(self) -> None:
         """Compile the kernel, or load it from the cache, now and not at the first command."""
         mirror = self._tracker.mirror
-        steer(*self._tracker.parts, mirror.states, mirror.moves, np.zeros(1, STEERING), 0, 0)
+        steer(*self._tracker.parts, mirror.states, mirror.moves, Steering.zeros(), 0, 0)
 
     def forgive(self) -> None:
-        """Drop any suspicion of the mirror: the user has moved the target or dropped the lock."""
+        """Drop any suspicion of the mirror: the user has dropped the lock."""
         if self.mode == "closed":
-            self._steering["action"] = APPLYING
+            self._steering.action = APPLYING
             self._safety.reset()
             self._suspect = False
 
     def _open(self, fault: Fault) -> None:
         """Fall back to `advise`, with the mirror where the spot was last held unless it parks."""
+        held = self._steering.unrest.held.copy()
         self.change("advise")
         if not self._parking:
-            self._park(self._steering["unrest"]["held"])
-        self.fault_reason, self.fault, self._steering["parking_gain"] = fault
+            self._park(held)
+        self.fault_reason, self.fault, self._steering.parking_gain = fault
         self.openings[fault.reason] += 1
         log.error("the loop has opened: %s", fault.message)
 
-    def _park(self, position: Any) -> None:
-        self._parking, self._steering["action"], self._steering["goal"] = True, PARKING, position
+    def _park(self, position: Floats) -> None:
+        self._parking, self._steering.action, self._steering.goal[:] = True, PARKING, position
 
     def command(self, now: int) -> Command | None:
         """The mirror position to ask for at `now` nanoseconds. None if the mode is `off`."""
@@ -161,11 +162,11 @@ class Controller:
             is_checking = self._suspect or self._safety.is_alert
             if is_checking and (fault := self._safety.check(now)):
                 self._open(fault)
-            elif self._adaptation and self._adaptation.is_due(self._watch):
-                self._adaptation.step(self._watch, self._steering, self._tracker.spot_variance)
+            elif self._adaptation and self._adaptation.is_due(self._response):
+                self._adaptation.step(self._response, self._steering, self._tracker.bank.model)
         u, v, self.holding, self._suspect = self._steer(now, known)
         self._tracker.mirror.notice_moves()
         apply = self._parking or self.mode == "closed"
-        if self._parking and [u, v] == self._steering["goal"].tolist():
-            self._parking, self._steering["action"] = False, ADVISING
+        if self._parking and [u, v] == self._steering.goal.tolist():
+            self._parking, self._steering.action = False, ADVISING
         return Command(u, v, apply)

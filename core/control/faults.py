@@ -51,8 +51,8 @@ def is_strong(answer: Answer) -> bool:
     return answer.along - _INNOCENT * answer.error > _STRONG
 
 
-def likeliest_fault(probe: Probe) -> Fault:
-    """For a loop that is known to shake the spot."""
+def cause_of_shaking(probe: Probe) -> Fault | None:
+    """A fault that a calm loop could live with."""
     prompt = probe.prompt
     late, hertz = probe.dynamics() if prompt.steps else (0.0, None)
     if hertz is None and prompt.along < _WEAKEST:
@@ -61,11 +61,12 @@ def likeliest_fault(probe: Probe) -> Fault:
         return _too_strong(prompt.along)
     if late:
         return _too_late(late)
+    if hertz is None:
+        return None
     return Fault(
         "ringing",
-        f"the mirror seems to be ringing{f' at about {hertz:.0f} Hz' if hertz else ''}, and the "
-        "loop shakes the spot. Damp it in its driver, or slow the loop with a smaller "
-        "motion.diffusion",
+        f"the mirror seems to be ringing at about {hertz:.0f} Hz, and the loop shakes the spot. "
+        "Damp it in its driver, or slow the loop with a smaller motion.diffusion",
     )
 
 

@@ -5,14 +5,14 @@ nothing. The answer rests on the photons' places, whatever the estimator makes o
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..events import SECOND
-from ..evidence.response import TRACE_BINS
+from ..evidence.response import TRACE_BINS, Response
 from ..model.scene import Scene
 from ..settings import Control
 
@@ -30,6 +30,8 @@ _LONGEST_DWELL = 3.0
 _BINS_PER_DWELL = 30
 _LATEST_ANSWER = 0.2
 _FEWEST_STEPS = 3
+# About what a millisecond's lateness makes in the shortest dwells.
+_BETTER_FIT = 1.06
 _RINGING_PERIODS, _DAMPING = np.geomspace(3, 150, 120), 0.07
 
 
@@ -58,18 +60,30 @@ class Dynamics(NamedTuple):
 
 class Probe:
     def __init__(
-        self, watch: Any, control: Control, scene: Scene, way: Floats, size: float, now: int
+        self,
+        response: Response,
+        control: Control,
+        scene: Scene,
+        way: Floats,
+        size: float,
+        now: int,
+        period: float,
     ) -> None:
-        """`way` is a unit vector on the detector, and `size` the first step in pixels."""
+        """`way` is a unit vector on the detector, `size` the first step in pixels, and `period`
+        the seconds between commands."""
         self.size = size
         self.prompt = self.clearest = Answer()
         """The answer on time, and the clearest at any lateness."""
         self.is_over = self._is_waiting = False
-        self._watch, self._way, self._width = watch, way, (width := math.sqrt(scene.spot[0, 0]))
+        self._response, self._way, self._width = (
+            response,
+            way,
+            (width := math.sqrt(scene.spot[0, 0])),
+        )
         travel = np.abs(np.linalg.solve(control.matrix, way)).max() * FULL_STEP * width
         settling = 0.5 * control.delay + 2 * control.lag + travel / control.slew
         useful_rate = scene.signal_rate * width**2 / scene.photon_variance()
-        dwell = max(_PHOTONS_PER_STEP / useful_rate, _SHORTEST_DWELL, settling)
+        dwell = max(_PHOTONS_PER_STEP / useful_rate, _SHORTEST_DWELL, settling, period)
         # From here on, times are in bins since the first command of the probe acts.
         self._bin = math.ceil(dwell / _BINS_PER_DWELL * SECOND)
         self._settling = math.ceil(settling * SECOND / self._bin)
@@ -79,7 +93,11 @@ class Probe:
         self._starts, self._due, self._offset = [0], self._settling + _BINS_PER_DWELL, 0.0
         self._sums, self._measured = np.zeros((1, 5)), 0
         self._rng = np.random.default_rng(now % 2**32)
-        watch["trace"], watch["trace_from"], watch["trace_bin"] = 0.0, self._began, self._bin
+        self._response.bins[:], self._response.bins_from, self._response.bin = (
+            0.0,
+            self._began,
+            self._bin,
+        )
 
     def offset(self, now: int) -> Floats:
         """How many pixels from its base the mirror is to be sent at `now`."""
@@ -109,7 +127,7 @@ class Probe:
         if done <= self._measured:
             return self.is_over
         self._measured = done
-        self._sums = np.cumsum(np.vstack([np.zeros(5), self._watch["trace"][:known]]), axis=0)
+        self._sums = np.cumsum(np.vstack([np.zeros(5), self._response.bins[:known]]), axis=0)
         self.prompt = self._clearest(np.zeros(1, int))
         self.clearest = self._clearest(np.arange(self._latest + 1))
         # A strong mirror must not throw the spot out of the gate, nor a weak one go unseen.
@@ -118,7 +136,7 @@ class Probe:
         return True
 
     def dynamics(self) -> Dynamics:
-        """The pure delay, or else the resonance, that fits the answer best."""
+        """The pure delay, or else the resonance, that fits the answer plainly best."""
         photons = np.diff(self._sums[:, 0])
         edges = np.arange(len(photons))
         places, _ = self._means(edges, edges + 1)
@@ -131,7 +149,8 @@ class Probe:
         filters = np.vstack([np.exp(-turns * lates), 1 / (1 + 2 * _DAMPING * ratios + ratios**2)])
         answers = np.fft.irfft(filters * np.fft.rfft(modelled - modelled[0], padded))
         answers, seen = (_less_wander(a[..., : len(edges)], photons) for a in (answers, seen))
-        best = np.argmax(answers @ (photons * seen) / np.sqrt(answers**2 @ photons + 1e-30))
+        fits = answers @ (photons * seen) / np.sqrt(answers**2 @ photons + 1e-30)
+        best = np.argmax(fits) if fits.max() > _BETTER_FIT * fits[0] else 0
         seconds = self._bin / SECOND
         if best < len(lates):
             return Dynamics(late=best * seconds, hertz=None)

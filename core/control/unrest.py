@@ -4,42 +4,46 @@ Each command rests on a forecast of the disturbance. Whatever is wrong with the 
 then turn up away from that forecast, unlike those of a spot that is merely beyond its reach.
 """
 
-from typing import Any
+from typing import Annotated
 
-import numpy as np
-
+from ..arrays import Floats
 from ..compiler.jit import inlined
+from ..compiler.records import Record
 from ..events import MAX_TIME, SECOND
 
-UNREST = np.dtype(
-    [
-        ("forecast", "f8", 2),
-        ("forecast_for", "i8"),
-        ("forecast_photons", "f8"),
-        ("level", "f8"),  # the recent mean square miss, in units of a photon's variance
-        ("tolerance", "f8"),
-        ("spot", "f8"),  # its least variance so far, since a shaken spot is learnt as a wide one
-        ("total", "f8"),
-        ("misses", "i8"),
-        # The mirror's mean position before each of the last two checkpoints. Trouble may have
-        # begun before the last.
-        ("held", "f8", 2),
-        ("latest", "f8", 2),
-        ("checkpoints", "i8"),
-        ("checkpoint_photons", "f8"),
-        ("mean", "f8", 2),
-        ("mean_miss", "f8"),
-        ("positions", "i8"),
-        ("checkpoint_at", "i8"),
-    ],
-    align=True,
-)
+
+class Unrest(Record):
+    forecast: Annotated[Floats, 2]
+    forecast_for: int
+    forecast_photons: float
+    level: float
+    """The recent mean square miss, in units of a photon's variance."""
+    tolerance: float
+    spot: float
+    """Its least variance so far, since a shaken spot is learnt as a wide one."""
+    total: float
+    misses: int
+    # The mirror's mean position before each of the last two checkpoints. Trouble may have
+    # begun before the last.
+    held: Annotated[Floats, 2]
+    latest: Annotated[Floats, 2]
+    checkpoints: int
+    checkpoint_photons: float
+    mean: Annotated[Floats, 2]
+    mean_miss: float
+    positions: int
+    checkpoint_at: int
+    passed_over: int
+
+
 NO_FORECAST = MAX_TIME
 LEAST_TOLERANCE = 2.0
 
 # The level is averaged over at least this many of each, so that one knock does not raise it far.
 _PHOTONS, _MISSES = 100.0, 16
 _CHECKPOINT = SECOND // 10
+# On a beam that is never calm, an older position would no longer show the spot.
+_MOST_PASSED_OVER = 10
 _LARGEST_MISS = 2.5
 # The loop is to blame for this many times the unrest that there is with the mirror still.
 _SHAKING = 3.0
@@ -51,11 +55,11 @@ _SHORTEST_LISTEN, _LONGEST_LISTEN = SECOND // 20, SECOND // 2
 class Listening:
     """Compares the unrest at the moment that the feedback paused with the beam's own."""
 
-    def __init__(self, unrest: Any) -> None:
+    def __init__(self, unrest: Unrest) -> None:
         self.was_shaking = False
-        self.tolerance = float(unrest["tolerance"])
+        self.tolerance = float(unrest.tolerance)
         """The unrest that this beam needs to be allowed."""
-        self._unrest, self._level = unrest, float(unrest["level"])
+        self._unrest, self._level = unrest, float(unrest.level)
         self._is_done = self._level < self.tolerance / 2
         self.begin(0)
 
@@ -67,10 +71,10 @@ class Listening:
     def is_done(self, now: int) -> bool:
         unrest = self._unrest
         began, misses, total, photons = self._stretch
-        misses, photons = unrest["misses"] - misses, unrest["forecast_photons"] - photons
+        misses, photons = unrest.misses - misses, unrest.forecast_photons - photons
         is_enough = misses >= _FEWEST_MISSES and photons >= _PHOTONS / 2
         if is_enough and now - began >= _SHORTEST_LISTEN and not self._is_done:
-            own = float((unrest["total"] - total) / misses)
+            own = float((unrest.total - total) / misses)
             is_calm = self._level > _SHAKING * own
             # A raised tolerance was set from the beam's own unrest, which is now far exceeded.
             self.was_shaking = is_calm or self.tolerance > LEAST_TOLERANCE
@@ -81,17 +85,17 @@ class Listening:
         return self._is_done
 
     def _begin_stretch(self, now: int) -> None:
-        self._stretch = now, *self._unrest[["misses", "total", "forecast_photons"]].item()
+        self._stretch = now, self._unrest.misses, self._unrest.total, self._unrest.forecast_photons
 
 
 @inlined
-def forecast(unrest: Any, x: float, y: float, t: int, photons: float) -> None:
+def forecast(unrest: Unrest, x: float, y: float, t: int, photons: float) -> None:
     unrest.forecast[0], unrest.forecast[1] = x, y
     unrest.forecast_for, unrest.forecast_photons = t, photons
 
 
 @inlined
-def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float) -> float:
+def weigh_miss(unrest: Unrest, x: float, y: float, variance: float, photons: float) -> float:
     """The photons have put the disturbance at (x, y) since the forecast fell due."""
     miss = ((x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2) / variance
     largest = _LARGEST_MISS * unrest.tolerance
@@ -104,7 +108,9 @@ def weigh_miss(unrest: Any, x: float, y: float, variance: float, photons: float)
 
 
 @inlined
-def keep_holding(unrest: Any, position: Any, miss: float, t: int, photons: float) -> None:
+def keep_holding(
+    unrest: Unrest, position: Floats, miss: float, t: int, photons: float, is_troubled: bool
+) -> None:
     """Count a miss, and the mirror's `position`, towards the next checkpoint."""
     unrest.positions += 1
     unrest.mean_miss += (miss - unrest.mean_miss) / unrest.positions
@@ -116,7 +122,9 @@ def keep_holding(unrest: Any, position: Any, miss: float, t: int, photons: float
     ):
         return
     unrest.checkpoint_at, unrest.checkpoint_photons, unrest.positions = t, photons, 0
-    if unrest.mean_miss < unrest.tolerance / 2:
+    is_calm = unrest.mean_miss < unrest.tolerance / 2 and not is_troubled
+    unrest.passed_over += 1
+    if is_calm or unrest.passed_over > _MOST_PASSED_OVER:
         for axis in range(2):
             unrest.held[axis], unrest.latest[axis] = unrest.latest[axis], unrest.mean[axis]
-        unrest.checkpoints += 1
+        unrest.checkpoints, unrest.passed_over = unrest.checkpoints + is_calm, 0

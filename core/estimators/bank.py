@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.alignment import aligned_zeros
+from ..compiler.jit import in_python
 from ..model.design import Design
-from ..model.parameters import LEAST_WEIGHT, MODEL
+from ..model.parameters import LEAST_WEIGHT, Model
 from ..model.scene import PIXEL_VARIANCE, Scene
 from ..settings import Settings
 from .filtering import refresh, restart
@@ -25,7 +26,7 @@ _FIXED: dict[str, dict[str, Any]] = {
 
 
 class Bank:
-    def __init__(self, settings: Settings, watched: bool = False) -> None:
+    def __init__(self, settings: Settings, watched: bool = False, fades: bool = False) -> None:
         motion, dims, estimator = (
             settings.motion,
             settings.detector.dims,
@@ -44,16 +45,16 @@ class Bank:
             tracking.weights,
             steps,
             watched,
-            watched and bool(settings.spot.fading_time),
+            fades and bool(settings.spot.fading_time),
         )
         self.memory = aligned_zeros(self.design.size, np.float64)
-        self.models = np.zeros(1, MODEL)
-        self.model: Any = self.models[0]
-        self.model["fold_above"] = tracking.fold_above
-        self.model["gate_odds"] = tracking.gate
-        self.model["weight_floor"] = max(tracking.weight_floor, LEAST_WEIGHT)
+        self.models = Model.zeros()
+        self.model = self.models[0]
+        self.model.fold_above = tracking.fold_above
+        self.model.gate_odds = tracking.gate
+        self.model.weight_floor = max(tracking.weight_floor, LEAST_WEIGHT)
         whole_pixels = settings.detector.whole_pixels is not False
-        self.model["pixel_variance"] = PIXEL_VARIANCE * whole_pixels
+        self.model.pixel_variance = PIXEL_VARIANCE * whole_pixels
         self._extra_diffusion = tracking.extra_diffusion
         self._upper = np.triu_indices(states)
         self._speed = motion.speed
@@ -69,31 +70,30 @@ class Bank:
     @property
     def scene(self) -> Scene:
         model = self.model
-        xx, xy, yy = model["optical_spot"]
+        xx, xy, yy = model.optical_spot
         return Scene(
-            float(model["signal_rate"]),
-            float(model["background_density"]),
+            float(model.signal_rate),
+            float(model.background_density),
             np.array([[xx, xy], [xy, yy]]),
-            math.sqrt(max(model["diffusivity"] - self._extra_diffusion**2, 0.0)),
-            float(model["relaxation"]),
-            tuple(model["centre"].tolist()),
+            math.sqrt(max(model.diffusivity - self._extra_diffusion**2, 0.0)),
+            float(model.relaxation),
+            tuple(model.centre.tolist()),
         )
 
     @scene.setter
     def scene(self, scene: Scene) -> None:
         model = self.model
-        model["signal_rate"] = scene.signal_rate
-        model["background_density"] = scene.background_density
-        model["optical_spot"] = scene.spot[0, 0], scene.spot[0, 1], scene.spot[1, 1]
-        model["diffusivity"] = scene.diffusion**2 + self._extra_diffusion**2
-        model["relaxation"] = scene.relaxation
-        model["centre"] = scene.centre
+        model.signal_rate = scene.signal_rate
+        model.background_density = scene.background_density
+        model.optical_spot[:] = scene.spot[0, 0], scene.spot[0, 1], scene.spot[1, 1]
+        model.diffusivity = scene.diffusion**2 + self._extra_diffusion**2
+        model.relaxation = scene.relaxation
+        model.centre[:] = scene.centre
         refresh(self.design, self.models, self.memory)
 
     @property
     def leading_position(self) -> tuple[float, float]:
-        position: Any = leading_position
-        x, y = position.py_func(self.design, self.memory)
+        x, y = in_python(leading_position)(self.design, self.memory)
         return float(x), float(y)
 
     def start(self, t: int, position: tuple[float, float], cov: NDArray[np.float64]) -> None:

@@ -11,15 +11,18 @@ to its late ones.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats, Point, Singles
 from ..compiler.jit import inlined, vectorised
-from ..compiler.tracing import Memory, traced
+from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
 from ..model.gaussian import Hypotheses, Table, array, scaled
+from ..model.parameters import Model
 from ..model.propagation import Step, propagator, step_over
+from .evidence import Evidence
 from .gate_box import draw_fence
 from .steps import predict
 
@@ -28,33 +31,22 @@ _LEAST_INFORMATION = 0.05
 _LARGEST_LOG2_ODDS = 60.0
 
 
-class BlockSums(NamedTuple):
-    """Over the block's events: of p, p², p e, p² |e|², p eᵀS⁻¹e, and ln(1 + tested × odds)."""
-
-    photons: float
-    worth: float
-    pull_x: float
-    pull_y: float
-    pull_power: float
-    spread: float
-    evidence: float
-    surround: float
-    x: float
-    y: float
-    variance: float
-
-
 @inlined
 def take_in_block(
     design: Design,
-    model: Any,
-    memory: Any,
-    places: Any,
+    model: Model,
+    memory: Floats,
+    places: Singles,
     span: tuple[int, int],
+    shift: Point,
     tested: float,
     reach: float,
-) -> BlockSums:
-    """`places` holds a row of x and a row of y, as float32."""
+) -> tuple[Evidence, int, float]:
+    """`places` holds a row of x and a row of y, less the mirror's `shift`.
+
+    Its light is tested for a spot `tested` times as bright. Also returns the events within `reach`,
+    and the variance that the prior's own error adds to the pull.
+    """
     t = span[0] + (span[1] - span[0]) // 2
     step = step_over(design, model, memory, max(t - model.t, 0))
     x, y, xx, xy, yy = predict(design, model, memory, step)
@@ -99,7 +91,12 @@ def take_in_block(
     _absorb(design, model, memory, step, slope, information, nudge)
     model.t = max(t, model.t)
     draw_fence(design, model, memory)
-    return BlockSums(photons, worth, pull_x, pull_y, power, spread, evidence, surround, x, y, xx)
+    # The prior's own error is common to the whole block, so the pulls do not average out.
+    square, common = power / design.dims, power * worth * xx / model.spot[0]
+    pull, squares = (pull_x, pull_y), (square, square * (design.dims - 1))
+    sight = worth, pull_x + worth * (x + shift[0]), pull_y + worth * (y + shift[1])
+    block = Evidence(span[1], photons, worth, pull, squares, spread, 0.0, evidence, sight)
+    return block, int(surround), common
 
 
 @vectorised
@@ -167,7 +164,13 @@ def _log(value: Any) -> Any:
 
 @traced()
 def _absorb(
-    design: Design, model: Any, memory: Memory, step: Step, slope: Any, information: Any, nudge: Any
+    design: Design,
+    model: Fields,
+    memory: Memory,
+    step: Step,
+    slope: Any,
+    information: Any,
+    nudge: Any,
 ) -> None:
     """The Newton step for the whole state, through (1 + J P)⁻¹, which needs no inverse of J."""
     dims, survivors = design.dims, Table.survivors(design, memory)

@@ -5,29 +5,41 @@ events that fail to come push it back by just as much.
 """
 
 import math
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined
+from ..compiler.records import Record
 from ..model.design import Design
+from ..model.parameters import Model
 from ..model.scene import PIXEL_VARIANCE
 from .filtering import position_at
 from .gate_box import keep_fence, leading_position
 from .steps import tilt
 
-EDGE_FIELDS = [
-    ("visible", "f8"),
-    ("slope", "f8", 2),  # of the visible share
-    ("clear_x", "f8"),  # a square in which the whole spot is visible
-    ("clear_y", "f8"),
-    ("clear_reach", "f8"),
-    ("is_well_clear", "?"),  # so far inside it that the present lap need not check
-    ("unshaded", "f8"),  # photons expected since the factor was last applied
-    ("shaded_until", "i8"),
-    ("shade_after", "f8"),
-    ("may_be_rough", "?"),  # not in a fit, whose finite differences need a smooth likelihood
-]
+
+class Edges(Record):
+    slope: Annotated[Floats, 2]
+    """Of the visible share."""
+    # A square in which the whole spot is visible.
+    clear_x: float
+    clear_y: float
+    clear_reach: float
+    is_well_clear: bool
+    """So far inside it that the present window need not check."""
+    unshaded: float
+    """Photons expected since the factor was last applied."""
+    shaded_until: int
+    shade_after: float
+    may_be_rough: bool
+    """Not in a fit, whose finite differences need a smooth likelihood."""
+
+    def begin(self, t: int) -> None:
+        self.shaded_until, self.is_well_clear = t, False
+        self.unshaded = self.shade_after = 0.0
+
 
 # With less of the spot in view, an edge pulls its photons plainly one way.
 WHOLLY_VISIBLE = 0.9
@@ -51,11 +63,11 @@ _LARGEST_BEND = 0.2
 @inlined
 def allow_for_edges(
     design: Design,
-    model: Any,
-    memory: Any,
-    edges: Any,
-    rectangles: Any,
-    shift: tuple[float, float],
+    model: Model,
+    memory: Floats,
+    edges: Edges,
+    rectangles: Floats,
+    shift: Point,
     t: int,
     is_dark: bool,
 ) -> None:
@@ -73,7 +85,7 @@ def allow_for_edges(
 
 
 @inlined
-def is_well_clear(design: Design, model: Any, memory: Any, edges: Any) -> bool:
+def is_well_clear(design: Design, model: Model, memory: Floats, edges: Edges) -> bool:
     """Whether the spot will stay wholly visible for a lap, if no mirror moves it."""
     x, y = leading_position(design, memory)
     room = edges.clear_reach - max(
@@ -85,11 +97,11 @@ def is_well_clear(design: Design, model: Any, memory: Any, edges: Any) -> bool:
 @inlined
 def _shade(
     design: Design,
-    model: Any,
-    memory: Any,
-    edges: Any,
-    rectangles: Any,
-    shift: tuple[float, float],
+    model: Model,
+    memory: Floats,
+    edges: Edges,
+    rectangles: Floats,
+    shift: Point,
     photons: float,
     is_dark: bool,
 ) -> None:
@@ -105,7 +117,7 @@ def _shade(
     gain = max(var_x / width_x**2, var_y / width_y**2, 1e-12)
     # A vague estimate has lost the spot, and must not excuse the dark by hiding beyond the edge.
     is_hiding = visible < gain**2
-    edges.visible = max(visible, gain**2, _LEAST_VISIBLE)
+    model.visible = max(visible, gain**2, _LEAST_VISIBLE)
     edges.slope[0], edges.slope[1] = slope_x, slope_y * (design.dims - 1)
     edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
     dose = 0.0 if is_hiding or is_dark else min(edges.unshaded, _LARGEST_PUSH / gain)
@@ -125,7 +137,7 @@ def _shade(
 
 @inlined
 def visibility(
-    dims: int, rectangles: Any, x: float, y: float, width_x: float, width_y: float
+    dims: int, rectangles: Floats, x: float, y: float, width_x: float, width_y: float
 ) -> tuple[float, float, float, float, float, float, float]:
     """v with its slope and curvature, and how far the spot can move while v stays 1."""
     halo = _HALO * max(width_x, width_y)

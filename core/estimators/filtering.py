@@ -1,17 +1,23 @@
 """What the bank does with one event, once it has passed the gate."""
 
-from typing import Any
+import math
 
+from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
+from ..compiler.records import Records
+from ..events import Event
 from ..model.design import Design
-from ..model.parameters import derive
+from ..model.parameters import Model, derive
 from ..model.propagation import Step, step_over
+from .evidence import Update
 from .gate_box import draw_fence, keep_fence
 from .steps import predict, seed, update, write_moments
 
 
 @inlined
-def take_in(design: Design, model: Any, memory: Any, step: Step, t: int, x: float, y: float) -> Any:
+def take_in(
+    design: Design, model: Model, memory: Floats, step: Step, t: int, x: float, y: float
+) -> Update:
     """Update on an event that passed the gate. Returns what `update` does."""
     if design.reruns:
         sums = _rerun(design, model, memory, t - model.t, x, y)
@@ -23,7 +29,7 @@ def take_in(design: Design, model: Any, memory: Any, step: Step, t: int, x: floa
 
 
 @inlined
-def _rerun(design: Design, model: Any, memory: Any, gap: int, x: float, y: float) -> Any:
+def _rerun(design: Design, model: Model, memory: Floats, gap: int, x: float, y: float) -> Update:
     """`reinit`: start again from the estimate before the last `depth` events."""
     recent, size, rows = memory[design.recent_at :], design.recent_size, design.rows
     entry = recent[model.recent * size :]
@@ -44,21 +50,34 @@ def _rerun(design: Design, model: Any, memory: Any, gap: int, x: float, y: float
 
 
 @inlined
-def position_at(design: Design, model: Any, memory: Any, t: int) -> Any:
+def position_at(
+    design: Design, model: Model, memory: Floats, t: int
+) -> tuple[float, float, float, float, float]:
+    """x, y, var_x, cov_xy and var_y."""
     return predict(design, model, memory, step_over(design, model, memory, max(t - model.t, 0)))
 
 
 @kernel
-def refresh(design: Design, models: Any, memory: Any) -> None:
+def refresh(design: Design, models: Records[Model], memory: Floats) -> None:
     """Call after changing the scene or the hypotheses from outside the loop."""
     derive(design, models[0])
     draw_fence(design, models[0], memory)
 
 
 @kernel
-def restart(design: Design, models: Any, memory: Any, t: int, moments: Any) -> None:
+def restart(
+    design: Design, models: Records[Model], memory: Floats, t: int, moments: Floats
+) -> None:
     model = models[0]
     seed(design, memory, moments)
     model.t, model.recent = t, 0
     derive(design, model)
     draw_fence(design, model, memory)
+
+
+@inlined
+def notice_continuous_position(design: Design, model: Model, memory: Floats, event: Event) -> None:
+    if event.x != math.floor(event.x) or event.y != math.floor(event.y):
+        model.may_be_continuous, model.pixel_variance = False, 0.0
+        derive(design, model)
+        draw_fence(design, model, memory)

@@ -9,11 +9,13 @@ import operator
 from collections.abc import Iterator
 from typing import Any
 
+from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes, Mask
-from ..compiler.tracing import Memory, traced
+from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
 from ..model.gaussian import Table
+from ..model.parameters import Model
 from ..model.propagation import travel_bounds
 
 _ROOM = 1.2
@@ -22,30 +24,30 @@ _UPDATES_PER_FENCE = 128
 
 
 @inlined
-def leading_position(design: Design, memory: Any) -> tuple[float, float]:
+def leading_position(design: Design, memory: Floats) -> tuple[float, float]:
     """Roughly where the spot is: the mean of the first hypothesis."""
     x = design.survivors_at + design.half
     return memory[x], memory[x + design.half] if design.dims == 2 else 0.0
 
 
 @inlined
-def leading_variance(design: Design, memory: Any) -> float:
+def leading_variance(design: Design, memory: Floats) -> float:
     """Along x."""
     return memory[design.survivors_at + (1 + design.states) * design.half]
 
 
 @inlined
-def fence_distance(model: Any, x: float, y: float) -> float:
+def fence_distance(model: Model, x: float, y: float) -> float:
     return max(abs(x - model.fence_x), abs(y - model.fence_y))
 
 
 @inlined
-def inside_fence(model: Any, t: int, distance: float) -> bool:
+def inside_fence(model: Model, t: int, distance: float) -> bool:
     return (distance <= model.fence_reach) | (t > model.fence_until)
 
 
 @inlined
-def draw_fence(design: Design, model: Any, memory: Any) -> None:
+def draw_fence(design: Design, model: Model, memory: Floats) -> None:
     model.fence_x, model.fence_y = leading_position(design, memory)
     is_open = design.is_linear or model.is_unfenced
     model.fence_reach = math.inf if is_open else _ROOM * _needed_reach(design, model, memory)[0]
@@ -54,7 +56,7 @@ def draw_fence(design: Design, model: Any, memory: Any) -> None:
 
 
 @inlined
-def keep_fence(design: Design, model: Any, memory: Any) -> None:
+def keep_fence(design: Design, model: Model, memory: Floats) -> None:
     """Call after the hypotheses have moved."""
     if model.fence_reach == math.inf:
         model.fence_x, model.fence_y = leading_position(design, memory)
@@ -66,7 +68,7 @@ def keep_fence(design: Design, model: Any, memory: Any) -> None:
 
 
 @traced(returns=1)
-def _needed_reach(design: Design, model: Any, memory: Memory) -> Any:
+def _needed_reach(design: Design, model: Fields, memory: Memory) -> Any:
     reach = memory.running(0.0, Lanes.at_least)
     for offset, squared_radius in _gates(design, model, memory):
         reach.include((offset + squared_radius.sqrt()).max())
@@ -74,7 +76,7 @@ def _needed_reach(design: Design, model: Any, memory: Memory) -> Any:
 
 
 @traced(returns=bool)
-def _is_breached(design: Design, model: Any, memory: Memory) -> Mask:
+def _is_breached(design: Design, model: Fields, memory: Memory) -> Mask:
     breached = memory.running(False, operator.or_)
     for offset, squared_radius in _gates(design, model, memory):
         room = model.fence_reach - offset
@@ -82,7 +84,7 @@ def _is_breached(design: Design, model: Any, memory: Memory) -> Mask:
     return breached.value
 
 
-def _gates(design: Design, model: Any, memory: Memory) -> Iterator[tuple[Lanes, Lanes]]:
+def _gates(design: Design, model: Fields, memory: Memory) -> Iterator[tuple[Lanes, Lanes]]:
     """Within `model.horizon`: how far each gate's middle gets from the fence's, and its radius²."""
     survivors, middle = Table.survivors(design, memory), (model.fence_x, model.fence_y)
     for vector in survivors.vectors():

@@ -7,12 +7,14 @@ bank is simply moved when one of them wins.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-import numpy as np
-
-from ..compiler.jit import inlined
+from ..arrays import Floats, Ints
+from ..compiler.jit import in_python, inlined
+from ..compiler.records import Record, Records
 from ..model.design import Design
+from ..model.parameters import Model
+from ..settings import Motion
 from .filtering import position_at
 from .gate_box import draw_fence, leading_position
 from .steps import seed, write_moments
@@ -24,26 +26,6 @@ _NEGLIGIBLE = 1e-12
 _FARTHEST = 30.0
 _LEAST_JUMP = 2.0
 
-KNOCKS = np.dtype(
-    [
-        ("rate", "f8"),
-        ("variance", "f8"),
-        ("t", "i8"),
-        ("broad", "f8"),
-        ("weight", "f8", _CANDIDATES),
-        ("x", "f8", _CANDIDATES),
-        ("y", "f8", _CANDIDATES),
-        ("spread", "f8", _CANDIDATES),
-        ("born", "i8", _CANDIDATES),
-        # The knock that was last adopted.
-        ("is_news", "?"),
-        ("at", "i8"),
-        ("dx", "f8"),
-        ("dy", "f8"),
-    ],
-    align=True,
-)
-
 
 class Knock(NamedTuple):
     """When the first photon came from the new place, in nanoseconds, and the jump in pixels."""
@@ -53,9 +35,50 @@ class Knock(NamedTuple):
     dy: float
 
 
+class Knocks(Record):
+    rate: float
+    variance: float
+    lock: int
+    t: int
+    broad: float
+    weight: Annotated[Floats, _CANDIDATES]
+    x: Annotated[Floats, _CANDIDATES]
+    y: Annotated[Floats, _CANDIDATES]
+    spread: Annotated[Floats, _CANDIDATES]
+    born: Annotated[Ints, _CANDIDATES]
+    # The knock that was last adopted.
+    is_news: bool
+    at: int
+    dx: float
+    dy: float
+
+    @classmethod
+    def expected(cls, motion: Motion) -> "Records[Knocks]":
+        knocks = cls.zeros()
+        knocks[0].rate, knocks[0].variance = motion.knock_rate, motion.knock_size**2
+        return knocks
+
+    def follow(self, lock: int, t: int) -> None:
+        """The candidates belong to the lock with this number."""
+        if lock != self.lock:
+            self.lock, self.t = lock, t
+            in_python(forget_knocks)(self)
+
+    def news(self) -> Knock | None:
+        is_news, self.is_news = self.is_news, False
+        return Knock(int(self.at), float(self.dx), float(self.dy)) if is_news else None
+
+
 @inlined
 def weigh_knocks(
-    design: Design, model: Any, memory: Any, knocks: Any, t: int, x: float, y: float, odds: float
+    design: Design,
+    model: Model,
+    memory: Floats,
+    knocks: Knocks,
+    t: int,
+    x: float,
+    y: float,
+    odds: float,
 ) -> bool:
     """`odds` are the bank's for this event, 0 if it was gated. True if the bank has been moved."""
     seconds, knocks.t = max(t - knocks.t, 0) * 1e-9, t
@@ -91,14 +114,14 @@ def weigh_knocks(
 
 
 @inlined
-def forget_knocks(knocks: Any) -> None:
+def forget_knocks(knocks: Knocks) -> None:
     knocks.broad = 0.0
     for number in range(_CANDIDATES):
         knocks.weight[number] = 0.0
 
 
 @inlined
-def _odds_at(design: Design, model: Any, squared_distance: float, variance: float) -> float:
+def _odds_at(design: Design, model: Model, squared_distance: float, variance: float) -> float:
     if squared_distance > _FARTHEST * variance:
         return 0.0
     area = 2 * math.pi * variance if design.dims == 2 else math.sqrt(2 * math.pi * variance)
@@ -107,7 +130,7 @@ def _odds_at(design: Design, model: Any, squared_distance: float, variance: floa
 
 @inlined
 def _update_candidate(
-    design: Design, model: Any, knocks: Any, number: int, x: float, y: float, spot: float
+    design: Design, model: Model, knocks: Knocks, number: int, x: float, y: float, spot: float
 ) -> None:
     """A round Gaussian, closed after each event by matching moments."""
     dx, dy, spread = x - knocks.x[number], y - knocks.y[number], knocks.spread[number]
@@ -123,7 +146,9 @@ def _update_candidate(
 
 
 @inlined
-def _move_bank(design: Design, model: Any, memory: Any, knocks: Any, number: int, t: int) -> None:
+def _move_bank(
+    design: Design, model: Model, memory: Floats, knocks: Knocks, number: int, t: int
+) -> None:
     """Set the position afresh. Velocity, and whatever else the position hides, carries on."""
     was_x, was_y, _, _, _ = position_at(design, model, memory, t)
     x, y = knocks.x[number], knocks.y[number]

@@ -8,27 +8,74 @@ With λₖ(xᵢ) alone in the innovation, the ensemble shrinks twice as fast as 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined, vectorised
+from ..errors import PhotonlockError
 from ..model.design import Design
+from ..model.lookup import packed_outlines
+from ..model.mask import Mask
+from ..model.parameters import Model
 from ..model.propagation import factorise, step_over, write_propagator
+from ..model.shares import ShareTable, share_table
+from ..settings import Settings
+from ..settings.layout import layout_of
+from .evidence import Evidence
+from .steps import seed
 
 # The variance that a learnt log rate gains per photon. It settles to within about 6%.
 _RATE_DRIFT = 1e-5
 # Keeps the gain finite when an element with no dark counts fires far from every particle.
 LEAST_DARK_SHARE = 1e-6
 _SPARE_NORMALS = 2**15
+_MOST_STEPS = 64
+_NEAR = 3.5
+# Darkness pushes the particles off the array, where they would explain it for ever.
+_LEAST_VISIBLE = 0.25
+
+
+class Elements(NamedTuple):
+    table: ShareTable
+    outlines: Floats
+    centres: Floats
+    areas: Floats
+    """As shares of the live `area`."""
+    area: float
+    dark: Floats
+    """Each one's background rate. It is kept up to date if it is learnt."""
+    is_masked: NDArray[np.bool_]
+    best_share: float
+    """The most of the spot that the array ever counts."""
+
+    @classmethod
+    def of(cls, settings: Settings, spot: Floats) -> "Elements":
+        detector = settings.detector
+        try:
+            layout = layout_of(detector)
+        except ValueError as error:
+            raise PhotonlockError(f'tracker.estimator = "ensemble": {error}') from None
+        is_masked = Mask(detector).covers(*(layout.centres + 0.5).astype(np.int64).T)
+        table = share_table(layout, spot, detector.dims)
+        efficiencies = np.array(detector.efficiencies or 1.0) * ~is_masked
+        table = table._replace(shares=table.shares * efficiencies)
+        if (best_share := float(table.shares.sum(axis=2).max())) == 0:
+            raise PhotonlockError("the layout is empty: every element is masked or blind")
+        by_area = (settings.background.rate or 0.0) * layout.areas / layout.areas.sum()
+        dark = np.array(detector.dark_rates or by_area) * ~is_masked
+        area = float(layout.areas @ ~is_masked)
+        outlines, areas = packed_outlines(layout), layout.areas * ~is_masked / area
+        return cls(table, outlines, layout.centres, areas, area, dark, is_masked, best_share)
 
 
 class Cloud(NamedTuple):
     """The particles, and room to work on them."""
 
     states: Floats
-    """A column for each. The rows are the motion's states, then the log rate if it is learnt."""
+    """A column for each. The rows are the motion's states, then any that are learnt."""
     before: Floats
     signal: Floats
     """The signal rate on each element for each particle."""
@@ -38,13 +85,22 @@ class Cloud(NamedTuple):
     propagator: Floats
     normals: Floats
     """Drawn once. A stretch from a random offset costs far less than fresh draws."""
-    random: Any
+    random: NDArray[np.uint64]
+    rate_row: int
+    dark_row: int
+    """Each is −1 if that rate is given. The first is the log of all the rates that are learnt, and
+    the second the log of background over signal. Counts can show the one without the other."""
 
     @classmethod
     def of(
-        cls, design: Design, count: int, elements: int, learns: bool, rng: np.random.Generator
+        cls,
+        design: Design,
+        count: int,
+        elements: int,
+        learns: tuple[bool, bool],
+        rng: np.random.Generator,
     ) -> "Cloud":
-        rows = design.states + learns
+        rows = design.states + sum(learns)
         return cls(
             np.zeros((rows, count)),
             np.zeros((rows, count)),
@@ -55,11 +111,60 @@ class Cloud(NamedTuple):
             np.zeros((2 * design.states + 1, design.states)),
             rng.standard_normal(_SPARE_NORMALS + count),
             rng.integers(2**63, size=1, dtype=np.uint64),
+            design.states if learns[0] else -1,
+            rows - 1 if learns[1] else -1,
         )
 
 
 @inlined
-def move(design: Design, model: Any, memory: Any, cloud: Any, gap: int) -> None:
+def take_in_count(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    cloud: Cloud,
+    elements: Elements,
+    timing: tuple[int, int],
+    fired: int,
+    shift: Point,
+    is_lit: bool,
+) -> tuple[Evidence, Point]:
+    """`timing` is the count's time, and the silence before it. Unless `is_lit`, they only drift.
+
+    Also returns how far the silence and the count moved the estimate.
+    """
+    (t, silence), moved_x, moved_y = timing, 0.0, 0.0
+    # A step that expects at most one photon cannot overshoot.
+    steps = 1 + int(min(model.seen_rate * silence * 1e-9, _MOST_STEPS)) * is_lit
+    for left in range(steps, 0, -1):
+        gap = (t - model.t) // left
+        move(design, model, memory, cloud, gap)
+        model.t += gap
+        counted = illuminate(design, model, cloud, elements.table, shift)
+        if cloud.dark_row >= 0:
+            model.background_density = _darken(cloud, elements) / elements.area
+        model.seen_rate = model.signal_rate * elements.best_share
+        model.visible = max(counted / model.seen_rate, _LEAST_VISIBLE)
+        if is_lit:
+            x, y = _mean(cloud.states[0]), _mean(cloud.states[design.dims - 1])
+            correct(model, cloud, elements.dark, silence * 1e-9 / steps, fired if left == 1 else -1)
+            moved_x += _mean(cloud.states[0]) - x
+            moved_y += (_mean(cloud.states[design.dims - 1]) - y) * (design.dims - 1)
+    summarise(design, cloud)
+    seed(design, memory, cloud.moments)
+    odds = cloud.mean_signal[fired] / (elements.dark[fired] + LEAST_DARK_SHARE * model.signal_rate)
+    chance, (off_x, off_y) = odds / (1 + odds), _innovation(cloud, elements, fired)
+    pull, seconds = (
+        (chance * off_x, chance * off_y),
+        min(silence * 1e-9, _MOST_STEPS / model.seen_rate),
+    )
+    sight = _net_light(design, model, cloud, elements, shift, seconds, fired)
+    odds /= elements.best_share
+    evidence = Evidence(t, chance, chance**2, pull, (0.0, 0.0), 0.0, odds, 0.0, sight)
+    return evidence, (moved_x, moved_y)
+
+
+@inlined
+def move(design: Design, model: Model, memory: Floats, cloud: Cloud, gap: int) -> None:
     """Carry each particle over `gap` nanoseconds, exactly as the motion model says."""
     size, states, parts = design.states, cloud.states, cloud.propagator
     write_propagator(design, model, memory, step_over(design, model, memory, gap), parts)
@@ -75,19 +180,25 @@ def move(design: Design, model: Any, memory: Any, cloud: Any, gap: int) -> None:
         for row in range(size):
             _add(states[row], parts[row, column], cloud.before[column], 0.0)
             _add(states[row], parts[size + row, column], noise, -bias)
-    if len(states) > size:
+    for row in range(size, len(states)):
         noise = cloud.normals[_random_offset(cloud) :][:count]
         photons = min(model.signal_rate * gap * 1e-9, 100.0)
-        _add(states[size], math.sqrt(_RATE_DRIFT * photons), noise, -_mean(noise))
+        _add(states[row], math.sqrt(_RATE_DRIFT * photons), noise, -_mean(noise))
 
 
 @inlined
-def illuminate(design: Design, model: Any, cloud: Any, table: Any, shift: Any) -> float:
+def illuminate(
+    design: Design, model: Model, cloud: Cloud, table: ShareTable, shift: Point
+) -> float:
     """Work out each particle's light on each element. Returns the mean signal rate counted."""
     states, shares, signal = cloud.states, table.shares, cloud.signal
-    learns, rates = len(states) > design.states, 0.0
+    learns, rates = cloud.rate_row >= 0, 0.0
     for index in range(states.shape[1]):
-        rate = math.exp(states[design.states, index]) if learns else model.signal_rate
+        rate = math.exp(states[cloud.rate_row, index]) if learns else model.signal_rate
+        if cloud.dark_row >= 0:
+            ratio = math.exp(states[cloud.dark_row, index])
+            rate /= 1 + ratio * learns
+            cloud.before[0, index] = rate * ratio
         y = states[1, index] + shift[1] if design.dims == 2 else 0.0
         column, right = locate(table, 0, states[0, index] + shift[0])
         row, lower = locate(table, 1, y)
@@ -108,7 +219,18 @@ def illuminate(design: Design, model: Any, cloud: Any, table: Any, shift: Any) -
 
 
 @inlined
-def locate(table: Any, axis: int, place: float) -> tuple[int, float]:
+def _darken(cloud: Cloud, elements: Elements) -> float:
+    """Put the particles' mean background in `elements`, and add the rest to each one's light."""
+    rates = cloud.before[0]
+    mean = _mean(rates)
+    for element in range(len(elements.dark)):
+        elements.dark[element] = mean * elements.areas[element]
+        _add(cloud.signal[element], elements.areas[element], rates, -mean)
+    return mean
+
+
+@inlined
+def locate(table: ShareTable, axis: int, place: float) -> tuple[int, float]:
     """The table's node before `place`, and how far it is to the next."""
     last = table.shares.shape[1 - axis] - 1
     at = (place - table.origin[axis]) / table.spacing[axis]
@@ -118,7 +240,7 @@ def locate(table: Any, axis: int, place: float) -> tuple[int, float]:
 
 
 @inlined
-def correct(model: Any, cloud: Any, dark: Any, seconds: float, fired: int) -> None:
+def correct(model: Model, cloud: Cloud, dark: Floats, seconds: float, fired: int) -> None:
     """Take in a silence, and then a count on the element `fired` unless that is −1."""
     states, signal, mean_signal = cloud.states, cloud.signal, cloud.mean_signal
     least_dark = LEAST_DARK_SHARE * model.signal_rate
@@ -138,7 +260,7 @@ def correct(model: Any, cloud: Any, dark: Any, seconds: float, fired: int) -> No
 
 
 @inlined
-def summarise(design: Design, cloud: Any) -> None:
+def summarise(design: Design, cloud: Cloud) -> None:
     """Write the mean and covariance into `cloud.moments`, laid out as a column of the bank."""
     states, moments, entry = cloud.states, cloud.moments, 1 + design.states
     for row in range(design.states):
@@ -152,21 +274,59 @@ def summarise(design: Design, cloud: Any) -> None:
 
 
 @inlined
-def _random_offset(cloud: Any) -> int:
+def _innovation(cloud: Cloud, elements: Elements, fired: int) -> tuple[float, float]:
+    """The fired element's centre, less the mean centre that a signal photon would report."""
+    x = y = 0.0
+    total = 1e-300
+    for element in range(len(cloud.mean_signal)):
+        signal = cloud.mean_signal[element]
+        x += signal * (elements.centres[fired, 0] - elements.centres[element, 0])
+        y += signal * (elements.centres[fired, 1] - elements.centres[element, 1])
+        total += signal
+    return x / total, y / total
+
+
+@inlined
+def _net_light(
+    design: Design,
+    model: Model,
+    cloud: Cloud,
+    elements: Elements,
+    shift: Point,
+    seconds: float,
+    fired: int,
+) -> tuple[float, float, float]:
+    """The count near the spot less the dark counts expected there, and its moments in x and y.
+
+    The mirror's probe needs these. Counts weighted by their signal odds would lean towards the
+    predicted place, so far on large elements that a dead mirror would seem to answer.
+    """
+    spot_x, spot_y = cloud.moments[1] + shift[0], (cloud.moments[2] + shift[1]) * (design.dims - 1)
+    light = x = y = 0.0
+    for element in range(len(elements.dark)):
+        centre_x, centre_y = elements.centres[element, 0], elements.centres[element, 1]
+        if (centre_x - spot_x) ** 2 + (centre_y - spot_y) ** 2 < _NEAR**2 * model.spot[0]:
+            net = (element == fired) - elements.dark[element] * seconds
+            light, x, y = light + net, x + net * centre_x, y + net * centre_y
+    return light, x, y
+
+
+@inlined
+def _random_offset(cloud: Cloud) -> int:
     """From a 64-bit congruence with Knuth's multiplier."""
     cloud.random[0] = cloud.random[0] * np.uint64(6364136223846793005) + np.uint64(1)
     return int(np.int64(cloud.random[0] >> np.uint64(40))) % _SPARE_NORMALS
 
 
 @inlined
-def _add(target: Any, scale: float, values: Any, offset: float) -> None:
+def _add(target: Floats, scale: float, values: Floats, offset: float) -> None:
     if scale != 0:
         for index in range(len(target)):
             target[index] += scale * (values[index] + offset)
 
 
 @vectorised
-def _mean(values: Any) -> float:
+def _mean(values: Floats) -> float:
     total = 0.0
     for index in range(len(values)):
         total += values[index]
@@ -174,7 +334,7 @@ def _mean(values: Any) -> float:
 
 
 @vectorised
-def _covariance(first: Any, first_mean: float, second: Any, second_mean: float) -> float:
+def _covariance(first: Floats, first_mean: float, second: Floats, second_mean: float) -> float:
     total = 0.0
     for index in range(len(first)):
         total += (first[index] - first_mean) * (second[index] - second_mean)

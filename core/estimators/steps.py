@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..compiler.exp import gaussian_falloff
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes, Mask
-from ..compiler.tracing import Memory, traced
+from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
 from ..model.gaussian import Array, Hypotheses, Innovation, Propagator, Table, array, scaled
+from ..model.parameters import Model
 from ..model.propagation import Step, propagator
+from .evidence import Update
 
 _STEEPEST_TILT = 5.0
 
 
 @inlined
-def update(design: Design, model: Any, memory: Any, step: Step, x: float, y: float) -> Any:
+def update(design: Design, model: Model, memory: Floats, step: Step, x: float, y: float) -> Update:
     """Take in an event. Returns its signal odds, and the sums over the signal children of
     weight × eₓ, weight × e_y and weight × eᵀS⁻¹e."""
     noise_half, signal_half, odds, pull_x, pull_y, spread = branch(
@@ -39,7 +42,9 @@ def update(design: Design, model: Any, memory: Any, step: Step, x: float, y: flo
 
 
 @traced(returns=bool)
-def within_gate(design: Design, model: Any, memory: Memory, step: Step, x: Lanes, y: Lanes) -> Mask:
+def within_gate(
+    design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, y: Lanes
+) -> Mask:
     """Whether any hypothesis could take the event for signal."""
     survivors = Table.survivors(design, memory)
     ahead = propagator(design, model, memory, step)
@@ -52,7 +57,7 @@ def within_gate(design: Design, model: Any, memory: Memory, step: Step, x: Lanes
 
 
 @traced(returns=6)
-def branch(design: Design, model: Any, memory: Memory, step: Step, x: Lanes, y: Lanes) -> Any:
+def branch(design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, y: Lanes) -> Any:
     """Give each survivor a noise child and a signal child.
 
     Both weights are divided by b(r): the noise child keeps w, and the signal child gets
@@ -85,7 +90,7 @@ def branch(design: Design, model: Any, memory: Memory, step: Step, x: Lanes, y: 
 
 
 def _weighing(
-    design: Design, model: Any, memory: Memory, ahead: Propagator, position: Array
+    design: Design, model: Fields, memory: Memory, ahead: Propagator, position: Array
 ) -> Callable[[Hypotheses, Innovation], Lanes]:
     """The rule for a signal child's weight."""
     if design.weights == "exact":
@@ -96,13 +101,15 @@ def _weighing(
 
 
 @traced()
-def fold_halves(design: Design, model: Any, memory: Memory, total: Lanes) -> None:
+def fold_halves(design: Design, model: Fields, memory: Memory, total: Lanes) -> None:
     """Merge each hypothesis with the twin that differs only about the oldest event."""
     _survive(design, model, memory, total, Hypotheses.merged)
 
 
 @traced()
-def keep_half(design: Design, model: Any, memory: Memory, was_signal: Mask, total: Lanes) -> None:
+def keep_half(
+    design: Design, model: Fields, memory: Memory, was_signal: Mask, total: Lanes
+) -> None:
     """Settle the verdict on the oldest event, and drop the half that disagrees."""
 
     def choose(noise: Hypotheses, signal: Hypotheses) -> Hypotheses:
@@ -114,7 +121,7 @@ def keep_half(design: Design, model: Any, memory: Memory, was_signal: Mask, tota
 
 def _survive(
     design: Design,
-    model: Any,
+    model: Fields,
     memory: Memory,
     total: Lanes,
     reduce: Callable[[Hypotheses, Hypotheses], Hypotheses],
@@ -128,7 +135,7 @@ def _survive(
 
 
 @traced(returns=5)
-def predict(design: Design, model: Any, memory: Memory, step: Step) -> Any:
+def predict(design: Design, model: Fields, memory: Memory, step: Step) -> Any:
     """The position's mean and covariance after `step`: x, y, var_x, cov_xy, var_y."""
     _, mean, cov = _mixture(design, memory, propagator(design, model, memory, step))
     if design.dims == 1:
@@ -223,6 +230,6 @@ def _twins(design: Design, memory: Memory, vector: Any) -> tuple[Hypotheses, Hyp
     return children.load(vector), children.from_vector(design.half // design.lanes).load(vector)
 
 
-def _spot(design: Design, model: Any) -> Array:
+def _spot(design: Design, model: Fields) -> Array:
     xx, xy, yy = (model.spot[index] for index in range(3))
     return array([[xx, xy], [xy, yy]])[: design.dims, : design.dims]

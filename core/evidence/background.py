@@ -1,29 +1,56 @@
-"""Recounting the background over the whole detector, which the loop otherwise keeps up itself."""
+"""The count of events over the whole detector, and the background rate that it shows."""
 
-from typing import Any
+import math
 
+from ..compiler.jit import inlined
+from ..compiler.records import Record
 from ..events import SECOND, Events
 from ..model.mask import Mask
 from ..stream.history import History
-from .rates import NOISE_MEMORY
+
+# In events: the rate is then good to under 2%.
+_MEMORY = 4096.0
 
 
-def measured_background(watch: Any, t: int) -> float:
-    noise = max(float(watch["counted"] + watch["noise_offset"]), 0.0)
-    return noise * SECOND / max(t - int(watch["noise_since"]), 1)
+class Background(Record):
+    masked: int
+    counted: int
+    counted_before: int
+    """By the end of the last window."""
+    offset: float
+    """`counted` plus this is the background events from `since` on."""
+    since: int
+    known: float
+    """The rate if it is given, or the estimator's own. NaN if the count must show it."""
+
+    def measured(self, t: int) -> float:
+        return max(float(self.counted + self.offset), 0.0) * SECOND / max(t - int(self.since), 1)
+
+    def recount(self, mask: Mask, events: Events, signal_rate: float) -> None:
+        """Measure it afresh on `events`, now that part of it is known to be something else."""
+        began = int(events[0]["t"])
+        photons = signal_rate * (int(events[-1]["t"]) - began) / SECOND
+        noise = max(int(mask.passes(events).sum()) - photons, 0.0)
+        self.since, self.offset = began, noise - self.counted
+
+    def forget_old(self, mask: Mask, history: History) -> None:
+        """For the search, during which the loop forgets nothing."""
+        if self.counted + self.offset > 2 * _MEMORY:
+            events = history.last(int(_MEMORY)).events
+            if events[0]["t"] < events[-1]["t"]:
+                self.recount(mask, events, 0.0)
 
 
-def recount_background(watch: Any, mask: Mask, events: Events, signal_rate: float) -> None:
-    """Measure it afresh on `events`, now that part of it is known to be something else."""
-    began = int(events[0]["t"])
-    photons = signal_rate * (int(events[-1]["t"]) - began) / SECOND
-    noise = max(int(mask.passes(events).sum()) - photons, 0.0)
-    watch["noise_since"], watch["noise_offset"] = began, noise - watch["counted"]
+@inlined
+def background_rate(background: Background, photons: float, t: int) -> float:
+    """NaN until some time has passed. `photons` have yet to be taken off the count."""
+    noise = max(background.counted + background.offset - photons, 0.5)
+    return noise / ((t - background.since) * 1e-9) if t > background.since else math.nan
 
 
-def forget_old_background(watch: Any, mask: Mask, history: History) -> None:
-    """For the search, during which the loop forgets nothing."""
-    if watch["counted"] + watch["noise_offset"] > 2 * NOISE_MEMORY:
-        events = history.last(int(NOISE_MEMORY)).events
-        if events[0]["t"] < events[-1]["t"]:
-            recount_background(watch, mask, events, 0.0)
+@inlined
+def forget_background(background: Background, t: int) -> None:
+    noise = background.counted + background.offset
+    if noise > _MEMORY and t > background.since:
+        background.offset -= noise - _MEMORY
+        background.since = t - max(int((t - background.since) * (_MEMORY / noise)), 1)

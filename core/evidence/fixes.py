@@ -1,111 +1,121 @@
 """A long record of where the photons put the spot, whatever the motion was thought to be.
 
-A fix is the spot's mean position over some laps: the filter's own, corrected by one Newton step on
-the photons' pull. Laps are pooled until a fix is nearly as sure as the filter, so the record spans
-hundreds of the filter's memories however tight it is.
+A fix is the spot's mean position over some windows: the filter's own, corrected by one Newton step
+on the photons' pull. Windows are pooled until a fix is nearly as sure as the filter, so the record
+spans hundreds of the filter's memories however tight it is.
 """
 
-from typing import Any
+from typing import Annotated
 
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined, kernel
+from ..compiler.records import Record
 from ..estimators.edges import WHOLLY_VISIBLE
-from ..estimators.gate_box import leading_variance
 from ..model.design import Design
+from ..model.parameters import Model
+from .window import Sums
 
 FIXES = 2048
 # A fix's columns. PLACE and NOISE are followed by those of the second axis.
 SECONDS, PLACE, NOISE, COLUMNS = 0, 1, 3, 5
-
-FIX_FIELDS = [
-    ("keeps_fixes", "?"),
-    ("fix_count", "i8"),
-    ("fixes_since", "f8"),  # the lock's age when the record began
-    ("motion_due", "f8"),  # and when it is next to be fitted
-    ("shunned_until", "f8"),  # no fixes are kept before this age
-    ("centre_weight", "f8"),  # 0 unless the centre is the mean of the fixes
-    ("fix_surprise", "f8"),  # the recent mean of pull² over what chance would give
-    # Sums over the fix that is still open.
-    ("fix_began", "i8"),
-    ("fix_photons", "f8"),
-    ("fix_pull", "f8", 2),
-    ("fix_squares", "f8", 2),
-    ("fix_place", "f8", 2),
-    ("fixes", "f8", (FIXES, COLUMNS)),
-]
+MOST_PHOTONS_PER_FIX = 4096.0
 
 _NOISE_PER_VARIANCE = 4.0
-MOST_PHOTONS_PER_FIX = 4096.0
 _PHOTONS_TO_SHUN = 4096.0
 _PHOTONS_TO_FIRST_FIT = 100.0
 _SURPRISE_MEMORY, _SURPRISE_OF_NEW_MOTION = 256.0, 1.35
 
 
+class Fixes(Record):
+    are_kept: bool
+    count: int
+    since: float
+    """The lock's age when the record began."""
+    due: float
+    """And when it is next to be fitted."""
+    shunned_until: float
+    """None is kept before this age."""
+    centre_weight: float
+    """0 unless the centre is their mean."""
+    surprise: float
+    """The recent mean of pull² over what chance would give."""
+    # Sums over the one that is still open.
+    began: int
+    photons: float
+    pull: Annotated[Floats, 2]
+    squares: Annotated[Floats, 2]
+    place: Annotated[Floats, 2]
+    rows: Annotated[Floats, (FIXES, COLUMNS)]
+
+
 @kernel
-def restart_fixes(watch: Any, t: int) -> None:
+def restart_fixes(fixes: Fixes, age: float, t: int) -> None:
     """Forget the record, once it tells of another place or another motion."""
-    watch.fix_count, watch.centre_weight, watch.fixes_since = 0, 0.0, watch.age
-    watch.fix_surprise = 1.0
-    if watch.keeps_fixes:
-        watch.motion_due = watch.age + _PHOTONS_TO_FIRST_FIT
-    _open_fix(watch, t)
+    fixes.count, fixes.centre_weight, fixes.since, fixes.surprise = 0, 0.0, age, 1.0
+    if fixes.are_kept:
+        fixes.due = age + _PHOTONS_TO_FIRST_FIT
+    _open_fix(fixes, t)
 
 
 @inlined
-def add_lap_to_fix(design: Design, model: Any, watch: Any, place: tuple[float, float]) -> None:
-    """`place` is the filter's mean position over the lap."""
-    if watch.visible <= WHOLLY_VISIBLE:
-        watch.shunned_until = watch.age + _PHOTONS_TO_SHUN
-    # To leave out only the laps spent at an edge would put the centre too far in.
-    if watch.age < watch.shunned_until:
-        had_fixes = watch.fix_count > 0
-        restart_fixes(watch, model.t)
+def add_to_fix(
+    design: Design, model: Model, fixes: Fixes, window: Sums, slope: Floats, place: Point
+) -> None:
+    """`slope` is the visible share's, and `place` the filter's mean position over the window."""
+    if model.visible <= WHOLLY_VISIBLE:
+        fixes.shunned_until = window.age + _PHOTONS_TO_SHUN
+    # To leave out only the windows spent at an edge would put the centre too far in.
+    if window.age < fixes.shunned_until:
+        had_fixes = fixes.count > 0
+        restart_fixes(fixes, window.age, model.t)
         if had_fixes:
-            watch.motion_due = watch.age
+            fixes.due = window.age
         return
-    watch.fix_photons += watch.lap_photons
-    expected = watch.lap_photons / watch.visible
+    fixes.photons += window.photons
+    expected = window.photons / model.visible
     for axis in range(design.dims):
         # The photons that an edge hides would have pulled too.
-        hidden = model.spot[axis] * watch.slope[0] + model.spot[axis + 1] * watch.slope[1]
-        squares = watch.lap_squares[1 + axis]
-        watch.fix_pull[axis] += watch.lap_pull[axis] - expected * hidden
-        watch.fix_squares[axis] += squares
-        watch.fix_place[axis] += squares * place[axis]
+        hidden = model.spot[axis] * slope[0] + model.spot[axis + 1] * slope[1]
+        fixes.pull[axis] += window.pull[axis] - expected * hidden
+        fixes.squares[axis] += window.squares[axis]
+        fixes.place[axis] += window.squares[axis] * place[axis]
 
 
 @inlined
-def close_fix_if_due(design: Design, model: Any, memory: Any, watch: Any) -> None:
-    variance = leading_variance(design, memory)
-    is_sure = model.spot[0] ** 2 < _NOISE_PER_VARIANCE * variance * watch.fix_squares[0]
-    is_due = is_sure or watch.fix_photons > MOST_PHOTONS_PER_FIX or watch.age >= watch.motion_due
+def close_fix_if_due(
+    design: Design, model: Model, fixes: Fixes, variance: float, age: float
+) -> None:
+    """`variance` is the filter's."""
+    is_sure = model.spot[0] ** 2 < _NOISE_PER_VARIANCE * variance * fixes.squares[0]
+    is_due = is_sure or fixes.photons > MOST_PHOTONS_PER_FIX or age >= fixes.due
     # Made-up events may all lie on one line, and a coarse clock may put them at one instant.
-    least = min(watch.fix_squares[0], watch.fix_squares[design.dims - 1])
-    if not (is_due and least > 0.01 * model.spot[0] and model.t > watch.fix_began):
+    least = min(fixes.squares[0], fixes.squares[design.dims - 1])
+    if not (is_due and least > 0.01 * model.spot[0] and model.t > fixes.began):
         return
-    fix = watch.fixes[watch.fix_count % FIXES]
-    fix[SECONDS] = (model.t - watch.fix_began) * 1e-9
+    fix = fixes.rows[fixes.count % FIXES]
+    fix[SECONDS] = (model.t - fixes.began) * 1e-9
     for axis in range(design.dims):
-        spot, share = model.spot[2 * axis], 1 / watch.fix_squares[axis]
-        fix[PLACE + axis] = (watch.fix_place[axis] + spot * watch.fix_pull[axis]) * share
+        spot, share = model.spot[2 * axis], 1 / fixes.squares[axis]
+        fix[PLACE + axis] = (fixes.place[axis] + spot * fixes.pull[axis]) * share
         fix[NOISE + axis] = spot * spot * share
-        surprise = watch.fix_pull[axis] ** 2 * share
-        watch.fix_surprise += (surprise - watch.fix_surprise) * (1 / _SURPRISE_MEMORY)
-    watch.fix_count += 1
-    if watch.centre_weight > 0:
-        weight = watch.fix_squares[0] / model.spot[0] ** 2
-        watch.centre_weight = watch.centre_weight * (1 - 1 / FIXES) + weight
+        surprise = fixes.pull[axis] ** 2 * share
+        fixes.surprise += (surprise - fixes.surprise) * (1 / _SURPRISE_MEMORY)
+    fixes.count += 1
+    if fixes.centre_weight > 0:
+        weight = fixes.squares[0] / model.spot[0] ** 2
+        fixes.centre_weight = fixes.centre_weight * (1 - 1 / FIXES) + weight
         for axis in range(design.dims):
             gap = fix[PLACE + axis] - model.centre[axis]
-            model.centre[axis] += gap * (weight / watch.centre_weight)
+            model.centre[axis] += gap * (weight / fixes.centre_weight)
     # Where one fix is surer than the filter, the refit's own alarm watches the motion.
-    is_tight = variance * watch.fix_squares[0] < model.spot[0] ** 2
-    _open_fix(watch, model.t)
-    if is_tight and watch.fix_surprise > _SURPRISE_OF_NEW_MOTION:
-        restart_fixes(watch, model.t)
+    is_tight = variance * fixes.squares[0] < model.spot[0] ** 2
+    _open_fix(fixes, model.t)
+    if is_tight and fixes.surprise > _SURPRISE_OF_NEW_MOTION:
+        restart_fixes(fixes, age, model.t)
 
 
 @inlined
-def _open_fix(watch: Any, t: int) -> None:
-    watch.fix_began, watch.fix_photons = t, 0.0
+def _open_fix(fixes: Fixes, t: int) -> None:
+    fixes.began, fixes.photons = t, 0.0
     for axis in range(2):
-        watch.fix_pull[axis] = watch.fix_squares[axis] = watch.fix_place[axis] = 0.0
+        fixes.pull[axis] = fixes.squares[axis] = fixes.place[axis] = 0.0

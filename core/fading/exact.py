@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..arrays import Floats
 from ..errors import PhotonlockError
 from .model import Exponential, FadingModel, Polynomial, as_counts
-from .series import Floats, Series
+from .series import Series
 
 MOST_DEGREE = 2000
 TOLERANCE = 1e-6

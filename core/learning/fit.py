@@ -189,7 +189,7 @@ class Fitter:
     def _notice_pixels(self, excerpt: Excerpt) -> None:
         if self._settings.detector.whole_pixels is None:
             whole = not (excerpt.events["x"][:64] % 1).any()
-            self._likelihood.bank.model["pixel_variance"] = PIXEL_VARIANCE * whole
+            self._likelihood.bank.model.pixel_variance = PIXEL_VARIANCE * whole
 
     def _is_cornered(self, excerpt: Excerpt, scene: Scene) -> bool:
         """In a corner the visible share depends on the tilt, which `edges` leaves out."""

@@ -7,21 +7,13 @@ when the events surprise it.
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..estimators.bank import Bank
-from ..evidence.rates import (
-    CRUMB,
-    CRUMBS,
-    DRIFT_MEMORY,
-    LONG_LOCK,
-    LONGEST_INTERVAL,
-    PHOTONS_PER_LAP,
-    RATE_MEMORY,
-    SURROUND_WIDTHS,
-)
+from ..evidence.rates import DRIFT_MEMORY, RATE_MEMORY, SURROUND_WIDTHS
+from ..evidence.readers import Readers
+from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, WAYPOINT, WAYPOINTS
 from ..model.mask import Mask
 from ..model.scene import Scene
 from ..settings import Settings
@@ -36,7 +28,7 @@ PHOTONS_PER_FIT = 4096
 _PHOTONS_AFTER_A_CHANGE = 768
 # With an error above this share of the spot's width, a poor motion model can lose the spot.
 _LOOSE = 0.5
-_SHORTEST_CALM = 2 * PHOTONS_PER_LAP
+_SHORTEST_CALM = 2 * PHOTONS_PER_WINDOW
 _REACH_IN_WIDTHS = 6.0
 _RELAXATIONS_TO_SHOW = 3.0
 _EVENTS_REFITTED_PER_EVENT = 512
@@ -46,32 +38,45 @@ _BRIGHT, _SECONDS_PER_PASS, _LONGEST_PAUSE = 5000.0, 0.001, 512
 
 class Learner:
     def __init__(
-        self, settings: Settings, bank: Bank, watch: Any, history: History, mask: Mask
+        self, settings: Settings, bank: Bank, readers: Readers, history: History, mask: Mask
     ) -> None:
         self.fitter = Fitter(settings, mask)
         self.contradictions = Contradictions(settings)
-        self.trail = np.zeros(CRUMBS, CRUMB)
-        self.motion = MotionLearner(settings, bank, watch)
+        self.waypoints = np.zeros(WAYPOINTS, WAYPOINT)
+        self.motion = MotionLearner(settings, bank, readers.fixes, readers.window)
         self.diffusion_error = 0.0
         """The standard error of ln(diffusion)."""
-        self._settings, self._bank, self._watch = settings, bank, watch
+        self._settings, self._bank, self._readers = settings, bank, readers
+        self._window, self._rates, self._review = readers.window, readers.rates, readers.review
         self._history, self._mask = history, mask
         self._learns_more_than_rates = self.fitter.learns_diffusion or settings.spot.shape is None
         # Blocks make events cheaper, and reviews must keep their share of the cost.
         self._longest_interval = LONGEST_INTERVAL * max(settings.tracker.block / 8, 1)
         self._calm = _SHORTEST_CALM
         self._steady_since, self._knows_motion = 0.0, False
-        watch["learns_relaxation"] = self.fitter.learns_relaxation
+        self._bank.model.learns_relaxation = self.fitter.learns_relaxation
+
+    @property
+    def age(self) -> float:
+        """The lock's, in photons."""
+        return self._window.age
 
     def begin(self, scene: Scene, crumbs: np.ndarray, volume: float) -> None:
         """Start from `scene`, as seen along `crumbs` over `volume` pixel-seconds."""
-        watch, photons = self._watch, float(crumbs["age"][-1])
-        self.trail[: len(crumbs)] = crumbs
-        watch["laps"], watch["age"], watch["seen_rate"] = len(crumbs), photons, scene.signal_rate
-        watch["knocked_at"] = -1.0
-        watch["photons"] = min(max(photons, PHOTONS_PER_LAP), RATE_MEMORY)
-        watch["exposure"] = watch["photons"] / scene.signal_rate
-        watch["local_volume"], watch["local_noise"] = volume, volume * scene.background_density
+        photons = float(crumbs["age"][-1])
+        self.waypoints[: len(crumbs)] = crumbs
+        self._window.closed, self._window.age, self._bank.model.seen_rate = (
+            len(crumbs),
+            photons,
+            scene.signal_rate,
+        )
+        self._review.knocked_at = -1.0
+        self._rates.photons = min(max(photons, PHOTONS_PER_WINDOW), RATE_MEMORY)
+        self._rates.exposure = self._rates.photons / scene.signal_rate
+        self._rates.local_volume, self._rates.local_noise = (
+            volume,
+            volume * scene.background_density,
+        )
         self._calm, self._steady_since, self._knows_motion = _SHORTEST_CALM, 0.0, False
         self.diffusion_error = math.inf if self.fitter.learns_diffusion else 0.0
         self._put_in_force(scene)
@@ -80,20 +85,20 @@ class Learner:
 
     def crumbs(self) -> np.ndarray:
         """Where the spot was at the end of each recent lap, the oldest first."""
-        laps = int(self._watch["laps"])
-        return self.trail.take(np.arange(max(laps - CRUMBS, 0), laps) % CRUMBS)
+        laps = int(self._window.closed)
+        return self.waypoints.take(np.arange(max(laps - WAYPOINTS, 0), laps) % WAYPOINTS)
 
     def excerpt(self, photons: float) -> Excerpt | None:
         """The events about the trail of the last `photons`, or as much of it as there is."""
         # The fit knows nothing of knocks, so it must not span one.
-        if self._watch["knocked_at"] >= 0:
+        if self._review.knocked_at >= 0:
             photons = min(
-                photons, self._watch["age"] - self._watch["knocked_at"] - 1.5 * PHOTONS_PER_LAP
+                photons, self._window.age - self._review.knocked_at - 1.5 * PHOTONS_PER_WINDOW
             )
             if photons <= 0:
                 return None
         crumbs = self.crumbs()
-        first = np.searchsorted(crumbs["age"], self._watch["age"] - photons, side="right") - 1
+        first = np.searchsorted(crumbs["age"], self._window.age - photons, side="right") - 1
         crumbs = crumbs[max(first, 0) :]
         window = self._history.last(self._history.count_since(int(crumbs["t"][0]) - 1))
         stride = max(np.abs(np.diff(crumbs[axis])).max(initial=0) for axis in "xy")
@@ -106,16 +111,18 @@ class Learner:
         Spreading the passes out keeps any one delay to the tracking path short. `was_misled`
         says that the bank has been taking in a hot pixel.
         """
-        watch, age = self._watch, float(self._watch["age"])
-        due_at, watch["review_at"], watch["alarms_from"] = watch["review_at"], math.inf, math.inf
+        age = float(self._window.age)
+        due_at, self._review.due, self._review.alarms_from = self._review.due, math.inf, math.inf
         alarmed, steady = was_misled or age < due_at, age - self._steady_since
         photons = min(steady, _PHOTONS_AFTER_A_CHANGE if alarmed else PHOTONS_PER_FIT)
         excerpt, fit = self.excerpt(photons), None
         may_relax = not alarmed or self._bank.scene.relaxation > 0
         # The record of fixes would overrule a routine refit's relaxation.
         may_relax &= alarmed or steady < LONG_LOCK or not self.motion.is_in_charge
-        pause = min((watch["seen_rate"] + background_rate) * _SECONDS_PER_PASS, _LONGEST_PAUSE)
-        pause *= watch["seen_rate"] > _BRIGHT
+        pause = min(
+            (self._bank.model.seen_rate + background_rate) * _SECONDS_PER_PASS, _LONGEST_PAUSE
+        )
+        pause *= self._bank.model.seen_rate > _BRIGHT
         if excerpt is not None:
             steps = self._refit(excerpt, alarmed or steady < PHOTONS_PER_FIT, may_relax)
             try:
@@ -134,7 +141,7 @@ class Learner:
             moves_anew = not is_overruled and _motion_differs(fitted, scene, strict)
             changed = alarmed and (moves_anew or _width_differs(fitted, scene, strict))
             if (alarmed and moves_anew) or was_misled:
-                self.motion.restart(fitted, int(self._bank.model["t"]))
+                self.motion.restart(fitted, int(self._bank.model.t))
             if changed or was_misled or not alarmed:
                 self._note_certainty(fit)
                 scene = self.motion.reconcile(fitted, self.diffusion_error)
@@ -147,13 +154,15 @@ class Learner:
 
     def _scene_of(self, fit: Fit, takes_rate: bool) -> Scene:
         """The loop's own rates are fresher than a fit's, once they have forgotten the search's."""
-        watch, now = self._watch, self._bank.scene
+        now = self._bank.scene
         # Over a few ticks of a coarse clock, the span is too short by a good part of itself.
-        if takes_rate and fit.excerpt.ended - fit.excerpt.began > 20 * int(watch["grain"]):
-            watch["seen_rate"] = fit.scene.signal_rate
-            watch["exposure"] = watch["photons"] / fit.scene.signal_rate
+        if takes_rate and fit.excerpt.ended - fit.excerpt.began > 20 * int(
+            self._readers.lock.grain
+        ):
+            self._bank.model.seen_rate = fit.scene.signal_rate
+            self._rates.exposure = self._rates.photons / fit.scene.signal_rate
         rates = {
-            "signal_rate": float(watch["seen_rate"]),
+            "signal_rate": float(self._bank.model.seen_rate),
             "background_density": now.background_density,
         }
         return with_given(replace(fit.cautious_scene, **rates), self._settings)
@@ -183,28 +192,27 @@ class Learner:
             self._bank.resume(run.t, run.moments)
 
     def seen_scene(self) -> Scene:
-        return replace(self._bank.scene, signal_rate=float(self._watch["seen_rate"]))
+        return replace(self._bank.scene, signal_rate=float(self._bank.model.seen_rate))
 
     def _width(self) -> float:
         return self._bank.scene.width(self._mask.dims)
 
     def _put_in_force(self, scene: Scene, review_at: float | None = None) -> None:
-        watch = self._watch
         self._bank.scene = with_given(scene, self._settings)
         width = self._width()
         # A whole number of pixels across, to hold as many of their centres as its area says.
-        watch["surround_reach"] = math.ceil(2 * SURROUND_WIDTHS * width) / 2
-        watch["clear_reach"] = 0.0
-        watch["reviewed_rate"] = watch["seen_rate"]
-        watch["spread"] = self._mask.dims * watch["photons"]
-        watch["drift_power"] = watch["pull_power"] = DRIFT_MEMORY * width**2
+        self._window.surround_reach = math.ceil(2 * SURROUND_WIDTHS * width) / 2
+        self._readers.edges.clear_reach = 0.0
+        self._review.rate = self._bank.model.seen_rate
+        self._rates.spread = self._mask.dims * self._rates.photons
+        self._rates.drift_power = self._rates.pull_power = DRIFT_MEMORY * width**2
         self._calm = min(max(self._calm, _SHORTEST_CALM), self._longest_interval)
-        watch["alarms_from"] = watch["age"] + self._calm
-        steady = watch["age"] - self._steady_since
+        self._review.alarms_from = self._window.age + self._calm
+        steady = self._window.age - self._steady_since
         growth = 0.2 if self._learns_more_than_rates and not self._knows_motion else 3.0
         # A fit of full length is as good as any later one, and a change raises an alarm.
         growth = math.inf if steady >= PHOTONS_PER_FIT else growth
-        watch["review_at"] = review_at or watch["age"] + min(
+        self._review.due = review_at or self._window.age + min(
             growth * steady, self._longest_interval
         )
 

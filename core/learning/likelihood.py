@@ -1,25 +1,26 @@
 """The likelihood of a scene, from the bank's normalising constants over an excerpt."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
 from ..compiler.jit import kernel
+from ..compiler.records import Records
 from ..estimators.bank import Bank
-from ..estimators.edges import EDGE_FIELDS, allow_for_edges
+from ..estimators.edges import Edges, allow_for_edges
 from ..estimators.filtering import take_in
 from ..estimators.gate_box import fence_distance, inside_fence, leading_position
 from ..estimators.steps import within_gate, write_moments
+from ..events import Events
 from ..model.design import Design
 from ..model.mask import Mask
+from ..model.parameters import Model
 from ..model.propagation import step_over
 from ..model.scene import Scene
 from ..settings import Settings, Tracking
 from .excerpt import Excerpt
 
-_EDGES = np.dtype(EDGE_FIELDS)
 # Always folding, and a wide gate, keep the likelihood smooth enough to difference.
 _SMOOTH = Tracking(depth=2, fold_above=0.0, gate=1e-4)
 
@@ -54,40 +55,33 @@ class Likelihood:
             bank.design,
             bank.models,
             bank.memory,
-            np.zeros(1, _EDGES),
+            Edges.zeros(),
             self._mask.rectangles,
-            excerpt.events,
-            excerpt.shifts,
-            excerpt.ended,
-            odds,
-            path,
-            moments,
+            (excerpt.events, excerpt.shifts, excerpt.ended),
+            (odds, path, moments),
         )
         terms = np.log1p(odds) + np.log(scene.background_density)
         expected = scene.signal_rate * exposure + scene.background_density * excerpt.volume
         photons = float(np.sum(odds / (1 + odds)))
-        visible, t = exposure / excerpt.seconds, int(bank.model["t"])
+        visible, t = exposure / excerpt.seconds, int(bank.model.t)
         return Pass(terms, float(terms.sum()) - expected, photons, visible, path, t, moments)
 
 
 @kernel
 def _run(
     design: Design,
-    models: Any,
-    memory: Any,
-    all_edges: Any,
-    rectangles: Any,
-    events: Any,
-    shifts: Any,
-    ended: int,
-    odds: Any,
-    path: Any,
-    moments: Any,
+    models: Records[Model],
+    memory: Floats,
+    all_edges: Records[Edges],
+    rectangles: Floats,
+    excerpt: tuple[Events, Floats, int],
+    results: tuple[Floats, Floats, Floats],
 ) -> float:
     """Fill in each event's signal odds, the path and the last moments. Returns ∫ v dt."""
     model, edges = models[0], all_edges[0]
+    (events, shifts, ended), (odds, path, moments) = excerpt, results
     exposure, shift = 0.0, (0.0, 0.0)
-    edges.visible, edges.shaded_until = 1.0, model.t
+    model.visible, edges.shaded_until = 1.0, model.t
     for index in range(len(events)):
         event = events[index]
         if len(shifts):
@@ -99,7 +93,7 @@ def _run(
             step = step_over(design, model, memory, gap)
             if within_gate(design, model, memory, step, x, y):
                 odds[index] = take_in(design, model, memory, step, event.t, x, y)[0]
-                exposure += edges.visible * gap * 1e-9
+                exposure += model.visible * gap * 1e-9
         path[index, 0], path[index, 1] = leading_position(design, memory)
     write_moments(design, memory, moments)
-    return exposure + edges.visible * (ended - model.t) * 1e-9
+    return exposure + model.visible * (ended - model.t) * 1e-9

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..estimators.bank import Bank
-from ..evidence.fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, restart_fixes
-from ..evidence.rates import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_LAP
+from ..evidence.fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, Fixes, restart_fixes
+from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, Sums
 from ..model.scene import Scene
 from ..settings import Settings
 from .fit import WELL_KNOWN, usual_diffusion
@@ -45,93 +45,91 @@ class _Wander(NamedTuple):
 
 
 class MotionLearner:
-    def __init__(self, settings: Settings, bank: Bank, watch: Any) -> None:
+    def __init__(self, settings: Settings, bank: Bank, fixes: Fixes, window: Sums) -> None:
         motion = settings.motion
-        self._settings, self._bank, self._watch = settings, bank, watch
-        keeps_fixes = (
-            motion.model == "wander" and motion.diffusion is None and settings.tracker.block == 1
-        )
+        self._settings, self._bank, self._fixes, self._window = settings, bank, fixes, window
+        keeps_fixes = motion.model == "wander" and motion.diffusion is None
         self._refitted, self._trusts_refit, self._settles_all = bank.scene, False, False
-        watch["keeps_fixes"], watch["motion_due"] = keeps_fixes, math.inf
+        self._fixes.are_kept, self._fixes.due = keeps_fixes, math.inf
         self._learns_centre = keeps_fixes and motion.tau is None and motion.centre is None
 
     def compile(self) -> None:
-        restart_fixes(self._watch, 0)
-        if self._watch["keeps_fixes"]:
+        restart_fixes(self._fixes, 0.0, 0)
+        if self._fixes.are_kept:
             filter_fixes(np.ones((2, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
 
     def restart(self, scene: Scene, t: int) -> None:
-        restart_fixes(self._watch, t)
+        restart_fixes(self._fixes, self._window.age, t)
         self._refitted, self._trusts_refit, self._settles_all = scene, False, False
 
     def begin(self, scene: Scene, crumbs: NDArray[Any]) -> None:
         """The photons that found the spot, along `crumbs`, make the first fix."""
         self.restart(scene, int(crumbs["t"][-1]))
-        watch, photons = self._watch, float(crumbs["age"][-1])
-        watch["shunned_until"] = 0.0
-        if watch["keeps_fixes"] and photons > 0:
+        photons = float(crumbs["age"][-1])
+        self._fixes.shunned_until = 0.0
+        if self._fixes.are_kept and photons > 0:
             noise, x, y = scene.photon_variance() / photons, crumbs["x"].mean(), crumbs["y"].mean()
-            watch["fixes"][0] = photons / scene.signal_rate, x, y, noise, noise
-            watch["fix_count"], watch["fixes_since"], watch["motion_due"] = 1, 0.0, photons
+            self._fixes.rows[0] = photons / scene.signal_rate, x, y, noise, noise
+            self._fixes.count, self._fixes.since, self._fixes.due = 1, 0.0, photons
 
     @property
     def is_in_charge(self) -> bool:
-        return self._settles_all and self._watch["fix_count"] >= _FEWEST_FIXES
+        return self._settles_all and self._fixes.count >= _FEWEST_FIXES
 
     def knows_better_than(self, refitted: Scene) -> bool:
         return self.is_in_charge and _is_slight(refitted)
 
     def reconcile(self, refitted: Scene, error: float) -> Scene:
         """What to put in force after a refit whose ln(diffusion) has this standard error."""
-        if not self._watch["keeps_fixes"]:
+        if not self._fixes.are_kept:
             return refitted
         self._refitted = refitted
         self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
-        self._watch["motion_due"] = self._watch["age"]
+        self._fixes.due = self._window.age
         return _moving_as(self._bank.scene, refitted) if self.is_in_charge else refitted
 
     def refine(self) -> None:
-        """Call when `watch.motion_due` has come: put in force what the record shows."""
-        watch, count = self._watch, int(self._watch["fix_count"])
+        """Call when `fixes.due` has come: put in force what the record shows."""
+        count = int(self._fixes.count)
         if count >= _FEWEST_FIXES:
-            self._learn_from(watch["fixes"][np.arange(max(count - FIXES, 0), count) % FIXES])
-        elif self._settles_all and watch["age"] < watch["shunned_until"]:
+            self._learn_from(self._fixes.rows[np.arange(max(count - FIXES, 0), count) % FIXES])
+        elif self._settles_all and self._window.age < self._fixes.shunned_until:
             # With no more fixes to correct it, the record's wander would pin the estimate.
             self._settles_all = False
             self._bank.scene = _moving_as(self._refitted, self._bank.scene)
-        wait = min(self._growth(count) * (watch["age"] - watch["fixes_since"]), LONGEST_INTERVAL)
-        watch["motion_due"] = watch["age"] + max(wait, 1.0)
+        wait = min(self._growth(count) * (self._window.age - self._fixes.since), LONGEST_INTERVAL)
+        self._fixes.due = self._window.age + max(wait, 1.0)
 
     def _growth(self, count: int) -> float:
         """By how much the record may grow before the next fit. A plain change restarts it."""
         if count >= (_FIXES_TO_SETTLE if self._settles_all else _FEWEST_FIXES):
             return 7.0
-        age = self._watch["age"]
+        age = self._window.age
         return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
 
     def _learn_from(self, fixes: Floats) -> None:
-        watch, bank, refitted = self._watch, self._bank, self._refitted
+        bank, refitted = self._bank, self._refitted
         scene = replace(bank.scene, diffusion=refitted.diffusion, relaxation=refitted.relaxation)
         weights = 1 / fixes[:, NOISE]
         if self._learns_centre:
-            watch["centre_weight"] = weights.sum()
+            self._fixes.centre_weight = weights.sum()
             centre = weights @ fixes[:, PLACE:NOISE] / weights.sum()
             scene = replace(scene, centre=tuple(centre.tolist()))
         found = None if self._trusts_refit else self._fit(fixes, scene, None)
-        lap_variance = scene.photon_variance() / PHOTONS_PER_LAP
+        lap_variance = scene.photon_variance() / PHOTONS_PER_WINDOW
         self._settles_all = found is not None and found.variances[0] < lap_variance
         if found is not None and self._settles_all:
             # The centre's own error is scatter too, as far as the filter can tell.
             unsure = 2 * found.relaxation / weights.sum() * self._learns_centre
             diffusion = math.sqrt(found.diffusion**2 + unsure)
             scene = replace(scene, diffusion=diffusion, relaxation=found.relaxation)
-            if watch["fix_began"] == (t := int(bank.model["t"])):
+            if self._fixes.began == (t := int(bank.model.t)):
                 bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
         elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
             # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
             is_early = len(fixes) < _FIXES_TO_RELAX_AGAIN
-            is_early &= watch["age"] < _AGES_TO_RELAX_AGAIN * watch["fixes_since"]
-            if is_early and watch["learns_relaxation"]:
+            is_early &= self._window.age < _AGES_TO_RELAX_AGAIN * self._fixes.since
+            if is_early and self._bank.model.learns_relaxation:
                 scene = replace(scene, relaxation=0.0)
             else:
                 found = self._fit(fixes, scene, scene.diffusion)
@@ -141,7 +139,7 @@ class MotionLearner:
     def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
         settings, span = self._settings, fixes[:, SECONDS].sum()
         dims, noise = settings.detector.dims, np.median(fixes[:, NOISE])
-        quickest = _RELAXATIONS_PER_LAP * scene.signal_rate / PHOTONS_PER_LAP
+        quickest = _RELAXATIONS_PER_LAP * scene.signal_rate / PHOTONS_PER_WINDOW
         usual = usual_diffusion(settings, scene.width(dims), scene.signal_rate)
         unseen = min(0.3 * math.sqrt(noise / len(fixes) / span), usual)
         diffusions = np.geomspace(unseen, 10 * usual, _DIFFUSIONS)
@@ -185,8 +183,8 @@ def _moving_as(mover: Scene, scene: Scene) -> Scene:
 
 def _is_slight(scene: Scene) -> bool:
     """Whether the spot moves less in a lap than the lap's photons can show."""
-    moved = scene.diffusion**2 * PHOTONS_PER_LAP / scene.signal_rate
-    return moved < scene.photon_variance() / PHOTONS_PER_LAP
+    moved = scene.diffusion**2 * PHOTONS_PER_WINDOW / scene.signal_rate
+    return moved < scene.photon_variance() / PHOTONS_PER_WINDOW
 
 
 def _closer(values: Floats, weights: Floats) -> tuple[Floats, float]:

@@ -1,127 +1,124 @@
-"""The ensemble filter, as seen from the tracker."""
+"""Search and lock on a few large elements, where the ensemble is the estimator."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..acquisition.elements import Search, Sighting
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..errors import PhotonlockError
-from ..estimates import NEVER
+from ..estimates import NEVER, Estimate
 from ..estimators.bank import Bank
-from ..estimators.particles import Cloud
-from ..events import Events
-from ..loops.elements import TALLY, Elements, advance
-from ..model.lookup import packed_outlines
-from ..model.mask import Mask
-from ..model.shares import share_table
+from ..estimators.particles import Cloud, Elements
+from ..evidence.readers import Readers
+from ..learning.fit import usual_diffusion
+from ..loops.elements import Array, Tally
 from ..settings import Settings
-from ..settings.layout import layout_of
-
-_EVENTS_TO_DOUBT_A_START = 20_000
+from .supervisor import EVENTS_TO_DOUBT_A_START
 
 
 class Ensemble:
-    """Leaves its mean and covariance in `bank`, where rows and the controller read them.
+    """It answers the tracker as a `Supervisor` does. The bank's scene must hold what is given.
 
-    The bank's scene must already hold what the settings give.
+    The loop leaves the ensemble's mean and covariance in `bank`, where all else reads them.
     """
 
-    def __init__(self, settings: Settings, bank: Bank, watches: Any) -> None:
+    def __init__(
+        self, settings: Settings, bank: Bank, readers: Readers, shift: Callable[[int], Point]
+    ) -> None:
         detector, tracking, spot = settings.detector, settings.tracker, _require_known(settings)
-        mask = Mask(detector)
-        try:
-            layout = layout_of(detector)
-        except ValueError as error:
-            raise PhotonlockError(f'tracker.estimator = "ensemble": {error}') from None
-        is_masked = mask.covers(*(layout.centres + 0.5).astype(np.int64).T)
-        by_area = (settings.background.rate or 0.0) * layout.areas / layout.areas.sum()
-        dark = np.array(detector.dark_rates or by_area) * ~is_masked
-        table = share_table(layout, spot, detector.dims)
-        efficiencies = np.array(detector.efficiencies or 1.0) * ~is_masked
-        self._table = table = table._replace(shares=table.shares * efficiencies)
-        best_share = float(table.shares.sum(axis=2).max())
-        if best_share == 0:
-            raise PhotonlockError("the layout is empty: every element is masked or blind")
-        outlines = packed_outlines(layout)
-        self._elements = Elements(outlines, layout.centres, dark, is_masked, best_share)
-        self._settings, self._bank, self._watch = settings, bank, watches[0]
-        self._parts = bank.design, bank.models, bank.memory, watches
+        elements = Elements.of(settings, spot)
+        learns_dark = not detector.dark_rates and settings.background.rate is None
+        self._settings, self._bank, self._readers, self._shift = settings, bank, readers, shift
         self._rng = np.random.default_rng(tracking.seed)
-        learns = settings.spot.rate is None
-        self._cloud = Cloud.of(bank.design, tracking.particles, len(dark), learns, self._rng)
-        self._search = Search(table, dark, settings.spot.rate, tracking.false_lock)
-        self._tallies, self._counts = np.zeros(1, TALLY), np.zeros(len(dark))
-        self._tally: Any = self._tallies[0]
-        self._start, self._is_starting = tracking.start, False
-        bank.model["pixel_variance"] = layout.areas.mean() / 12
-        watch = self._watch
-        watch["given_background"], watch["brightness"], watch["poll_at"] = dark.sum(), 1.0, NEVER
-        watch["coast_least"] = watch["coast_most"] = math.inf if tracking.bare else tracking.coast
+        learns = settings.spot.rate is None, learns_dark
+        self.cloud = Cloud.of(
+            bank.design, tracking.particles, len(elements.dark), learns, self._rng
+        )
+        self.array = Array(elements, Tally.zeros(), np.zeros(len(elements.dark)))
+        self._search = Search(elements, settings.spot.rate, learns_dark, tracking.false_lock)
+        self._tally, self._start = self.array.tallies[0], tracking.start
+        bank.model.pixel_variance = elements.area / len(elements.dark) / 12
+        readers.background.known = math.nan if learns_dark else elements.dark.sum()
+        lock = readers.lock
+        lock.coast_least = lock.coast_most = math.inf if tracking.bare else tracking.coast
 
-    def begin(self, t: int) -> None:
-        """Start afresh at `t`: from `tracker.start` the first time, and after that by searching."""
-        watch = self._watch
-        watch["following"] = watch["presumed"] = watch["coasting"] = False
-        watch["grain"], self._tally["events"], self._tally["began"] = NEVER, 0, t
-        self._is_starting = self._start is not None
-
-    def advance(
-        self, events: Events, shifts: Any, mask_bits: Any, grids_schedule: Any, grid_rows: Any
-    ) -> int:
-        """Take in some of `events`, and return how many."""
-        if self._is_starting and len(events):
-            self._take_start(_shift_at(shifts, 0))
-        tally, array = self._tally, (self._table, self._elements, self._tallies, self._counts)
-        stream = events, shifts, mask_bits, grids_schedule, grid_rows
-        taken = advance(*self._parts, self._cloud, *array, *stream)
-        if tally["is_due"]:
-            tally["is_due"], t = False, int(events[taken - 1]["t"])
-            self._watch["presumed"] &= tally["events"] < _EVENTS_TO_DOUBT_A_START
-            if sighting := self._search.look(self._counts, int(tally["began"]), t):
-                self._adopt(sighting, t, _shift_at(shifts, taken - 1))
-        return taken
-
-    def _take_start(self, shift: Floats) -> None:
-        tracking, rate, t = self._settings.tracker, self._settings.spot.rate, self._tally["began"]
-        sigma, place = tracking.start_sigma, np.array(self._start) - shift
+    def begin(self, t: int, _previous: Estimate | None) -> None:
+        """From `tracker.start` the first time, and after that by searching."""
+        self.search(t)
+        if self._start is None:
+            return
+        tracking, rate = self._settings.tracker, self._settings.spot.rate
+        sigma, place = tracking.start_sigma, np.subtract(self._start, self._shift(t))
         spread = self._bank.scene.spot if sigma is None else sigma**2 * np.eye(2)
-        self._start, self._is_starting = self._start if tracking.bare else None, False
-        if rate is None:
-            self._bank.start(int(t), (place[0], place[1]), spread)
-            self._watch["presumed"] = True
+        self._start = self._start if tracking.bare else None
+        if rate is None or self._search.learns_dark:
+            self._bank.start(t, (place[0], place[1]), spread)
+            self._readers.lock.presumed = True
         else:
-            self._lock(int(t), place + self._scatter(spread), np.full(1, rate), shift)
+            self._set_rate(rate)
+            self._lock(t, place + self._scatter(spread))
 
-    def _adopt(self, sighting: Sighting, t: int, shift: Floats) -> None:
+    def search(self, t: int) -> None:
+        self._readers.lock.drop()
+        self._readers.lock.grain, self._tally.events, self._tally.began = NEVER, 0, t
+
+    def answer(self, _t: int) -> None:
+        lock, tally = self._readers.lock, self._tally
+        lock.calling = False
+        lock.presumed &= tally.events < EVENTS_TO_DOUBT_A_START
+        unsure_rate = self._bank.model.signal_rate * (self.cloud.dark_row >= 0)
+        began, ended = int(tally.began), int(tally.ended)
+        if sighting := self._search.look(self.array.counts, began, ended, unsure_rate):
+            self._adopt(sighting, ended)
+
+    def _adopt(self, sighting: Sighting, t: int) -> None:
         search, rng, count = self._search, self._rng, self._settings.tracker.particles
         picks = rng.choice(len(search.places), count, p=sighting.probabilities)
+        self._set_rate(self._settings.spot.rate or float(sighting.rates[picks].mean()))
         # The counts show the spot's mean place over the window, and it has moved on since.
         wander = self._bank.scene.diffusion**2 * sighting.seconds / 3
         if self._settings.motion.model != "wander":
             wander = self._bank.scene.spot[0, 0] / 4
         places = search.places[picks] + self._scatter(np.diag(search.spacing**2 / 4 + wander))
-        doubt = 2 / math.sqrt(max(sighting.photons, 4.0))
-        rates = sighting.rates[picks] * np.exp(doubt * rng.standard_normal(count))
-        self._lock(t, places - shift, rates, shift)
+        cloud, rates, darks = self.cloud, sighting.rates[picks], sighting.dark_rates[picks]
+        error, draws = 2 / math.sqrt(max(sighting.photons, 4.0)), rng.standard_normal((2, count))
+        if cloud.rate_row >= 0:
+            total = rates + darks * (cloud.dark_row >= 0)
+            cloud.states[cloud.rate_row] = np.log(total) + error * draws[0]
+        if cloud.dark_row >= 0:
+            error = min(math.hypot(error, sighting.dark_error), 1.0)
+            cloud.states[cloud.dark_row] = np.log(darks / rates) + error * draws[1]
+        search.learns_dark = False
+        self._lock(t, places - self._shift(t))
 
-    def _lock(self, t: int, places: Floats, rates: Floats, shift: Floats) -> None:
-        bank, watch, states = self._bank, self._watch, self._cloud.states
+    def _set_rate(self, rate: float) -> None:
+        """Any diffusion that is to be learnt starts from what is usual at the first lock's rate."""
+        bank, motion, whiteness = self._bank, self._settings.motion, self._readers.whiteness
+        scene = replace(bank.scene, signal_rate=rate)
+        if motion.F or motion.diffusion is not None or whiteness.information:
+            bank.scene = scene
+            return
+        diffusion = usual_diffusion(self._settings, math.sqrt(scene.spot[0, 0]), rate)
+        detector = self._settings.detector
+        bank.scene = replace(scene, diffusion=diffusion, centre=motion.centre or detector.middle)
+        # Deep inside one element the counts say nothing, and a free wander would leave the array.
+        is_free = motion.model == "wander" and motion.tau is None
+        whiteness.begin(bank.model.diffusivity, is_free * max(detector.size) / 4)
+
+    def _lock(self, t: int, places: Floats) -> None:
+        bank, states = self._bank, self.cloud.states
         dims, size = bank.design.dims, bank.design.states
-        rate = self._settings.spot.rate or float(rates.mean())
-        bank.scene = replace(bank.scene, signal_rate=rate)
-        states[:dims], states[size:] = places.T[:dims], np.log(rates)
+        states[:dims] = places.T[:dims]
         if size > dims:
             states[dims:size] = self._scatter(bank.unseen_covariance()).T
         spread = np.atleast_2d(np.cov(states[:size]))[np.triu_indices(size)]
         bank.resume(t, np.concatenate([[1.0], states[:size].mean(axis=1), spread]))
-        watch["following"], watch["presumed"], watch["coasting"] = True, False, False
-        watch["since"] = watch["lit"] = self._tally["began"] = t
-        watch["doubt"] = watch["dim_evidence"] = self._tally["events"] = 0
-        watch["seen_rate"] = rate * self._elements.best_share
-        watch["visible"], watch["absorbed"] = 1.0, shift
+        self._readers.begin_lock(bank.model, t, self._shift(t))
+        self._tally.events, self._tally.began = 0, t
+        bank.model.seen_rate = bank.model.signal_rate * self.array.elements.best_share
 
     def _scatter(self, covariance: Floats) -> Floats:
         count = self._settings.tracker.particles
@@ -129,26 +126,10 @@ class Ensemble:
         return draws - draws.mean(axis=0)
 
 
-def _shift_at(shifts: Any, index: int) -> Floats:
-    return np.array(shifts[index]) if len(shifts) else np.zeros(2)
-
-
 def _require_known(settings: Settings) -> Floats:
     """Returns the spot's shape."""
-    shape = settings.spot.shape
-    needed = {
-        "spot.sigma": shape,
-        "background.rate (or detector.dark_rates)": (
-            settings.detector.dark_rates or settings.background.rate
-        ),
-        "motion.diffusion": settings.motion.F or settings.motion.diffusion,
-    }
-    if settings.tracker.bare:
-        needed |= {"spot.rate": settings.spot.rate, "tracker.start": settings.tracker.start}
-    missing = [name for name, value in needed.items() if value is None]
-    if missing or shape is None:
-        learns = "nothing with tracker.bare" if settings.tracker.bare else "only spot.rate"
+    if (shape := settings.spot.shape) is None:
         raise PhotonlockError(
-            f'tracker.estimator = "ensemble" learns {learns}, so it needs {", ".join(missing)}'
+            'tracker.estimator = "ensemble" cannot learn the width, so it needs spot.sigma'
         )
     return shape

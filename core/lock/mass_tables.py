@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..arrays import Floats, Point
 from ..compiler.exp import gaussian_falloff
 from ..compiler.jit import inlined
 from ..compiler.tracing import Memory, traced
@@ -38,8 +39,8 @@ def fill_tables(
     light: Any,
     motion: Any,
     seconds: float,
-    rectangles: Any,
-    shift: tuple[float, float],
+    rectangles: Floats,
+    shift: Point,
 ) -> None:
     """`light` is the spot's covariance, rate and contrast; `motion` is as in a `Scene`."""
     _fill_moves(grid, motion, seconds)
@@ -94,7 +95,7 @@ def _from_event(cell: int, part: int) -> float:
 
 
 @inlined
-def _fill_silence(grid: Any, photons: float, rectangles: Any, shift: tuple[float, float]) -> None:
+def _fill_silence(grid: Any, photons: float, rectangles: Floats, shift: Point) -> None:
     visible, shares = grid.silence, grid.shares
     for column in range(SIDE):
         for row in range(SIDE):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Point
+from ..arrays import Bits, Floats, Point
 from ..compiler.jit import inlined, kernel
-from ..events import SECOND
+from ..events import SECOND, Events
 from ..model.mask import Mask, is_masked
 from ..model.scene import Scene
 from ..stream.history import History, Window
@@ -65,15 +65,15 @@ class Neighbours:
 
 @kernel
 def _count_boxes(
-    events: Any,
-    shifts: Any,
+    events: Events,
+    shifts: Floats,
     crumbs: Any,
     place: Point,
     offset: Point,
     reach: float,
     apart: float,
-    bits: Any,
-    rectangles: Any,
+    bits: Bits,
+    rectangles: Floats,
 ) -> tuple[_Tally, _Tally]:
     """A box at `place`, shut while the spot itself is near, and one `offset` from `crumbs`."""
     still = moving = still_area = moving_area = still_share = 0.0
@@ -99,7 +99,7 @@ def _count_boxes(
 
 @inlined
 def _in_box(
-    events: Any, x: float, y: float, shift: Point, reach: float, bits: Any, rectangles: Any
+    events: Events, x: float, y: float, shift: Point, reach: float, bits: Bits, rectangles: Floats
 ) -> tuple[int, float]:
     x, y, count, area = np.rint(x + shift[0]), np.rint(y + shift[1]), 0, 0.0
     for event in events:

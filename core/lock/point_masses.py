@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Point
+from ..arrays import Bits, Floats, Point
 from ..compiler.alignment import aligned_zeros
 from ..compiler.jit import inlined, kernel, vectorised
-from ..compiler.tracing import Memory, traced
-from ..events import SECOND
+from ..compiler.tracing import Fields, Memory, traced
+from ..events import SECOND, Event, Events
 from ..model.mask import Mask, is_masked
 from ..model.scene import PIXEL_VARIANCE, Scene
 from ..stream.history import Window
@@ -85,7 +85,7 @@ class PointMasses:
 
 @kernel
 def _start(
-    grids: Any, light: Any, motion: Any, rectangles: Any, t: int, place: Point, shift: Point
+    grids: Any, light: Any, motion: Any, rectangles: Floats, t: int, place: Point, shift: Point
 ) -> None:
     grid, (spot, signal_rate, _), middle = grids[0], light, SIDE // 2
     _clear(grid.masses, grid.low[0], grid.high[0], grid.low[1], grid.high[1])
@@ -108,7 +108,7 @@ def _start(
 
 
 @kernel
-def _take_in(grids: Any, bits: Any, events: Any, shifts: Any) -> float:
+def _take_in(grids: Any, bits: Bits, events: Events, shifts: Floats) -> float:
     grid, index = grids[0], 0
     frame = grid.corner[0], grid.corner[1], 1 / grid.cell[0], 1 / grid.cell[1]
     while index < len(events):
@@ -137,7 +137,7 @@ def _take_in(grids: Any, bits: Any, events: Any, shifts: Any) -> float:
 
 
 @kernel
-def _conclude(grids: Any, origin: Point, moments: Any) -> tuple[bool, float, float]:
+def _conclude(grids: Any, origin: Point, moments: Floats) -> tuple[bool, float, float]:
     grid = grids[0]
     total = inner = sum_x = sum_y = sum_xx = sum_xy = sum_yy = pull = pull_x = pull_y = 0.0
     for column in range(grid.low[0], grid.high[0]):
@@ -159,9 +159,9 @@ def _conclude(grids: Any, origin: Point, moments: Any) -> tuple[bool, float, flo
 
 
 @inlined
-def _in_cells(frame: Any, events: Any, shifts: Any, index: Any) -> Point:
+def _in_cells(frame: Any, events: Events, shifts: Floats, index: int | np.uint64) -> Point:
     shift = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
-    event = events[index]
+    event: Event = events[index]
     return (event.x - shift[0] - frame[0]) * frame[2], (event.y - shift[1] - frame[1]) * frame[3]
 
 
@@ -230,7 +230,7 @@ def _clear(masses: Any, left: int, right: int, top: int, bottom: int) -> None:
 
 
 @traced(returns=1)
-def _column_sum(grid: Any, column: Any) -> Any:
+def _column_sum(grid: Fields, column: Any) -> Any:
     masses, margin = grid.masses.shifted(column, SIDE), grid.margins.shifted(SIDE)
     vectors = [masses.load(row, LANES) for row in range(0, SIDE, LANES)]
     for number, vector in enumerate(vectors):
@@ -248,7 +248,7 @@ def _multiply(masses: Memory, column: Any, row: Any, stamp: Memory) -> None:
 
 
 @traced()
-def _spread_down(grid: Any, column: Any, row: Any, scale: Any) -> None:
+def _spread_down(grid: Fields, column: Any, row: Any, scale: Any) -> None:
     masses, moves = grid.masses.shifted(column, SIDE).shifted(row), grid.moves.shifted(row)
     arriving = sum(
         masses.load(STRIDE - tap, LANES) * moves.load((TAPS + tap) * SIDE + STRIDE - tap, LANES)
@@ -258,7 +258,7 @@ def _spread_down(grid: Any, column: Any, row: Any, scale: Any) -> None:
 
 
 @traced()
-def _spread_across(grid: Any, column: Any, row: Any) -> None:
+def _spread_across(grid: Fields, column: Any, row: Any) -> None:
     spare, masses, silence = (
         cells.shifted(column, SIDE).shifted(row)
         for cells in (grid.spare, grid.masses, grid.silence)

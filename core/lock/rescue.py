@@ -10,14 +10,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Point
 from ..estimators.bank import Bank
 from ..events import SECOND
-from ..evidence.lock import DOUBT_TO_COAST
+from ..evidence.lock import CUSUM_TO_COAST, Lock
 from ..learning.learner import Learner
 from ..model.mask import Mask
 from ..model.scene import Scene
@@ -53,12 +52,12 @@ class Rescue:
         self,
         settings: Settings,
         bank: Bank,
-        watch: Any,
+        lock: Lock,
         history: History,
         mask: Mask,
         learner: Learner,
     ) -> None:
-        self._settings, self._bank, self._watch = settings, bank, watch
+        self._settings, self._bank, self._lock = settings, bank, lock
         self._history, self._mask, self._learner = history, mask, learner
         self._steps: Iterator[_Outcome] | None = None
         self._grids = PointMasses(mask), PointMasses(mask)
@@ -68,7 +67,7 @@ class Rescue:
             and (motion.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
             and not (tracking.block > 1 or motion.knock_rate or settings.spot.fading_time)
         )
-        watch["doubt_to_rescue"] = self._doubt_to_begin = DOUBT_TO_COAST
+        self._lock.cusum_to_rescue = self._doubt_to_begin = CUSUM_TO_COAST
 
     def compile(self) -> None:
         if self._is_possible:
@@ -76,7 +75,7 @@ class Rescue:
             self._grids[0].start(scene, 0, place, place)
             self._grids[0].take_in(self._history.last(0))
             self._grids[0].conclude(place)
-            Neighbours(self._history, self._mask, scene, self._learner.trail, place).compile()
+            Neighbours(self._history, self._mask, scene, self._learner.waypoints, place).compile()
 
     def stand_by(self) -> None:
         """End any rescue, and set the doubt that begins the next."""
@@ -90,18 +89,17 @@ class Rescue:
             self._end()
 
     def step(self, shift: Point) -> None:
-        """Call when the loop stops with `watch.wants_rescue` set. `shift` is the mirror's."""
-        watch = self._watch
-        watch["wants_rescue"], watch["doubt_to_rescue"] = False, -math.inf
+        """Call when the loop stops with `lock.wants_rescue` set. `shift` is the mirror's."""
+        self._lock.wants_rescue, self._lock.cusum_to_rescue = False, -math.inf
         self._steps = self._steps or self._steering(shift)
         outcome = next(self._steps, _Outcome.GAVE_UP)
         if outcome is not _Outcome.IN_DOUBT:
             self._end()
         wait = _PHOTONS_BEFORE if outcome is _Outcome.GAVE_UP else _PHOTONS_PER_STEP
-        watch["rescue_after"] = int(watch["since"]) + self._time_for(wait)
+        self._lock.rescue_after = int(self._lock.since) + self._time_for(wait)
 
     def _end(self) -> None:
-        self._steps, self._watch["doubt_to_rescue"] = None, self._doubt_to_begin
+        self._steps, self._lock.cusum_to_rescue = None, self._doubt_to_begin
 
     def _size_up(self) -> tuple[Scene, float]:
         """Work out the doubt that begins a rescue.
@@ -109,31 +107,31 @@ class Rescue:
         Returns the scene as the bank runs it, and how many times livelier it may really be.
         """
         model, scene = self._bank.model, self._bank.scene
-        scene = replace(scene, diffusion=math.sqrt(model["diffusivity"]))
+        scene = replace(scene, diffusion=math.sqrt(model.diffusivity))
         # A refit never pins down a slight motion, but an old lock has seen that it is slight.
-        youth = math.sqrt(_YOUNG_PHOTONS / max(self._watch["age"], _YOUNG_PHOTONS))
+        youth = math.sqrt(_YOUNG_PHOTONS / max(self._learner.age, _YOUNG_PHOTONS))
         looseness, error = scene.looseness(), min(self._learner.diffusion_error, youth)
         feared = max(looseness, min(looseness * math.exp(_MOTION_MARGIN * error**2), _MOST_LOOSE))
         risk = min(max((feared - _SAFE) / (_RISKY - _SAFE), 0.0), 1.0)
-        risk *= self._is_possible and model["peak_odds"] < _BRIGHTEST_PEAK
-        self._doubt_to_begin = DOUBT_TO_COAST + risk * (_DOUBT_TO_BEGIN - DOUBT_TO_COAST)
+        risk *= self._is_possible and model.peak_odds < _BRIGHTEST_PEAK
+        self._doubt_to_begin = CUSUM_TO_COAST + risk * (_DOUBT_TO_BEGIN - CUSUM_TO_COAST)
         return scene, feared / looseness if looseness else 1.0
 
     def _scenes(self, scene: Scene, liveliness: float) -> list[Scene]:
         """A livelier one comes first, if the motion in force may be much too slight."""
         if self._settings.spot.rate is None:
-            error = max(self._watch["age"], 50) ** -0.5
+            error = max(self._learner.age, 50) ** -0.5
             scene = replace(scene, signal_rate=scene.signal_rate * (1 - _RATE_MARGIN * error))
-        if self._watch["learns_relaxation"] and self._watch["age"] < _PHOTONS_TO_TRUST_RELAXATION:
+        if self._bank.model.learns_relaxation and self._learner.age < _PHOTONS_TO_TRUST_RELAXATION:
             scene = replace(scene, relaxation=0.0)
         if liveliness <= _LIVELINESS_TO_TRY:
             return [scene]
         return [replace(scene, diffusion=liveliness * scene.diffusion, relaxation=0.0), scene]
 
     def _steering(self, shift: Point) -> Iterator[_Outcome]:
-        watch, history, bank = self._watch, self._history, self._bank
+        history, bank = self._history, self._bank
         crumbs, origin = self._learner.crumbs(), bank.leading_position
-        began = int(watch["lit"]) - self._time_for(_PHOTONS_BEFORE)
+        began = int(self._lock.lit) - self._time_for(_PHOTONS_BEFORE)
         crumbs = crumbs[: max(crumbs["t"].searchsorted(began, "right"), 1)]
         t, x, y, _ = crumbs[-1].item()
         in_force, liveliness = self._size_up()
@@ -143,18 +141,18 @@ class Rescue:
         for grid, scene in zip(grids, scenes, strict=True):
             grid.start(scene, t, (x, y), shift)
         seen = history.count - history.count_since(t)
-        while bank.model["t"] - t < self._time_for(_MOST_PHOTONS_AT_ONCE):
+        while bank.model.t - t < self._time_for(_MOST_PHOTONS_AT_ONCE):
             window = history.last(history.count - seen)
             evidence, *rivals = [grid.take_in(window) for grid in grids]
-            seen, t = history.count, int(bank.model["t"])
+            seen, t = history.count, int(bank.model.t)
             if all(evidence > rival + _EVIDENCE_FOR_LIVELIER for rival in rivals):
                 place = grids[0].conclude(origin)
                 if place is None or neighbours.may_be_at(place):
                     return
                 bank.resume(t, moments := grids[0].moments)
                 if moments[3] + moments[5] > 2 * (_VAGUE_WIDTHS * in_force.width(2)) ** 2:
-                    watch["doubt"] += _DOUBT_OF_A_VAGUE_STEP
-            yield _Outcome.IN_DOUBT if watch["doubt"] > _DOUBT_TO_END else _Outcome.SURE
+                    self._lock.cusum += _DOUBT_OF_A_VAGUE_STEP
+            yield _Outcome.IN_DOUBT if self._lock.cusum > _DOUBT_TO_END else _Outcome.SURE
 
     def _time_for(self, photons: float) -> int:
-        return int(min(photons * SECOND / self._watch["seen_rate"], 1e18))
+        return int(min(photons * SECOND / self._bank.model.seen_rate, 1e18))

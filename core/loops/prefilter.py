@@ -8,11 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Bits, Floats
 from ..compiler.bits import count_ones, count_trailing_zeros
 from ..compiler.jit import inlined
-from ..compiler.tracing import Memory, traced
+from ..compiler.tracing import Fields, Memory, traced
+from ..events import Events
+from ..evidence.readers import Readers
 from ..model.design import Design
 from ..model.mask import is_masked
+from ..model.parameters import Model
 from ..stream.history import fetch_next_pass
 
 _SPAN, _LANES = 64, 8
@@ -37,24 +41,24 @@ def no_sieve() -> Sieve:
 @inlined
 def skip_background(
     design: Design,
-    model: Any,
-    watch: Any,
-    bits: Any,
-    events: Any,
-    shifts: Any,
+    model: Model,
+    readers: Readers,
+    bits: Bits,
+    events: Events,
+    shifts: Floats,
     index: int,
     due: int,
     sieve: Sieve,
 ) -> tuple[int, Sieve]:
     """Count events that are plainly background. Returns the index of one that may need more."""
-    until = min(due, watch.poll_at) if design.watched else due
-    if watch.following:
+    until = min(due, readers.lock.poll_at) if design.watched else due
+    if readers.lock.following:
         until = min(until, model.fence_until)
     while True:
         if index - sieve.first >= _SPAN or sieve.fence != model.fences:
             if index + _SPAN >= len(events):
                 return index, sieve
-            sieve = _sift(design, model, watch, bits, events, shifts, index)
+            sieve = _sift(design, model, readers, bits, events, shifts, index)
         done = np.uint64(index - sieve.first)
         ahead, end = sieve.inside >> done, sieve.first + _SPAN
         stop = index + count_trailing_zeros(ahead) if ahead else end
@@ -65,10 +69,10 @@ def skip_background(
             ~np.uint64(0) if stop - index == _SPAN else (_ONE << np.uint64(stop - index)) - _ONE
         )
         masked = count_ones(sieve.masked >> done & skipped)
-        watch.masked += masked
+        readers.background.masked += masked
         if design.watched:
-            watch.counted += stop - index - masked
-            watch.lap_surround += count_ones(sieve.surrounding >> done & skipped)
+            readers.background.counted += stop - index - masked
+            readers.window.surround += count_ones(sieve.surrounding >> done & skipped)
         index = stop
         if ahead or not is_timely:
             return index, sieve
@@ -83,7 +87,7 @@ def next_inside(sieve: Sieve, index: int) -> int:
 
 
 @inlined
-def _first_after(events: Any, index: int, stop: int, until: int) -> int:
+def _first_after(events: Events, index: int, stop: int, until: int) -> int:
     while index < stop and events[np.uint64(index)].t <= until:
         index += 1
     return index
@@ -91,9 +95,15 @@ def _first_after(events: Any, index: int, stop: int, until: int) -> int:
 
 @inlined
 def _sift(
-    design: Design, model: Any, watch: Any, bits: Any, events: Any, shifts: Any, first: int
+    design: Design,
+    model: Model,
+    readers: Readers,
+    bits: Bits,
+    events: Events,
+    shifts: Floats,
+    first: int,
 ) -> Sieve:
-    reaches = model.fence_reach if watch.following else -1.0, watch.surround_reach
+    reaches = model.fence_reach if readers.lock.following else -1.0, readers.window.surround_reach
     if len(shifts):
         inside, surrounding = _within(design, model, events, shifts, first, reaches)
     else:
@@ -109,7 +119,7 @@ def _sift(
 
 @traced(returns=2, words=True)
 def _within(
-    design: Design, model: Any, events: Memory, shifts: Memory | None, first: Any, reaches: Any
+    design: Design, model: Fields, events: Memory, shifts: Memory | None, first: Any, reaches: Any
 ) -> Any:
     """For each reach, the events within it of the fence's middle."""
     masks: list[Any] = [[] for _ in reaches]

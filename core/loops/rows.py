@@ -1,38 +1,50 @@
 """Writing estimates from compiled code."""
 
 import math
-from typing import Any
 
+from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
-from ..estimates import NEVER, ROWS_PER_FLUSH, State
+from ..compiler.records import Records
+from ..estimates import NEVER, ROWS_PER_FLUSH, Estimates, Output, Row, State
 from ..estimators.filtering import position_at
+from ..evidence.background import background_rate
 from ..evidence.fading import peek_brightness
 from ..evidence.lock import state_at
-from ..evidence.rates import background_rate
+from ..evidence.readers import Readers
 from ..model.design import Design
+from ..model.parameters import Model
 
 _SEARCHING, _LOCKED = int(State.SEARCHING), int(State.LOCKED)
 
 
 @kernel
 def write_estimate(
-    design: Design, models: Any, memory: Any, watches: Any, t: int, known: int, out: Any
+    design: Design,
+    models: Records[Model],
+    memory: Floats,
+    all_readers: Records[Readers],
+    t: int,
+    known: int,
+    out: Estimates,
 ) -> None:
     """The position is predicted to `t`. Missing light counts only up to `known`."""
-    _write_row(design, models[0], memory, watches[0], t, known, out[0])
+    _write_row(design, models[0], memory, all_readers[0], t, known, out[0])
 
 
 @inlined
 def write_due(
-    design: Design, model: Any, memory: Any, watch: Any, grids: Any, rows: Any, until: int
+    design: Design, model: Model, memory: Floats, readers: Readers, output: Output, until: int
 ) -> bool:
     """Write the grids' rows up to and including `until`. False if they fill up first."""
+    grids, rows = output
     for number in range(len(grids)):
         grid = grids[number]
         while grid.due <= until:
             if grid.filled == ROWS_PER_FLUSH:
                 return False
-            _write_row(design, model, memory, watch, grid.due, grid.due, rows[number, grid.filled])
+            _write_row(
+                design, model, memory, readers, grid.due, grid.due, rows[number, grid.filled]
+            )
             grid.filled += 1
             grid.due += grid.step
     return True
@@ -40,14 +52,14 @@ def write_due(
 
 @inlined
 def write_each(
-    design: Design, model: Any, memory: Any, watch: Any, grids: Any, rows: Any, t: int
+    design: Design, model: Model, memory: Floats, readers: Readers, output: Output, t: int
 ) -> bool:
-    """Write a row for each reader of every event. False if that leaves no room for the next."""
-    room = True
+    """Write a row for each grid of every event. False if that leaves no room for the next."""
+    (grids, rows), room = output, True
     for number in range(len(grids)):
         grid = grids[number]
         if grid.step == 0:
-            _write_row(design, model, memory, watch, t, t, rows[number, grid.filled])
+            _write_row(design, model, memory, readers, t, t, rows[number, grid.filled])
             grid.filled += 1
             room &= grid.filled < ROWS_PER_FLUSH
     return room
@@ -55,35 +67,35 @@ def write_each(
 
 @inlined
 def _write_row(
-    design: Design, model: Any, memory: Any, watch: Any, t: int, known: int, row: Any
+    design: Design, model: Model, memory: Floats, readers: Readers, t: int, known: int, row: Row
 ) -> None:
-    row.t = t
+    row.t, row.state = t, _LOCKED
     row.x, row.y, row.var_x, row.cov_xy, row.var_y = position_at(design, model, memory, t)
-    row.state = _LOCKED
-    row.signal_rate, row.background_rate = watch.given_rate, watch.given_background
+    row.signal_rate, row.background_rate = readers.rates.given_rate, readers.background.known
     if design.watched:
-        row.state = state_at(model, watch, known, max(row.var_x, row.var_y))
+        row.state = state_at(model, readers.lock, known, max(row.var_x, row.var_y))
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
-        elif watch.following:
+        elif readers.lock.following:
             row.signal_rate = model.signal_rate
             if design.fades:
-                row.signal_rate *= peek_brightness(watch, known, model.signal_rate * watch.visible)
+                rate = model.signal_rate * model.visible
+                row.signal_rate *= peek_brightness(readers.fading, known, rate)
         if math.isnan(row.background_rate):
-            row.background_rate = background_rate(watch, known)
+            row.background_rate = background_rate(readers.background, readers.window.photons, known)
 
 
 @inlined
-def next_due(grids: Any) -> int:
+def next_due(output: Output) -> int:
     due = NEVER
-    for number in range(len(grids)):
-        due = min(due, grids[number].due)
+    for number in range(len(output[0])):
+        due = min(due, output[0][number].due)
     return due
 
 
 @inlined
-def wants_each_event(grids: Any) -> bool:
+def wants_each_event(output: Output) -> bool:
     wanted = False
-    for number in range(len(grids)):
-        wanted |= grids[number].step == 0
+    for number in range(len(output[0])):
+        wanted |= output[0][number].step == 0
     return wanted

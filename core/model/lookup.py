@@ -18,7 +18,7 @@ def packed_outlines(layout: Layout) -> Floats:
 
 
 @inlined
-def element_at(outlines: Any, x: float, y: float) -> int:
+def element_at(outlines: Floats, x: float, y: float) -> int:
     """The element's number, or −1 if there is none."""
     for element in range(outlines.shape[0]):
         inside = False
@@ -33,7 +33,7 @@ def element_at(outlines: Any, x: float, y: float) -> int:
 
 
 @compiled
-def elements_at(outlines: Any, x: Any, y: Any) -> Any:
+def elements_at(outlines: Floats, x: Any, y: Any) -> Any:
     found = np.empty(len(x), np.int64)
     for index in range(len(x)):
         found[index] = element_at(outlines, x[index], y[index])

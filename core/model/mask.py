@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Bits, Floats
 from ..compiler.jit import inlined
-from ..events import Events
+from ..events import Event, Events
 from ..settings import Detector
+
+Pixels = tuple[Bits, Floats]
 
 
 class Mask:
@@ -29,6 +31,10 @@ class Mask:
         (left, right), (top, bottom) = (_live_span(holes, detector.size, axis) for axis in (0, 1))
         self.bounds = left, top, right, bottom
         """The smallest box round all that `detector.mask` leaves. Its far edges are not in it."""
+
+    @property
+    def pixels(self) -> Pixels:
+        return self.bits, self.rectangles
 
     def add_hot(self, pixels: list[tuple[int, int]]) -> None:
         self.hot += pixels
@@ -64,7 +70,7 @@ class Mask:
 
 
 @inlined
-def is_masked(bits: Any, event: Any) -> bool:
+def is_masked(bits: Bits, event: Event) -> bool:
     x, y = np.uint64(np.float64(event.x) + 0.5), np.uint64(np.float64(event.y) + 0.5)
     return bits[y, x >> np.uint64(3)] >> (x & np.uint64(7)) & np.uint64(1) != 0
 

@@ -1,50 +1,66 @@
 """The numbers that the bank reads at every event."""
 
 import math
-from typing import Any
+from typing import Annotated
 
-import numpy as np
-
+from ..arrays import Floats
 from ..compiler.jit import inlined
+from ..compiler.records import Record
 from .design import Design
 
-MODEL = np.dtype(
-    [
-        # The scene.
-        ("signal_rate", "f8"),
-        ("background_density", "f8"),  # events per second per pixel, at the spot
-        ("optical_spot", "f8", 3),  # the covariance's xx, xy and yy, before rounding to pixels
-        ("pixel_variance", "f8"),
-        ("diffusivity", "f8"),  # diffusion²
-        ("relaxation", "f8"),  # 1/τ
-        ("centre", "f8", 2),
-        # The filter's settings.
-        ("fold_above", "f8"),
-        ("gate_odds", "f8"),
-        ("weight_floor", "f8"),
-        # What `derive` makes of them.
-        ("spot", "f8", 3),
-        ("signal_to_noise", "f8"),
-        ("mean_signal_to_noise", "f8"),
-        ("peak_odds", "f8"),
-        ("gate", "f8"),  # a squared Mahalanobis distance
-        ("horizon", "f8"),
-        ("horizon_nanoseconds", "i8"),
-        # The time of the newest event in the bank, and the fence.
-        ("t", "i8"),
-        ("fence_x", "f8"),
-        ("fence_y", "f8"),
-        ("fence_reach", "f8"),
-        ("fence_until", "i8"),
-        ("fences", "i8"),  # how many have been drawn
-        ("fence_uses", "i8"),  # how many more updates this one may see
-        ("is_unfenced", "?"),  # with next to no background, a fence costs more than it saves
-        ("foreseen_gap", "i8"),
-        ("foreseen_step", "f8", 5),
-        ("recent", "i8"),  # how many events `reinit` holds
-    ],
-    align=True,
-)
+
+class Model(Record):
+    # The scene.
+    signal_rate: float
+    background_density: float
+    """Events per second per pixel, at the spot."""
+    optical_spot: Annotated[Floats, 3]
+    """The covariance's xx, xy and yy, before rounding to pixels."""
+    pixel_variance: float
+    may_be_continuous: bool
+    diffusivity: float
+    """diffusion²"""
+    relaxation: float
+    """1/τ"""
+    learns_relaxation: bool
+    centre: Annotated[Floats, 2]
+    # The light that is expected just now is the product of these three.
+    seen_rate: float
+    """Learnt even when `signal_rate` is given."""
+    visible: float
+    """The spot's share on live pixels."""
+    brightness: float
+    """Over its mean: 1 unless the light is fading."""
+    # The filter's settings.
+    fold_above: float
+    gate_odds: float
+    weight_floor: float
+    # What `derive` makes of them.
+    spot: Annotated[Floats, 3]
+    signal_to_noise: float
+    mean_signal_to_noise: float
+    peak_odds: float
+    gate: float
+    """A squared Mahalanobis distance."""
+    horizon: float
+    horizon_nanoseconds: int
+    # The estimator's place in time: its newest event, its fence, and the next step.
+    t: int
+    fence_x: float
+    fence_y: float
+    fence_reach: float
+    fence_until: int
+    fences: int
+    """How many have been drawn."""
+    fence_uses: int
+    """How many more updates this one may see."""
+    is_unfenced: bool
+    """With next to no background, a fence costs more than it saves."""
+    foreseen_gap: int
+    foreseen_step: Annotated[Floats, 5]
+    recent: int
+    """How many events `reinit` holds."""
+
 
 # Keeps the sum of two twins' weights from underflowing to zero.
 LEAST_WEIGHT = 1e-100
@@ -56,7 +72,7 @@ _LONGEST_HORIZON = 1e6
 
 
 @inlined
-def derive(design: Design, model: Any) -> None:
+def derive(design: Design, model: Model) -> None:
     """Bring the derived fields up to date with the scene."""
     xx = model.spot[0] = model.optical_spot[0] + model.pixel_variance
     xy = model.spot[1] = model.optical_spot[1]

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes
-from ..compiler.tracing import Memory, traced
+from ..compiler.tracing import Fields, Memory, traced
 from .design import TABLE_DIGITS, Design
 from .gaussian import Array, Propagator, array
+from .parameters import Model
 
 # How one axis moves over a gap: the decay e^(−Δt/τ), the distance covered per unit of velocity,
 # and the noise added to position, to position × velocity, and to the quantity that diffuses.
@@ -19,7 +21,7 @@ _SERIES_BELOW = 0.03
 
 
 @inlined
-def step_over(design: Design, model: Any, memory: Any, gap: int) -> Step:
+def step_over(design: Design, model: Model, memory: Floats, gap: int) -> Step:
     """Prepare to propagate over `gap` nanoseconds."""
     if design.is_linear:
         _look_up_propagator(design, memory, gap)
@@ -41,7 +43,7 @@ def relaxing_step(relaxation: float, diffusivity: float, seconds: float) -> Step
 
 
 @inlined
-def foresee_step(design: Design, model: Any, memory: Any, gap: int) -> None:
+def foresee_step(design: Design, model: Model, memory: Floats, gap: int) -> None:
     """Work out the next event's step before this one's update, so that the two overlap."""
     if design.is_linear:
         return
@@ -52,7 +54,7 @@ def foresee_step(design: Design, model: Any, memory: Any, gap: int) -> None:
 
 
 @inlined
-def foreseen_step(design: Design, model: Any, memory: Any, gap: int) -> Step:
+def foreseen_step(design: Design, model: Model, memory: Floats, gap: int) -> Step:
     """`step_over`, at no cost if this gap was foreseen."""
     if design.is_linear:
         return step_over(design, model, memory, gap)
@@ -79,7 +81,7 @@ def _phi_functions(u: float) -> tuple[float, float, float, float]:
 
 
 @inlined
-def _look_up_propagator(design: Design, memory: Any, gap: int) -> None:
+def _look_up_propagator(design: Design, memory: Floats, gap: int) -> None:
     """Chain the tabulated propagators for the gap's bytes. Gaps are whole, so this is exact."""
     for index in range(design.propagator_size):
         entry = design.table_at + gap % TABLE_DIGITS * design.propagator_size
@@ -110,7 +112,7 @@ def _load_pair(design: Design, place: Memory) -> Array:
     return values.reshape(2, design.states, design.states)
 
 
-def propagator(design: Design, model: Any, memory: Memory, step: Step) -> Propagator:
+def propagator(design: Design, model: Fields, memory: Memory, step: Step) -> Propagator:
     """The matrices for the gap that `step_over` prepared."""
     decay, reach, position_noise, cross_noise, driven_noise = step
     each_axis = np.eye(design.dims).astype(object)
@@ -129,7 +131,7 @@ def propagator(design: Design, model: Any, memory: Memory, step: Step) -> Propag
 
 
 def travel_bounds(
-    design: Design, model: Any, mean: Array, cov: Array, axis: int
+    design: Design, model: Fields, mean: Array, cov: Array, axis: int
 ) -> tuple[Any, Any]:
     """Bounds on how far a mean moves, and on its variance, within `model.horizon` seconds."""
     horizon: Lanes = model.horizon
@@ -145,7 +147,9 @@ def travel_bounds(
 
 
 @traced()
-def write_propagator(design: Design, model: Any, memory: Memory, step: Step, out: Memory) -> None:
+def write_propagator(
+    design: Design, model: Fields, memory: Memory, step: Step, out: Memory
+) -> None:
     """Store the matrix's rows, the noise's rows and the offset in `out`, shaped (2n + 1, n)."""
     matrix, offset, noise = propagator(design, model, memory, step)
     for index, value in enumerate([*matrix.ravel(), *noise.ravel(), *offset]):

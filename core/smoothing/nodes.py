@@ -7,8 +7,11 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..compiler.jit import compiled
+from ..compiler.records import Records
 from ..estimators.bank import Bank
+from ..evidence.journal import UPDATE, Journal
 from ..model.design import Design
+from ..model.parameters import Model
 from ..model.propagation import step_over, write_propagator
 from ..settings import Settings, Tracking
 
@@ -29,12 +32,12 @@ class Motion:
                 ("place", "f8", (self.axes,)),
                 ("belief", "f8", (self.states + 1, self.states)),
                 ("knocked", "?"),
-                *((name, self._bank.models.dtype[name]) for name in _SCENE),
+                *((name, Model.DTYPE[name]) for name in _SCENE),
             ],
             align=True,
         )
 
-    def nodes_of(self, updates: Any, model: Any) -> Nodes:
+    def nodes_of(self, updates: Journal, model: Model) -> Nodes:
         nodes, states = np.zeros(len(updates), self._node), self.states
         nodes["t"], nodes["knocked"] = updates["t"], updates["knocked"]
         nodes["place"] = np.column_stack([updates["x"], updates["y"]])[:, : self.axes]
@@ -43,7 +46,7 @@ class Motion:
         nodes["belief"][:, rows, columns] = nodes["belief"][:, columns, rows] = upper
         nodes["belief"][:, states] = updates["moments"][:, 1 : 1 + states]
         for name in _SCENE:
-            nodes[name] = (updates if name in updates.dtype.names else model)[name]
+            nodes[name] = updates[name] if name in (UPDATE.names or ()) else getattr(model, name)
         return nodes
 
     def steps(self, gaps: NDArray[np.int64], nodes: Nodes) -> Floats:
@@ -57,7 +60,9 @@ class Motion:
 
 
 @compiled
-def _steps(design: Design, models: Any, memory: Any, gaps: Any, scenes: Floats) -> Floats:
+def _steps(
+    design: Design, models: Records[Model], memory: Floats, gaps: Any, scenes: Floats
+) -> Floats:
     model = models[0]
     steps = np.empty((len(gaps), 2 * design.states + 1, design.states))
     for index in range(len(gaps)):

@@ -1,7 +1,6 @@
 """Turns a tracker's rows into smoothed rows, a block at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..arrays import Floats
 from ..estimates import ROWS_PER_FLUSH, Estimates, Reader
 from ..estimators.knocks import Knock
 from ..events import SECOND
+from ..evidence.journal import Journal
 from ..tracker import Tracker
 from .knocks import Stretch, backdate, smooth_stretch
 from .nodes import Motion, Nodes
@@ -45,7 +45,7 @@ class Smoother:
         self._nodes, self._rows, self._shifts = _Queue(), _Queue(), _Queue()
         self._locks = tracker.supervisor.locks
         self._has_fresh_knock = False
-        tracker.on_updates = self._add_updates
+        tracker.stepper.report_updates(self._add_updates)
         tracker.grids.add(Reader(every, self._add_rows), tracker.newest)
 
     def finish(self) -> None:
@@ -54,7 +54,7 @@ class Smoother:
         self._release(len(self._rows), None)
         self._nodes = _Queue()
 
-    def _add_updates(self, updates: Any) -> None:
+    def _add_updates(self, updates: Journal) -> None:
         self._notice_new_lock()
         self._backdate_fresh_knock()
         # Only here have the rows caught up with the nodes.
@@ -67,7 +67,7 @@ class Smoother:
 
     def _add_rows(self, rows: Estimates) -> None:
         self._notice_new_lock()
-        if not self._tracker.supervisor.watch["following"]:
+        if not self._tracker.supervisor.lock.following:
             self.finish()
             self._take(rows)
             return

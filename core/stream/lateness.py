@@ -31,8 +31,11 @@ class Lateness:
         """The longest silence that is only a wait."""
         self._now = -MAX_TIME
         self._least = self._at_first = self._known_at = 0
-        self._wait = self._elapsed = self._delivery_ends = 0
-        self._waits: list[tuple[int, int]] = []
+        # The newest delivery: the wait for it, when it began, what had been reported by then, and
+        # how late it has proved to be. Its time is counted in the silences that have elapsed.
+        self._wait = self._began = self._from = self._lateness = self._elapsed = 0
+        self._earlier: list[tuple[int, int]] = []
+        """Those of other deliveries, with when to forget each."""
 
     def allow(self, least: int, at_first: int) -> None:
         """Any source may be `least` late, and one that has only just begun `at_first`."""
@@ -48,29 +51,35 @@ class Lateness:
 
     def hear(self, oldest: int, newest: int) -> None:
         """Events with these times have just arrived."""
-        silence = self._now - (self.heard_at if self.heard_at > -MAX_TIME else oldest)
+        is_first = self.heard_at == -MAX_TIME
+        silence = self._now - (oldest if is_first else self.heard_at)
+        if silence > 0:
+            self._elapsed += silence
+            # After real darkness the first event is fresh, however long the silence was.
+            wait = max(min(silence, self._now - oldest), 0)
+            if wait > self._wait or self._elapsed - self._began > _DELIVERY * self._wait:
+                self._begin_delivery(wait, oldest if is_first else self.reported)
         self.reported, self.heard_at = newest, max(self._now, newest)
-        if silence <= 0:
-            return
-        self._elapsed += silence
-        # After real darkness the first event is fresh, however long the silence was.
-        wait = max(min(silence, self._now - oldest), 0)
-        if wait > self._wait or self._elapsed > self._delivery_ends:
-            self._wait, self._delivery_ends = wait, self._elapsed + int(_DELIVERY * wait)
-            self.oldest_age = int(_MARGIN * wait)
-            if self._waits or self._at_first or _MARGIN * wait > self._least:
-                self._learn(wait)
+        # A backlog catches up. A sender that paused or restarted its clock was never late.
+        caught_up = min(newest - self._from - (self._elapsed - self._began), self._wait)
+        if caught_up > self._lateness:
+            self._lateness = caught_up
+            self.patience = max(self.patience, int(_MARGIN * caught_up))
 
     def mark(self, t: int) -> None:
         self.reported, self.heard_at = max(self.reported, t), max(self.heard_at, t)
 
-    def _learn(self, wait: int) -> None:
-        """One stall is no habit, so the longest wait counts only while it is the newest."""
-        self._waits = [entry for entry in self._waits if entry[1] > self._elapsed]
-        if _MARGIN * wait > self._least:
-            self._waits.append((wait, self._elapsed + _MEMORY * wait))
-        repeated = heapq.nlargest(2, self._waits)[1][0] if len(self._waits) > 1 else 0
-        self._known_at = max(self._known_at, _WAITS_TO_KNOW * wait)
-        self._at_first *= self._elapsed < self._known_at
-        self.oldest_age = int(_MARGIN * max(wait, repeated))
-        self.patience = max(self.oldest_age, self._least, self._at_first)
+    def _begin_delivery(self, wait: int, reported: int) -> None:
+        """One stall is no habit, so the longest lateness counts only while it is the newest."""
+        if _MARGIN * self._lateness > self._least:
+            self._earlier.append((self._lateness, self._began + _MEMORY * self._lateness))
+        habit = 0
+        if self._earlier:
+            self._earlier = [entry for entry in self._earlier if entry[1] > self._elapsed]
+            habit = heapq.nlargest(2, self._earlier)[1][0] if len(self._earlier) > 1 else 0
+        if self._at_first:
+            self._known_at = max(self._known_at, _WAITS_TO_KNOW * self._lateness)
+            self._at_first *= self._elapsed - wait < self._known_at
+        self._wait, self._began, self._from, self._lateness = wait, self._elapsed, reported, 0
+        self.oldest_age = int(_MARGIN * max(wait, habit))
+        self.patience = max(int(_MARGIN * habit), self._least, self._at_first)

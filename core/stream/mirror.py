@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
-from ..events import MAX_TIME
+from ..events import MAX_TIME, Events
 
 # From `t` on, the shift goes from (from_x, from_y) towards (x, y) with the mirror's lag.
 MOVE = np.dtype([("t", "i8"), ("x", "f8"), ("y", "f8"), ("from_x", "f8"), ("from_y", "f8")])
@@ -110,7 +111,7 @@ def _shift_at(mirrors: Any, moves: Any, t: int) -> tuple[float, float]:
 
 
 @kernel
-def _fill(mirrors: Any, moves: Any, events: Any, shifts: Any) -> None:
+def _fill(mirrors: Any, moves: Any, events: Events, shifts: Floats) -> None:
     mirror = mirrors[0]
     number = _number_at(mirror, moves, events[0].t)
     for index in range(len(events)):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.jit import inlined, kernel
-from ..events import EVENT, MAX_TIME, SECOND, Events
+from ..events import EVENT, MAX_TIME, SECOND, Event, Events
 
 REASONS = ("not_finite", "off_detector", "out_of_order", "future")
 _NOT_FINITE, _OFF_DETECTOR, _OUT_OF_ORDER, _FUTURE = range(len(REASONS))
@@ -99,7 +99,7 @@ class Screen:
 
 
 @kernel
-def _sift(states: Any, waiting: Any, events: Any, out: Any) -> tuple[int, int, int, bool]:
+def _sift(states: Any, waiting: Any, events: Events, out: Any) -> tuple[int, int, int, bool]:
     state = states[0]
     taken = kept = 0
     while taken < len(events) and kept < len(out):
@@ -127,7 +127,7 @@ def _sift(states: Any, waiting: Any, events: Any, out: Any) -> tuple[int, int, i
 
 
 @inlined
-def _copy_ordinary(state: Any, events: Any, out: Any) -> int:
+def _copy_ordinary(state: Any, events: Events, out: Any) -> int:
     """Copy events up to the first that needs a decision, or to the end of the lap."""
     count = min(len(events), len(out), _LAP - state.in_lap)
     patience, before = np.uint64(state.patience + _LEAST_PATIENCE), state.newest
@@ -145,7 +145,7 @@ def _copy_ordinary(state: Any, events: Any, out: Any) -> int:
 
 
 @inlined
-def _copy_if_plain(state: Any, events: Any, out: Any, patience: Any) -> bool:
+def _copy_if_plain(state: Any, events: Events, out: Any, patience: Any) -> bool:
     """The same test with no early exit, on the numbers as they lie, so that it runs in vectors.
 
     An event is two words, of which the first is its time, or four floats, of which the last two
@@ -167,9 +167,9 @@ def _copy_if_plain(state: Any, events: Any, out: Any, patience: Any) -> bool:
 
 
 @inlined
-def _on_detector(event: Any, right: float, bottom: float) -> bool:
+def _on_detector(event: Event, right: float, bottom: float) -> bool:
     edge = np.float32(-0.5)
-    return edge <= event.x <= right and edge <= event.y <= bottom
+    return bool(edge <= event.x <= right and edge <= event.y <= bottom)
 
 
 @inlined
@@ -182,7 +182,7 @@ def _count_passed(state: Any, newest: int, count: int) -> None:
 
 
 @inlined
-def _is_unusable(state: Any, event: Any) -> bool:
+def _is_unusable(state: Any, event: Event) -> bool:
     if not (np.isfinite(event.x) and np.isfinite(event.y)):
         state.dropped[_NOT_FINITE] += 1
     elif not _on_detector(event, state.right, state.bottom):
@@ -197,7 +197,7 @@ def _is_unusable(state: Any, event: Any) -> bool:
 
 
 @inlined
-def _place(state: Any, waiting: Any, event: Any, out: Any, kept: int) -> int:
+def _place(state: Any, waiting: Any, event: Event, out: Any, kept: int) -> int:
     """Pass, hold, stash or drop an event by its time. Returns 1 if it was passed."""
     if not state.started:
         state.started = True
@@ -220,7 +220,7 @@ def _place(state: Any, waiting: Any, event: Any, out: Any, kept: int) -> int:
 
 
 @inlined
-def _accept(state: Any, event: Any, out: Any, kept: int) -> None:
+def _accept(state: Any, event: Event, out: Any, kept: int) -> None:
     out[kept] = event
     _count_passed(state, event.t, 1)
     state.dropped[_OUT_OF_ORDER] += state.stashed

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.arrays import Floats
 from ...core.compiler.jit import compiled
+from ...core.compiler.records import Records
 from ...core.estimators.bank import Bank
 from ...core.model.design import Design
+from ...core.model.parameters import Model
 from ...core.model.propagation import factorise, step_over, write_propagator
 from ...core.model.scene import Scene
 from ...core.settings import Settings, Tracking
@@ -34,7 +37,9 @@ class RandomPath:
 
 
 @compiled
-def _walk(design: Design, models: Any, memory: Any, state: Any, times: Any, draws: Any) -> Any:
+def _walk(
+    design: Design, models: Records[Model], memory: Floats, state: Any, times: Any, draws: Any
+) -> Any:
     model, states = models[0], design.states
     positions, before = np.zeros((len(times), 2)), np.empty(states)
     parts = np.empty((2 * states + 1, states))

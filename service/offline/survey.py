@@ -76,13 +76,18 @@ class _Walk:
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     """The scene is fitted to the first few thousand photons of the longest lock."""
-    walk, first_lock = _Walk(settings.updated(tracker={"bare": False})), None
+    # Only the bank can be run again and again in a fit.
+    estimator = settings.tracker.estimator.replace("ensemble", "best-half")
+    walk, first_lock = (
+        _Walk(settings.updated(tracker={"bare": False, "estimator": estimator})),
+        None,
+    )
     supervisor = walk.tracker.supervisor
     best: tuple[float, Excerpt, Scene] | None = None
     for estimate in walk.through(batches):
-        if estimate["state"] == State.LOCKED and supervisor.watch["following"]:
+        if estimate["state"] == State.LOCKED and supervisor.lock.following:
             first_lock = estimate if first_lock is None else first_lock
-            age = float(supervisor.watch["age"])
+            age = float(supervisor.learner.age)
             wanted = best is None or (best[0] < PHOTONS_PER_FIT * 1.2 and age > 1.05 * best[0])
             if wanted and (excerpt := supervisor.learner.excerpt(PHOTONS_PER_FIT * 1.2)):
                 best = age, excerpt, supervisor.learner.seen_scene()
@@ -101,10 +106,13 @@ def first_rate(name: str, settings: ServiceSettings) -> float:
     walk, rate = _Walk(settings), None
     with quietly(), closing(open_source(name, settings)) as source:
         for estimate in walk.through(source.batches()):
-            watch = walk.tracker.supervisor.watch
-            if watch["following"]:
+            supervisor = walk.tracker.supervisor
+            if supervisor.lock.following:
                 rate = float(estimate["signal_rate"]) if estimate["state"] == State.LOCKED else rate
-            if watch["age"] > _SETTLED_PHOTONS or walk.tracker.processed > _EVENTS_TO_FIND_A_RATE:
+            if (
+                supervisor.learner.age > _SETTLED_PHOTONS
+                or walk.tracker.processed > _EVENTS_TO_FIND_A_RATE
+            ):
                 break
     overall = walk.tracker.processed / walk.seconds if walk.seconds else 0.0
     return rate or _NOTIONAL_SIGNAL_SHARE * overall or 1.0

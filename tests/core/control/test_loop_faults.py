@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 
+from photonlock.core import Controller, Tracker
 from tests.oracles.bench import RingingPlant, run_in_batches
-from tests.oracles.plant import Plant
+from tests.oracles.plant import Plant, close_loop
 from tests.oracles.scenes import BRIGHT, Scene
 
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
@@ -101,3 +102,48 @@ def test_flickering_light_does_not_keep_the_feedback_paused():
     outcome = run_in_batches(plant, SIZE_ONLY)
     assert outcome.controller.mode == "closed"
     assert plant.residual(1) < 0.5 * np.sqrt(np.mean((plant.wander[1000:] - 31.5) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bursts_of_vibration_do_not_open_it(seed):
+    def bursts(t):
+        return np.outer(5 * np.sin(2 * np.pi * 60 * t) * (t % 1 < 0.15), [1, 0])
+
+    outcome = run_in_batches(Plant(QUICK.but(signal=5000), 8, seed, offset=bursts), SIZE_ONLY)
+    assert outcome.controller.mode == "closed"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fade_does_not_send_a_drifting_beam_back_to_where_it_was_long_ago(seed):
+    light = {
+        "offset": lambda t: np.outer(3 * t + 2.2 * np.sin(2 * np.pi * 60 * t), [1, 0]),
+        "brightness": lambda t: np.abs(t - 8.6) > 0.1,
+    }
+    outcome = run_in_batches(Plant(SLOW.but(diffusion=1), 9.5, seed, **light), SIZE_ONLY)
+    assert outcome.controller.mode == "closed"
+    assert np.ptp(outcome.sent[8400:, 0]) < 14
+
+
+@pytest.mark.parametrize("gain", [0, -1, 4])
+@pytest.mark.parametrize("rate", [1000, 5])
+def test_neither_a_moving_target_nor_rare_commands_hide_a_fault(gain, rate):
+    plant = Plant(SLOW, 12 if rate == 5 else 3, matrix=gain * np.eye(2), offset=off_target)
+    tracker = Tracker(SIZE_ONLY | {"control": {"mode": "closed", "rate": rate}}, None)
+    controller, sent = Controller(tracker), (0.0, 0.0)
+    for tick in range(plant.ticks):
+        if tick % 100 == 0 and rate > 5:
+            controller.change(target=(31.5 + tick % 300 / 3000, 31.5))
+        if tick % (1000 // rate) == 0 and (command := controller.command(tick * 10**6)).apply:
+            sent = command[:2]
+        tracker.feed(plant.step(tick, sent))
+    assert controller.fault_reason == ("too_strong" if gain > 1 else "no_response")
+
+
+def test_reacquiring_leaves_the_mirror_where_it_is():
+    def reacquire(t, controller, tracker):
+        if round(t * 1000) == 1000:
+            tracker.reacquire()
+            controller.forgive()
+
+    controller, _ = close_loop(Plant(BRIGHT, 2), SIZE_ONLY, reacquire)
+    assert (controller.mode, controller.probes) == ("closed", 0)

@@ -115,9 +115,40 @@ def test_a_healthy_mirror_passes_the_probe(settings):
 
 def test_it_says_what_it_needs():
     chosen = {"tracker": {"estimator": "ensemble"}}
-    with pytest.raises(PhotonlockError, match=r"spot\.sigma, background\.rate.*motion\.diffusion"):
+    with pytest.raises(PhotonlockError, match=r"needs spot\.sigma$"):
         Tracker(chosen | {"detector": {"layout": "quadrant"}})
     with pytest.raises(PhotonlockError, match="256 elements, not 4,096"):
         Tracker(HEXAGONS.updated(detector={"layout": None, "width": 64, "height": 64}))
     with pytest.raises(PhotonlockError, match="too narrow"):
         Tracker(HEXAGONS.updated(spot={"sigma": 0.001}))
+
+
+@pytest.mark.parametrize(
+    ("told", "chosen", "most"),
+    [(QUADRANT, {}, 1.15), (HEXAGONS, {"tracker": {"estimator": "ensemble"}}, 1.05)],
+)
+def test_the_layout_and_the_width_are_enough(told, chosen, most):
+    told, ratios, learnt = told.updated(background={"rate": 300}), [], []
+    for seed in range(5):
+        events, truth = record(told.updated(simulation={"seed": seed}), 10)
+        given = {"detector": {"layout": told.detector.layout}, "spot": {"sigma": 1 / 3}}
+        tracker = Tracker(given | chosen, 0.001)
+        rows = tracker.feed(events)[5000:]
+        assert np.all(rows["state"] == State.LOCKED)
+        ratios.append(error(rows, truth) / error(track(told, events, 5), truth))
+        found = tracker.settings_in_force
+        learnt.append([found.spot.rate, found.background.rate, found.motion.diffusion])
+    assert (found.tracker.estimator, tracker.warnings) == ("ensemble", [])
+    assert np.median(ratios) < most
+    assert np.median(learnt, axis=0) == pytest.approx([1000, 300, 0.6], rel=0.3)
+
+
+def test_a_learnt_background_is_not_taken_for_the_spot_once_that_has_gone():
+    lit, _ = record(QUADRANT.updated(background={"rate": 200}), 5)
+    dark, _ = record(QUADRANT.updated(background={"rate": 200}, simulation={"signal_rate": 0}), 5)
+    dark["t"] += 5 * 10**9
+    given = {"detector": {"layout": "quadrant"}, "spot": {"sigma": 1 / 3}}
+    assert np.all(track(given, np.concatenate([lit, dark]), 6.5)["state"] == State.SEARCHING)
+    nothing, _ = record(HEXAGONS.updated(simulation={"signal_rate": 0}), 20)
+    unknown = HEXAGONS.updated(spot={"rate": None}, background={"rate": None})
+    assert np.all(track(unknown, nothing, 0)["state"] == State.SEARCHING)

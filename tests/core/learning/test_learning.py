@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from photonlock.core import State, Tracker, make_events
-from photonlock.core.evidence.rates import CRUMB
+from photonlock.core.evidence.window import WAYPOINT
 from photonlock.core.learning.excerpt import cut_excerpt
 from photonlock.core.learning.fit import Fitter
 from photonlock.core.model import scene as product
@@ -176,7 +176,7 @@ def test_the_advice_on_coarse_pixels_waits_for_a_width_that_is_known():
 def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
     settings = Settings.parse({"detector": {"width": 64, "height": 64}})
     events = Scene(2, 0, 10_000, 0, whole_pixels=True).run(3).events
-    mask, crumbs = Mask(settings.detector), np.array([(0, 60, 4, 0)], CRUMB)
+    mask, crumbs = Mask(settings.detector), np.array([(0, 60, 4, 0)], WAYPOINT)
     excerpt = cut_excerpt(Window(events, NO_SHIFTS), crumbs, 17, mask)
     spot = np.array([[100.0, -90.0], [-90.0, 100.0]])
     guess = product.Scene(300, 2.0, spot, 4.0, 0.0, (60.0, 4.0))

@@ -133,3 +133,17 @@ def test_a_saved_stream_with_marks_opens_as_a_recording(tmp_path):
     with closing(open_source(str(path), SourceSettings())) as source:
         batches = [(len(b.events), list(b.notes), dict(b.skipped)) for b in source.batches()]
     assert batches == [(6, [], {})]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_sender_that_pauses_or_restarts_its_clock_is_not_taken_for_a_late_one(host, restarts):
+    told = clock.SourceClock(Lateness())
+    for run in range(4):
+        host.now += 3
+        for batch in range(100):
+            host.now += 0.004
+            t = (batch + 100 * run * (not restarts)) * 4 * MS
+            told.hear(t, t + 4 * MS)
+            assert told.now() == pytest.approx(t + 4 * MS, abs=MS)
+        host.now += 0.07
+        assert told.is_overdue

@@ -1,0 +1,187 @@
+"""All the readers' records, and the order in which they read each piece of evidence.
+
+This file is the only one that hands one reader's record to another.
+"""
+
+import math
+
+from ..arrays import Floats, Point
+from ..compiler.jit import inlined
+from ..compiler.records import Record
+from ..estimators.edges import WHOLLY_VISIBLE, Edges, is_well_clear
+from ..estimators.evidence import Evidence
+from ..estimators.gate_box import draw_fence, leading_position, leading_variance
+from ..estimators.steps import loosen
+from ..model.design import Design
+from ..model.parameters import Model, derive
+from .background import Background, background_rate, forget_background
+from .fading import Fading
+from .fixes import Fixes, add_to_fix, close_fix_if_due, restart_fixes
+from .jumps import squared_jump
+from .lock import Lock, notice_gap, put_off_the_look, weigh_evidence, weigh_light
+from .rates import (
+    RATE_MEMORY,
+    Rates,
+    Review,
+    follow_signal,
+    follow_surround,
+    local_density,
+    wants_review,
+)
+from .response import Response, check_response
+from .whiteness import Whiteness
+from .window import PHOTONS_PER_WINDOW, WAYPOINTS, Sums, Waypoints, add_to_window, begin_window
+
+# A rate learnt from a window in such doubt would sink, and so allay the doubt.
+_CUSUM_TO_HOLD_A_WINDOW = 4.0
+# With fewer events for each photon, there is too little background to be worth passing over.
+_FEW_OTHERS = 1.2
+_WINDOWS_PER_REFRESH = 4
+_PHOTONS_TO_TRUST_WHOLE_PIXELS = 1000
+
+
+class Readers(Record):
+    lock: Lock
+    window: Sums
+    background: Background
+    rates: Rates
+    review: Review
+    fading: Fading
+    edges: Edges
+    """The estimator's own. It is here because a window that ends or is skipped affects it."""
+    whiteness: Whiteness
+    journalled: int
+    fixes: Fixes
+    response: Response
+
+    def begin_lock(self, model: Model, t: int, shift: Point) -> None:
+        self.lock.begin(t)
+        self.edges.begin(t)
+        self.fading.begin(t)
+        self.window.begin(t)
+        self.response.absorbed[:], self.review.is_wanted = shift, False
+        model.visible = model.brightness = 1.0
+
+    def excuse(self, gap: int) -> None:
+        """Events were lost for `gap` nanoseconds, so their absence is evidence of nothing."""
+        self.lock.since += gap
+        self.lock.lit += gap
+        self.edges.shaded_until += gap
+        self.window.began += gap
+        self.background.since += gap
+
+
+@inlined
+def read(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    readers: Readers,
+    evidence: Evidence,
+    shift: Point,
+    is_steered: bool,
+) -> bool:
+    """True if this has filled the window, which must then be closed or begun again."""
+    lock, window = readers.lock, readers.window
+    if is_steered:
+        variance = leading_variance(design, memory)
+        check_response(design, model, readers.response, evidence, variance, shift)
+    gap, exposure, is_lit = weigh_evidence(design, model, lock, evidence)
+    if not is_lit:
+        _skip_window(readers, evidence.t)
+        return False
+    add_to_window(window, evidence, exposure)
+    if window.photons < PHOTONS_PER_WINDOW or lock.cusum >= _CUSUM_TO_HOLD_A_WINDOW:
+        return False
+    notice_gap(lock, gap)
+    readers.edges.shaded_until = evidence.t
+    return True
+
+
+@inlined
+def close_window(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    readers: Readers,
+    waypoints: Waypoints,
+    detector: Floats,
+    shift: Point,
+    is_steered: bool,
+) -> None:
+    """Learn from the window, and call the supervisor if a refit is due."""
+    window, fixes, review = readers.window, readers.fixes, readers.review
+    window.age += window.photons
+    readers.background.offset -= window.photons
+    x, y = leading_position(design, memory)
+    if fixes.are_kept:
+        last = waypoints[(window.closed - 1) % WAYPOINTS]
+        middle = (0.5 * (x + last.x), 0.5 * (y + last.y)) if last.t == window.began else (x, y)
+        if window.priors[0]:
+            middle = window.priors[1] / window.priors[0], window.priors[2] / window.priors[0]
+        add_to_fix(design, model, fixes, window, readers.edges.slope, middle)
+    jump = squared_jump(design, window, fixes) if model.visible > WHOLLY_VISIBLE else 0.0
+    if jump:
+        loosen(design, memory, jump)
+        _leave_the_old_place(model, readers, model.t)
+    if fixes.are_kept:
+        close_fix_if_due(design, model, fixes, leading_variance(design, memory), window.age)
+    follow_signal(model, readers.rates, window)
+    follow_surround(design, model, readers.rates, window, detector, shift)
+    # Once the rates rest on many windows, one more hardly moves them.
+    if jump or window.age < 2 * RATE_MEMORY or window.closed % _WINDOWS_PER_REFRESH == 0:
+        _refresh_model(design, model, memory, readers, detector)
+    readers.background.counted_before = readers.background.counted
+    waypoint = waypoints[window.closed % WAYPOINTS]
+    waypoint.t, waypoint.x, waypoint.y, waypoint.age = model.t, x, y, window.age
+    window.closed += 1
+    review.is_wanted = wants_review(design, model, readers.rates, review, window.age)
+    readers.lock.calling |= review.is_wanted or window.age >= fixes.due
+    begin_window(window, model.t)
+    put_off_the_look(model, readers.lock, readers.lock.since)
+    edges = readers.edges
+    edges.is_well_clear = not is_steered and is_well_clear(design, model, memory, edges)
+
+
+@inlined
+def resume_after_knock(model: Model, readers: Readers, t: int) -> None:
+    readers.lock.since, readers.review.knocked_at = t, readers.window.age
+    readers.edges.clear_reach, readers.edges.is_well_clear = 0.0, False
+    weigh_light(readers.lock, t, 0.0)
+    _skip_window(readers, t)
+    _leave_the_old_place(model, readers, t)
+
+
+@inlined
+def _leave_the_old_place(model: Model, readers: Readers, t: int) -> None:
+    restart_fixes(readers.fixes, readers.window.age, t)
+    if model.learns_relaxation:
+        model.relaxation, model.foreseen_gap = 0.0, -1  # it would pull the estimate back
+
+
+@inlined
+def _skip_window(readers: Readers, t: int) -> None:
+    """A fade or a knock says nothing about the spot's usual brightness."""
+    readers.background.offset -= readers.window.photons
+    readers.edges.shaded_until = t
+    begin_window(readers.window, t)
+
+
+@inlined
+def _refresh_model(
+    design: Design, model: Model, memory: Floats, readers: Readers, detector: Floats
+) -> None:
+    background, window = readers.background, readers.window
+    overall = background_rate(background, window.photons, model.t)
+    overall /= (detector[2] + 0.5) * (detector[3] + 0.5)
+    if math.isnan(background.known) and overall > 0:
+        model.background_density = local_density(readers.rates, overall)
+    forget_background(background, model.t)
+    if math.isnan(readers.rates.given_rate):
+        model.signal_rate = model.seen_rate
+    model.is_unfenced = (
+        background.counted - background.counted_before < _FEW_OTHERS * window.photons
+    )
+    model.may_be_continuous &= window.age < _PHOTONS_TO_TRUST_WHOLE_PIXELS
+    derive(design, model)
+    draw_fence(design, model, memory)
