@@ -224,10 +224,10 @@ class Finder:
         if peak.excess > 0 and len(core := _core_of(window, peak, self._mask)) > 1:
             middle = float(core["x"].mean()), float(core["y"].mean())
             width = min(width, max(1.2 * float(core["x"].std()), 1.2 * float(core["y"].std()), 0.5))
-        crumbs, start_variance = np.array([(0, *middle, 0)], WAYPOINT), width**2
+        waypoints, start_variance = np.array([(0, *middle, 0)], WAYPOINT), width**2
         for _ in range(3):
             reach = max(_REACH_IN_WIDTHS * width, _LEAST_REACH)
-            excerpt = cut_excerpt(window, crumbs, reach, self._mask)
+            excerpt = cut_excerpt(window, waypoints, reach, self._mask)
             if excerpt is None:
                 return None
             if fit is None:

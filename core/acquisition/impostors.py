@@ -12,7 +12,7 @@ from ..learning.excerpt import Excerpt
 from ..learning.fit import Fit
 from ..model.mask import Mask, pixels_of
 from ..model.scene import PIXEL_VARIANCE
-from .scan import lead_in_errors
+from .scan import excess_in_errors
 
 # −ln of the prior odds on one, two and three warm pixels in one small patch.
 _RARITY_OF_WARM_PIXELS = 5.0, 11.0, 21.0
@@ -20,7 +20,7 @@ _BOX_WIDTHS = 1.5
 _SIDE_WIDTHS = 3.5
 _SURROUND_WIDTHS, _SAMPLES_PER_WIDTH = 6.0, 8
 # The fit assumes an even background. Where it is not, this test must carry the evidence alone.
-_LEAD_WHERE_UNEVEN = 5.0
+_EXCESS_WHERE_UNEVEN = 5.0
 
 
 def pixel_evidence(excerpt: Excerpt) -> float:
@@ -60,8 +60,8 @@ def is_isolated(fit: Fit, events: Events, mask: Mask, contrast: float) -> bool:
     counts, areas = np.array(sides).T
     expected = areas * counts.sum() / areas.sum()
     unevenness = np.sum((counts - expected) ** 2 / (expected + 1)) - 1.25 * len(sides)
-    lead = min(lead_in_errors(core, core_area, *side, contrast) for side in sides)
-    return lead > min(max(unevenness / 3, -1.0), _LEAD_WHERE_UNEVEN)
+    excess = min(excess_in_errors(core, core_area, *side, contrast) for side in sides)
+    return excess > min(max(unevenness / 3, -1.0), _EXCESS_WHERE_UNEVEN)
 
 
 def lasting_share(fit: Fit, events: Events, earlier: Events, mask: Mask) -> float:

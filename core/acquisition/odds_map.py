@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Bits
+from ..arrays import Bits, Floats
 from ..compiler.jit import inlined, kernel, vectorised
 from ..compiler.tracing import Memory, traced
 from ..events import Events
@@ -103,13 +103,13 @@ def _axis(pixels: int, cells: int, width: float) -> tuple[Any, Any, Any]:
 @kernel
 def _take_in(
     states: Any,
-    odds: Any,
-    spare: Any,
-    silence: Any,
-    first_x: Any,
-    stamps_x: Any,
-    first_y: Any,
-    stamps_y: Any,
+    odds: Floats,
+    spare: Floats,
+    silence: Floats,
+    first_x: NDArray[np.uint64],
+    stamps_x: Floats,
+    first_y: NDArray[np.uint64],
+    stamps_y: Floats,
     bits: Bits,
     events: Events,
 ) -> None:
@@ -138,7 +138,7 @@ def _stamp(
 
 
 @vectorised
-def _fade(odds: Any, silence: Any) -> float:
+def _fade(odds: Floats, silence: Floats) -> float:
     """Allow for the photons that a spot would have given in this step, and return the sum."""
     total = 0.0
     for column in range(silence.shape[0]):
@@ -150,7 +150,7 @@ def _fade(odds: Any, silence: Any) -> float:
 
 
 @inlined
-def _spread(odds: Any, spare: Any, inflow: float) -> None:
+def _spread(odds: Floats, spare: Floats, inflow: float) -> None:
     """A step of the random walk, which the edges reflect."""
     columns, rows = odds.shape[0] - 2 * _RIM, odds.shape[1] - 2 * _RIM
     move = _STEP_VARIANCE_IN_CELLS / 2

@@ -15,7 +15,7 @@ _NEAR_WIDTHS = 3.5
 _LIKE_WIDTH, _LIKE_RATE = 2.5, 5.0
 
 
-class Loyalty:
+class Reacquisition:
     def __init__(
         self, finder: Finder, history: History, mask: Mask, scene: Scene, place: Point, lit: int
     ) -> None:

@@ -6,12 +6,12 @@ wherever something shows: memory depends on the number of events, not on the det
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Bits
+from ..arrays import Bits, Floats
 from ..compiler.jit import compiled, inlined
 from ..events import Events
 from ..model.mask import Mask, is_masked
@@ -27,8 +27,11 @@ _EVIDENCE_TO_PROPOSE, LEAST_EVIDENCE = 13.0, 10.5
 _CONTRAST = 1.1
 # A spot that needs more background under it than this to show is too faint to follow.
 _FULLEST_CORE = 1000
-_LEAD_WHERE_UNEVEN = 3.0
-_FAIR_RING, _LEAD_BY_HOLES = 0.95, 4.0
+_EXCESS_WHERE_UNEVEN = 3.0
+_FAIR_RING, _EXCESS_BY_HOLES = 0.95, 4.0
+
+# Summed areas, the stride and size of a cell in them, and the area's width and height in pixels.
+_Level = tuple[NDArray[np.int32], int, int, int, int]
 
 
 class Peak(NamedTuple):
@@ -82,7 +85,9 @@ def _is_made_by_holes(peak: Peak, mask: Mask) -> bool:
     if live_ring * core_area >= _FAIR_RING * live_core * ring_area:
         return False
     core, ring = peak.excess + peak.density * core_area, peak.density * ring_area
-    return live_ring < 1 or lead_in_errors(core, live_core, ring, live_ring, 1.0) < _LEAD_BY_HOLES
+    return (
+        live_ring < 1 or excess_in_errors(core, live_core, ring, live_ring, 1.0) < _EXCESS_BY_HOLES
+    )
 
 
 def _peaks_within(events: Events, mask: Mask, box: tuple[int, ...], window: int) -> list[Peak]:
@@ -119,7 +124,7 @@ def _scan(
     height: int,
     cell: int,
     pixels_per_event: float,
-) -> Any:
+) -> Floats:
     sums = _summed_areas(events, bits, left, top, width, height, cell)
     peaks, count, stride = np.empty((_MOST_PEAKS, 6)), 0, 1
     while stride * cell <= max(max(width, height) / 4, 1):
@@ -149,7 +154,7 @@ def _scan(
 @compiled
 def _summed_areas(
     events: Events, bits: Bits, left: int, top: int, width: int, height: int, cell: int
-) -> Any:
+) -> NDArray[np.int32]:
     sums = np.zeros((-(-height // cell) + 1, -(-width // cell) + 1), np.int32)
     scale = 1 / cell
     for event in events:
@@ -165,7 +170,7 @@ def _summed_areas(
 
 
 @inlined
-def _box(grid: Any, column: int, row: int, side: int) -> tuple[float, float]:
+def _box(grid: _Level, column: int, row: int, side: int) -> tuple[float, float]:
     """The events in, and the area of, `side` × `side` cells, cut off at the borders."""
     sums, stride, size, width, height = grid
     first_column, first_row = max(column, 0), max(row, 0)
@@ -182,7 +187,7 @@ def _box(grid: Any, column: int, row: int, side: int) -> tuple[float, float]:
 
 
 @inlined
-def _weigh(grid: Any, column: int, row: int, needed: float) -> tuple[float, float, float]:
+def _weigh(grid: _Level, column: int, row: int, needed: float) -> tuple[float, float, float]:
     """The binomial log-likelihood ratio for the core being denser than its ring."""
     core, core_area = _box(grid, column, row, 2)
     if core < 4:
@@ -200,11 +205,11 @@ def _weigh(grid: Any, column: int, row: int, needed: float) -> tuple[float, floa
 
 
 @inlined
-def _stands_out(grid: Any, column: int, row: int) -> bool:
+def _stands_out(grid: _Level, column: int, row: int) -> bool:
     """Whether the core is the best of those that overlap it, and denser than each side."""
     core, core_area = _box(grid, column, row, 2)
     total, area = _box(grid, column - 2, row - 2, 6)
-    density, unevenness, lead = (total - core) / (area - core_area), 0.0, np.inf
+    density, unevenness, excess = (total - core) / (area - core_area), 0.0, np.inf
     for down in range(-1, 2):
         for across in range(-1, 2):
             if _box(grid, column + across, row + down, 2)[0] > core:
@@ -212,12 +217,12 @@ def _stands_out(grid: Any, column: int, row: int) -> bool:
             side, side_area = _box(grid, column + 2 * across, row + 2 * down, 2)
             if (across or down) and side_area * 2 >= core_area:
                 unevenness += (side - density * side_area) ** 2 / (density * side_area + 1)
-                lead = min(lead, lead_in_errors(core, core_area, side, side_area, _CONTRAST))
-    return lead > (_LEAD_WHERE_UNEVEN if unevenness > _UNEVEN else 0.0)
+                excess = min(excess, excess_in_errors(core, core_area, side, side_area, _CONTRAST))
+    return excess > (_EXCESS_WHERE_UNEVEN if unevenness > _UNEVEN else 0.0)
 
 
 @compiled
-def lead_in_errors(
+def excess_in_errors(
     core: float, core_area: float, side: float, side_area: float, contrast: float
 ) -> float:
     """By how many standard errors the core is more than `contrast` times as dense as a side."""

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..events import Events
-from ..evidence.window import WAYPOINT
+from ..evidence.window import WAYPOINT, Waypoints
 from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter
 from ..model.mask import Mask
@@ -21,7 +20,7 @@ from .unevenness import uneven_evidence
 _MOST_STEPS_BACK, _FALL_BEFORE_LIGHTING_UP = 80, 7.0
 _REACH_IN_WIDTHS, _WIDTHS_ASTRAY = 6.0, 2.5
 _LOOSENESS = 0.45
-_LEAD_OVER_UNEVENNESS = 5.0
+_EXCESS_OVER_UNEVENNESS = 5.0
 # The scan soon finds anything brighter, and can tell the brightest of several.
 _MOST_CONTRAST = 4.0
 
@@ -36,13 +35,13 @@ class Sighting(NamedTuple):
 def fit_sighting(sighting: Sighting, fitter: Fitter, mask: Mask) -> Fit | None:
     """The evidence is the map's, since the bank's Gaussians lose much of a restless spot's."""
     width, place, _ = sighting
-    crumbs, events, evidence = _trace_back(sighting, mask)
+    waypoints, events, evidence = _trace_back(sighting, mask)
     if len(lately := Window(events, NO_SHIFTS).since_silence().events) < len(events):
-        crumbs, events, evidence = _trace_back(sighting._replace(events=lately), mask)
+        waypoints, events, evidence = _trace_back(sighting._replace(events=lately), mask)
     # Stray light that has only just come hardly shows in the sweep's longer look back.
-    if evidence < uneven_evidence(events, mask, width) + _LEAD_OVER_UNEVENNESS:
+    if evidence < uneven_evidence(events, mask, width) + _EXCESS_OVER_UNEVENNESS:
         return None
-    excerpt = cut_excerpt(Window(events, NO_SHIFTS), crumbs, _REACH_IN_WIDTHS * width, mask)
+    excerpt = cut_excerpt(Window(events, NO_SHIFTS), waypoints, _REACH_IN_WIDTHS * width, mask)
     if excerpt is None or evidence <= pixel_evidence(excerpt):
         return None
     density = len(excerpt.events) / excerpt.volume
@@ -55,19 +54,19 @@ def fit_sighting(sighting: Sighting, fitter: Fitter, mask: Mask) -> Fit | None:
     return replace(fit, evidence=evidence) if has_kept_up and is_dim else None
 
 
-def _trace_back(sighting: Sighting, mask: Mask) -> tuple[NDArray[Any], Events, float]:
+def _trace_back(sighting: Sighting, mask: Mask) -> tuple[Waypoints, Events, float]:
     """Its path for as far back as that adds to the evidence, the events since, and the evidence."""
     width, place, events = sighting
     odds = OddsMap(width, mask)
     odds.start_at(place)
     step = odds.events_per_step
-    crumbs, evidences = [(events["t"][-1], *place, 0.0)], [-math.inf]
+    waypoints, evidences = [(events["t"][-1], *place, 0.0)], [-math.inf]
     for stop in range(len(events), 0, -step)[:_MOST_STEPS_BACK]:
         stretch = events[max(stop - step, 0) : stop]
         evidences.append(odds.take_in(stretch[::-1].copy()))
-        crumbs.append((stretch["t"][0], *odds.likeliest(), 0.0))
+        waypoints.append((stretch["t"][0], *odds.likeliest(), 0.0))
         if evidences[-1] < max(evidences) - _FALL_BEFORE_LIGHTING_UP:
             break
     # The last of equals, since the oldest stretch may be less than a step.
     steps = len(evidences) - 1 - int(np.argmax(evidences[::-1]))
-    return np.array(crumbs[steps::-1], WAYPOINT), events[-steps * step :], evidences[steps]
+    return np.array(waypoints[steps::-1], WAYPOINT), events[-steps * step :], evidences[steps]

@@ -29,7 +29,7 @@ _EVENTS_OF_HEAD_START, _MOST_HEAD_START = 1_000_000, 1e-4
 _MOST_STEPS_REDONE, _STEPS_TO_JUDGE_THE_BACKGROUND = 40, 160
 # The spot's own smear is unevenness too.
 _UNEVENNESS_ALLOWED = 5.0
-_RIVAL_WIDTHS, _LEAD_OVER_A_RIVAL = 6.0, 4.0
+_RIVAL_WIDTHS, _EXCESS_OVER_A_RIVAL = 6.0, 4.0
 # Odds that have grown this far and still give no lock are those of a lasting feature.
 _HOPELESS = 40.0
 # A rest is this many times as long as the trouble has lasted.
@@ -98,7 +98,7 @@ class Sweep:
         unevenness = uneven_evidence(events, self._mask, odds.width) / share_kept
         shortfall = unevenness - _UNEVENNESS_ALLOWED - margin
         level.bar = margin + max(1 + margin / 8, shortfall / 2)
-        is_alone = margin - odds.beyond(place, _RIVAL_WIDTHS) > _LEAD_OVER_A_RIVAL
+        is_alone = margin - odds.beyond(place, _RIVAL_WIDTHS) > _EXCESS_OVER_A_RIVAL
         if level.bar > _HOPELESS:
             self._rest(level)
         is_sighted = is_alone and shortfall < 0 and len(events) > 0

@@ -1,7 +1,7 @@
 """One command, by certainty equivalence: put the predicted spot on the target."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 from ..arrays import Floats, Point
 from ..compiler.jit import inlined, kernel
@@ -12,7 +12,7 @@ from ..evidence.readers import Readers
 from ..evidence.response import Response
 from ..model.design import Design
 from ..model.parameters import Model
-from ..stream.mirror import add_move, last_move, shift_during
+from ..stream.mirror import MirrorState, Move, add_move, last_move, shift_during
 from .unrest import NO_FORECAST, Unrest, forecast, keep_holding, weigh_miss
 
 ADVISING, APPLYING, PROBING, PARKING = range(4)
@@ -61,8 +61,8 @@ def steer(
     models: Records[Model],
     memory: Floats,
     all_readers: Records[Readers],
-    mirrors: Any,
-    moves: Any,
+    mirrors: Records[MirrorState],
+    moves: Records[Move],
     steerings: Records[Steering],
     now: int,
     known: int,
@@ -145,8 +145,8 @@ def _wanted_move(
     design: Design,
     model: Model,
     memory: Floats,
-    mirror: Any,
-    moves: Any,
+    mirror: MirrorState,
+    moves: Records[Move],
     steering: Steering,
     now: int,
 ) -> tuple[float, float]:
@@ -183,7 +183,9 @@ def _limited(wanted: float, previous: float, step: float, limit: float) -> float
 
 
 @inlined
-def _apply(design: Design, mirror: Any, moves: Any, steering: Steering, now: int) -> None:
+def _apply(
+    design: Design, mirror: MirrorState, moves: Records[Move], steering: Steering, now: int
+) -> None:
     """Tell the model what was really sent, after the limits. Nothing is then left to wind up."""
     du, dv = steering.command[0] - steering.applied[0], steering.command[1] - steering.applied[1]
     if du or dv:

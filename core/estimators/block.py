@@ -23,7 +23,7 @@ from ..model.gaussian import Hypotheses, Table, array, scaled
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator, step_over
 from .evidence import Evidence
-from .gate_box import draw_fence
+from .gate_box import draw_box
 from .steps import predict
 
 _F = np.float32
@@ -90,7 +90,7 @@ def take_in_block(
     slope = a * pull_x + b * pull_y, b * pull_x + c * pull_y
     _absorb(design, model, memory, step, slope, information, nudge)
     model.t = max(t, model.t)
-    draw_fence(design, model, memory)
+    draw_box(design, model, memory)
     # The prior's own error is common to the whole block, so the pulls do not average out.
     square, common = power / design.dims, power * worth * xx / model.spot[0]
     pull, squares = (pull_x, pull_y), (square, square * (design.dims - 1))
@@ -101,7 +101,16 @@ def take_in_block(
 
 @vectorised
 def _weigh(
-    xs: Any, ys: Any, x: Any, y: Any, a: Any, b: Any, c: Any, peak: Any, tested: Any, reach: Any
+    xs: Singles,
+    ys: Singles,
+    x: Any,
+    y: Any,
+    a: Any,
+    b: Any,
+    c: Any,
+    peak: Any,
+    tested: Any,
+    reach: Any,
 ) -> Any:
     zero, one = _F(0), _F(1)
     photons = pull_x = pull_y = uxx = uxy = uyy = power = worth = spread = zero

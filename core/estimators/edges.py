@@ -16,7 +16,7 @@ from ..model.design import Design
 from ..model.parameters import Model
 from ..model.scene import PIXEL_VARIANCE
 from .filtering import position_at
-from .gate_box import keep_fence, leading_position
+from .gate_box import keep_box, leading_position
 from .steps import tilt
 
 
@@ -45,7 +45,7 @@ class Edges(Record):
 WHOLLY_VISIBLE = 0.9
 
 _HALO = 4.5
-_WIDTHS_PER_LAP = 2.0
+_WIDTHS_PER_WINDOW = 2.0
 # A spot that seems to be less visible than this has gone, and is not merely very bright.
 _LEAST_VISIBLE = 0.05
 # The factor is linearised, so it may move the estimate only this many spot widths at a time...
@@ -86,12 +86,12 @@ def allow_for_edges(
 
 @inlined
 def is_well_clear(design: Design, model: Model, memory: Floats, edges: Edges) -> bool:
-    """Whether the spot will stay wholly visible for a lap, if no mirror moves it."""
+    """Whether the spot will stay wholly visible for a window, if no mirror moves it."""
     x, y = leading_position(design, memory)
     room = edges.clear_reach - max(
         abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1)
     )
-    return room > 0 and room * room > _WIDTHS_PER_LAP**2 * model.spot[0]
+    return room > 0 and room * room > _WIDTHS_PER_WINDOW**2 * model.spot[0]
 
 
 @inlined
@@ -126,7 +126,7 @@ def _shade(
     slope = dose * slope_x, dose * slope_y
     curvature = bent * bend_xx, bent * bend_xy, bent * bend_yy
     tilt(design, memory, (x, y), slope, curvature)
-    keep_fence(design, model, memory)
+    keep_box(design, model, memory)
     edges.unshaded = 0.0
     wait = _SMALLEST_PUSH / gain
     if edges.may_be_rough:

@@ -10,7 +10,7 @@ from ..model.design import Design
 from ..model.parameters import Model, derive
 from ..model.propagation import Step, step_over
 from .evidence import Update
-from .gate_box import draw_fence, keep_fence
+from .gate_box import draw_box, keep_box
 from .steps import predict, seed, update, write_moments
 
 
@@ -24,7 +24,7 @@ def take_in(
     else:
         sums = update(design, model, memory, step, x, y)
     model.t = t
-    keep_fence(design, model, memory)
+    keep_box(design, model, memory)
     return sums
 
 
@@ -61,7 +61,7 @@ def position_at(
 def refresh(design: Design, models: Records[Model], memory: Floats) -> None:
     """Call after changing the scene or the hypotheses from outside the loop."""
     derive(design, models[0])
-    draw_fence(design, models[0], memory)
+    draw_box(design, models[0], memory)
 
 
 @kernel
@@ -72,7 +72,7 @@ def restart(
     seed(design, memory, moments)
     model.t, model.recent = t, 0
     derive(design, model)
-    draw_fence(design, model, memory)
+    draw_box(design, model, memory)
 
 
 @inlined
@@ -80,4 +80,4 @@ def notice_continuous_position(design: Design, model: Model, memory: Floats, eve
     if event.x != math.floor(event.x) or event.y != math.floor(event.y):
         model.may_be_continuous, model.pixel_variance = False, 0.0
         derive(design, model)
-        draw_fence(design, model, memory)
+        draw_box(design, model, memory)

@@ -19,8 +19,8 @@ from ..model.parameters import Model
 from ..model.propagation import travel_bounds
 
 _ROOM = 1.2
-# A fence that still holds may have become much too wide.
-_UPDATES_PER_FENCE = 128
+# A box that still holds may have become much too wide.
+_UPDATES_PER_BOX = 128
 
 
 @inlined
@@ -37,34 +37,34 @@ def leading_variance(design: Design, memory: Floats) -> float:
 
 
 @inlined
-def fence_distance(model: Model, x: float, y: float) -> float:
-    return max(abs(x - model.fence_x), abs(y - model.fence_y))
+def box_distance(model: Model, x: float, y: float) -> float:
+    return max(abs(x - model.box_x), abs(y - model.box_y))
 
 
 @inlined
-def inside_fence(model: Model, t: int, distance: float) -> bool:
-    return (distance <= model.fence_reach) | (t > model.fence_until)
+def inside_box(model: Model, t: int, distance: float) -> bool:
+    return (distance <= model.box_reach) | (t > model.box_until)
 
 
 @inlined
-def draw_fence(design: Design, model: Model, memory: Floats) -> None:
-    model.fence_x, model.fence_y = leading_position(design, memory)
-    is_open = design.is_linear or model.is_unfenced
-    model.fence_reach = math.inf if is_open else _ROOM * _needed_reach(design, model, memory)[0]
-    model.fence_until = model.t + model.horizon_nanoseconds
-    model.fences, model.fence_uses = model.fences + 1, _UPDATES_PER_FENCE
+def draw_box(design: Design, model: Model, memory: Floats) -> None:
+    model.box_x, model.box_y = leading_position(design, memory)
+    is_open = design.is_linear or model.is_unboxed
+    model.box_reach = math.inf if is_open else _ROOM * _needed_reach(design, model, memory)[0]
+    model.box_until = model.t + model.horizon_nanoseconds
+    model.boxes, model.box_uses = model.boxes + 1, _UPDATES_PER_BOX
 
 
 @inlined
-def keep_fence(design: Design, model: Model, memory: Floats) -> None:
+def keep_box(design: Design, model: Model, memory: Floats) -> None:
     """Call after the hypotheses have moved."""
-    if model.fence_reach == math.inf:
-        model.fence_x, model.fence_y = leading_position(design, memory)
-    elif model.fence_uses == 0 or _is_breached(design, model, memory):
-        draw_fence(design, model, memory)
+    if model.box_reach == math.inf:
+        model.box_x, model.box_y = leading_position(design, memory)
+    elif model.box_uses == 0 or _is_breached(design, model, memory):
+        draw_box(design, model, memory)
     else:
-        model.fence_until = model.t + model.horizon_nanoseconds
-        model.fence_uses -= 1
+        model.box_until = model.t + model.horizon_nanoseconds
+        model.box_uses -= 1
 
 
 @traced(returns=1)
@@ -79,14 +79,14 @@ def _needed_reach(design: Design, model: Fields, memory: Memory) -> Any:
 def _is_breached(design: Design, model: Fields, memory: Memory) -> Mask:
     breached = memory.running(False, operator.or_)
     for offset, squared_radius in _gates(design, model, memory):
-        room = model.fence_reach - offset
+        room = model.box_reach - offset
         breached.include((room * abs(room) < squared_radius).any())
     return breached.value
 
 
 def _gates(design: Design, model: Fields, memory: Memory) -> Iterator[tuple[Lanes, Lanes]]:
-    """Within `model.horizon`: how far each gate's middle gets from the fence's, and its radius²."""
-    survivors, middle = Table.survivors(design, memory), (model.fence_x, model.fence_y)
+    """Within `model.horizon`: how far each gate's middle gets from the box's, and its radius²."""
+    survivors, middle = Table.survivors(design, memory), (model.box_x, model.box_y)
     for vector in survivors.vectors():
         _, mean, cov = survivors.load(vector)
         offsets, variances = [], []

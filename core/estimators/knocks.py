@@ -16,7 +16,7 @@ from ..model.design import Design
 from ..model.parameters import Model
 from ..settings import Motion
 from .filtering import position_at
-from .gate_box import draw_fence, leading_position
+from .gate_box import draw_box, leading_position
 from .steps import seed, write_moments
 
 _CANDIDATES = 12
@@ -162,7 +162,7 @@ def _move_bank(
             index += 1
     seed(design, memory, moments)
     model.t, model.recent = t, 0
-    draw_fence(design, model, memory)
+    draw_box(design, model, memory)
     knocks.is_news, knocks.at, knocks.dx, knocks.dy = (
         True,
         knocks.born[number],

@@ -71,7 +71,7 @@ def follow_signal(model: Model, rates: Rates, window: Sums) -> None:
 def follow_surround(
     design: Design, model: Model, rates: Rates, window: Sums, detector: Floats, shift: Point
 ) -> None:
-    reach, x, y = window.surround_reach, model.fence_x + shift[0], model.fence_y + shift[1]
+    reach, x, y = window.surround_reach, model.box_x + shift[0], model.box_y + shift[1]
     area = max(min(x + reach, detector[2]) - max(x - reach, detector[0]), 1.0)
     if design.dims == 2:
         area *= max(min(y + reach, detector[3]) - max(y - reach, detector[1]), 1.0)

@@ -10,7 +10,7 @@ from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..estimators.edges import WHOLLY_VISIBLE, Edges, is_well_clear
 from ..estimators.evidence import Evidence
-from ..estimators.gate_box import draw_fence, leading_position, leading_variance
+from ..estimators.gate_box import draw_box, leading_position, leading_variance
 from ..estimators.steps import loosen
 from ..model.design import Design
 from ..model.parameters import Model, derive
@@ -179,9 +179,7 @@ def _refresh_model(
     forget_background(background, model.t)
     if math.isnan(readers.rates.given_rate):
         model.signal_rate = model.seen_rate
-    model.is_unfenced = (
-        background.counted - background.counted_before < _FEW_OTHERS * window.photons
-    )
+    model.is_unboxed = background.counted - background.counted_before < _FEW_OTHERS * window.photons
     model.may_be_continuous &= window.age < _PHOTONS_TO_TRUST_WHOLE_PIXELS
     derive(design, model)
-    draw_fence(design, model, memory)
+    draw_box(design, model, memory)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..events import SECOND, Events
+from ..evidence.window import Waypoints
 from ..model.mask import Mask
 from ..stream.history import NO_SHIFTS, Window
 
@@ -33,17 +33,19 @@ class Excerpt:
         return (self.ended - self.began) / SECOND
 
 
-def cut_excerpt(window: Window, crumbs: NDArray[Any], reach: float, mask: Mask) -> Excerpt | None:
-    """The unmasked events within `reach` of the path through `crumbs`. None if no time passes."""
+def cut_excerpt(window: Window, waypoints: Waypoints, reach: float, mask: Mask) -> Excerpt | None:
+    """The unmasked events within `reach` of the path by `waypoints`. None if no time passes."""
     events, shifts = window
     if len(events) < 2:
         return None
     began, ended = int(events[0]["t"]), int(events[-1]["t"])
-    times, known = (events["t"] - began).astype(float), (crumbs["t"] - began).astype(float)
+    times, known = (events["t"] - began).astype(float), (waypoints["t"] - began).astype(float)
 
     def path(when: Any, axis: str) -> Any:
         return (
-            np.interp(when, known, crumbs[axis]) if len(crumbs) > 1 else crumbs[axis][0] + 0 * when
+            np.interp(when, known, waypoints[axis])
+            if len(waypoints) > 1
+            else waypoints[axis][0] + 0 * when
         )
 
     # Whole pixels, so that the box holds as many pixel centres as its area says.
@@ -51,7 +53,7 @@ def cut_excerpt(window: Window, crumbs: NDArray[Any], reach: float, mask: Mask) 
     if not len(shifts):
         x = events["x"]
         near = np.flatnonzero(
-            (x > crumbs["x"].min() - reach - 1) & (x < crumbs["x"].max() + reach + 1)
+            (x > waypoints["x"].min() - reach - 1) & (x < waypoints["x"].max() + reach + 1)
         )
     for number, axis in enumerate("xy"[: mask.dims]):
         shift = shifts[near, number] if len(shifts) else 0.0

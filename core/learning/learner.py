@@ -13,7 +13,14 @@ import numpy as np
 from ..estimators.bank import Bank
 from ..evidence.rates import DRIFT_MEMORY, RATE_MEMORY, SURROUND_WIDTHS
 from ..evidence.readers import Readers
-from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, WAYPOINT, WAYPOINTS
+from ..evidence.window import (
+    LONG_LOCK,
+    LONGEST_INTERVAL,
+    PHOTONS_PER_WINDOW,
+    WAYPOINT,
+    WAYPOINTS,
+    Waypoints,
+)
 from ..model.mask import Mask
 from ..model.scene import Scene
 from ..settings import Settings
@@ -61,12 +68,12 @@ class Learner:
         """The lock's, in photons."""
         return self._window.age
 
-    def begin(self, scene: Scene, crumbs: np.ndarray, volume: float) -> None:
-        """Start from `scene`, as seen along `crumbs` over `volume` pixel-seconds."""
-        photons = float(crumbs["age"][-1])
-        self.waypoints[: len(crumbs)] = crumbs
+    def begin(self, scene: Scene, waypoints: Waypoints, volume: float) -> None:
+        """Start from `scene`, as seen along `waypoints` over `volume` pixel-seconds."""
+        photons = float(waypoints["age"][-1])
+        self.waypoints[: len(waypoints)] = waypoints
         self._window.closed, self._window.age, self._bank.model.seen_rate = (
-            len(crumbs),
+            len(waypoints),
             photons,
             scene.signal_rate,
         )
@@ -80,16 +87,16 @@ class Learner:
         self._calm, self._steady_since, self._knows_motion = _SHORTEST_CALM, 0.0, False
         self.diffusion_error = math.inf if self.fitter.learns_diffusion else 0.0
         self._put_in_force(scene)
-        self.motion.begin(self._bank.scene, crumbs)
+        self.motion.begin(self._bank.scene, waypoints)
         self.contradictions.check_pixels(self._bank.scene)
 
-    def crumbs(self) -> np.ndarray:
-        """Where the spot was at the end of each recent lap, the oldest first."""
-        laps = int(self._window.closed)
-        return self.waypoints.take(np.arange(max(laps - WAYPOINTS, 0), laps) % WAYPOINTS)
+    def waypoints(self) -> Waypoints:
+        """Where the spot was at the end of each recent window, the oldest first."""
+        windows = int(self._window.closed)
+        return self.waypoints.take(np.arange(max(windows - WAYPOINTS, 0), windows) % WAYPOINTS)
 
     def excerpt(self, photons: float) -> Excerpt | None:
-        """The events about the trail of the last `photons`, or as much of it as there is."""
+        """The events about the waypoints of the last `photons`, or as much of it as there is."""
         # The fit knows nothing of knocks, so it must not span one.
         if self._review.knocked_at >= 0:
             photons = min(
@@ -97,13 +104,13 @@ class Learner:
             )
             if photons <= 0:
                 return None
-        crumbs = self.crumbs()
-        first = np.searchsorted(crumbs["age"], self._window.age - photons, side="right") - 1
-        crumbs = crumbs[max(first, 0) :]
-        window = self._history.last(self._history.count_since(int(crumbs["t"][0]) - 1))
-        stride = max(np.abs(np.diff(crumbs[axis])).max(initial=0) for axis in "xy")
+        waypoints = self.waypoints()
+        first = np.searchsorted(waypoints["age"], self._window.age - photons, side="right") - 1
+        waypoints = waypoints[max(first, 0) :]
+        window = self._history.last(self._history.count_since(int(waypoints["t"][0]) - 1))
+        stride = max(np.abs(np.diff(waypoints[axis])).max(initial=0) for axis in "xy")
         reach = _REACH_IN_WIDTHS * self._width() + stride / 2
-        return cut_excerpt(window, crumbs, reach, self._mask)
+        return cut_excerpt(window, waypoints, reach, self._mask)
 
     def review(self, background_rate: float, was_misled: bool) -> Iterator[int]:
         """Yields how many events to take in before each next pass over the excerpt.

@@ -10,7 +10,7 @@ from ..compiler.records import Records
 from ..estimators.bank import Bank
 from ..estimators.edges import Edges, allow_for_edges
 from ..estimators.filtering import take_in
-from ..estimators.gate_box import fence_distance, inside_fence, leading_position
+from ..estimators.gate_box import box_distance, inside_box, leading_position
 from ..estimators.steps import within_gate, write_moments
 from ..events import Events
 from ..model.design import Design
@@ -87,7 +87,7 @@ def _run(
         if len(shifts):
             shift = shifts[index, 0], shifts[index, 1]
         x, y = event.x - shift[0], (event.y - shift[1]) * (design.dims - 1)
-        if inside_fence(model, event.t, fence_distance(model, x, y)):
+        if inside_box(model, event.t, box_distance(model, x, y)):
             gap = event.t - model.t
             allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
             step = step_over(design, model, memory, gap)

@@ -1,21 +1,20 @@
 """Learns the wander from the long record of fixes.
 
 Slight motion shows only over far more photons than a refit can afford, and so does a slow
-relaxation. While the estimate is surer than one lap's photons, fixes lose next to nothing, and they
-settle the whole motion. Otherwise the diffusion is the refit's, and they settle only the rest.
+relaxation. While the estimate is surer than one window's photons, fixes lose next to nothing, and
+they settle the whole motion. Otherwise the diffusion is the refit's, and they settle only the rest.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..estimators.bank import Bank
 from ..evidence.fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, Fixes, restart_fixes
-from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, Sums
+from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, Sums, Waypoints
 from ..model.scene import Scene
 from ..settings import Settings
 from .fit import WELL_KNOWN, usual_diffusion
@@ -26,7 +25,7 @@ _FIXES_TO_RELAX_AGAIN, _FIXES_TO_SETTLE = 200, 400
 # A record that spans most of the lock is as good as one that was never restarted.
 _AGES_TO_RELAX_AGAIN = 3.0
 _DIFFUSIONS, _RELAXATIONS = 16, 10
-_RELAXATIONS_PER_LAP = 2.0
+_RELAXATIONS_PER_WINDOW = 2.0
 _SHARES_TO_LOOK_CLOSER = 0.1, 0.4
 # The prior on the diffusion, against the refit's: only slight motion is settled here.
 _PRIOR_MIDDLE, _PRIOR_SPREAD = 0.3, 1.5
@@ -62,13 +61,17 @@ class MotionLearner:
         restart_fixes(self._fixes, self._window.age, t)
         self._refitted, self._trusts_refit, self._settles_all = scene, False, False
 
-    def begin(self, scene: Scene, crumbs: NDArray[Any]) -> None:
-        """The photons that found the spot, along `crumbs`, make the first fix."""
-        self.restart(scene, int(crumbs["t"][-1]))
-        photons = float(crumbs["age"][-1])
+    def begin(self, scene: Scene, waypoints: Waypoints) -> None:
+        """The photons that found the spot, along `waypoints`, make the first fix."""
+        self.restart(scene, int(waypoints["t"][-1]))
+        photons = float(waypoints["age"][-1])
         self._fixes.shunned_until = 0.0
         if self._fixes.are_kept and photons > 0:
-            noise, x, y = scene.photon_variance() / photons, crumbs["x"].mean(), crumbs["y"].mean()
+            noise, x, y = (
+                scene.photon_variance() / photons,
+                waypoints["x"].mean(),
+                waypoints["y"].mean(),
+            )
             self._fixes.rows[0] = photons / scene.signal_rate, x, y, noise, noise
             self._fixes.count, self._fixes.since, self._fixes.due = 1, 0.0, photons
 
@@ -116,8 +119,8 @@ class MotionLearner:
             centre = weights @ fixes[:, PLACE:NOISE] / weights.sum()
             scene = replace(scene, centre=tuple(centre.tolist()))
         found = None if self._trusts_refit else self._fit(fixes, scene, None)
-        lap_variance = scene.photon_variance() / PHOTONS_PER_WINDOW
-        self._settles_all = found is not None and found.variances[0] < lap_variance
+        window_variance = scene.photon_variance() / PHOTONS_PER_WINDOW
+        self._settles_all = found is not None and found.variances[0] < window_variance
         if found is not None and self._settles_all:
             # The centre's own error is scatter too, as far as the filter can tell.
             unsure = 2 * found.relaxation / weights.sum() * self._learns_centre
@@ -139,7 +142,7 @@ class MotionLearner:
     def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
         settings, span = self._settings, fixes[:, SECONDS].sum()
         dims, noise = settings.detector.dims, np.median(fixes[:, NOISE])
-        quickest = _RELAXATIONS_PER_LAP * scene.signal_rate / PHOTONS_PER_WINDOW
+        quickest = _RELAXATIONS_PER_WINDOW * scene.signal_rate / PHOTONS_PER_WINDOW
         usual = usual_diffusion(settings, scene.width(dims), scene.signal_rate)
         unseen = min(0.3 * math.sqrt(noise / len(fixes) / span), usual)
         diffusions = np.geomspace(unseen, 10 * usual, _DIFFUSIONS)
@@ -182,7 +185,7 @@ def _moving_as(mover: Scene, scene: Scene) -> Scene:
 
 
 def _is_slight(scene: Scene) -> bool:
-    """Whether the spot moves less in a lap than the lap's photons can show."""
+    """Whether the spot moves less in a window than the window's photons can show."""
     moved = scene.diffusion**2 * PHOTONS_PER_WINDOW / scene.signal_rate
     return moved < scene.photon_variance() / PHOTONS_PER_WINDOW
 

@@ -1,13 +1,13 @@
 """Kalman filters over the fixes, for a whole grid of diffusions and relaxations at once."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..compiler.jit import compiled, vectorised
 from ..evidence.fixes import NOISE, PLACE, SECONDS
-from ..model.propagation import relaxing_step
+from ..model.propagation import Step, relaxing_step
 
 MEAN, VARIANCE = range(2)
 
@@ -17,8 +17,8 @@ _FIXES_PER_LOGARITHM = 8
 
 @compiled
 def filter_fixes(
-    fixes: Any, dims: int, relaxations: Any, diffusivities: Any, known_centre: Any
-) -> tuple[Any, Any]:
+    fixes: Floats, dims: int, relaxations: Floats, diffusivities: Floats, known_centre: Floats
+) -> tuple[Floats, Floats]:
     """The log-likelihoods by relaxation and diffusivity, and snapshots of the filters.
 
     Snapshots go back from the last fix over half the record. They are indexed by MEAN or VARIANCE,
@@ -69,12 +69,12 @@ def filter_fixes(
 
 @vectorised
 def _take_in(
-    means: Any,
-    variances: Any,
-    products: Any,
-    sums: Any,
-    diffusivities: Any,
-    step: Any,
+    means: Floats,
+    variances: Floats,
+    products: Floats,
+    sums: Floats,
+    diffusivities: Floats,
+    step: Step,
     centre: float,
     fix: tuple[float, float, float],
 ) -> None:

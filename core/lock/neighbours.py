@@ -23,11 +23,11 @@ _Tally = tuple[float, float, float]
 
 class Neighbours:
     def __init__(
-        self, history: History, mask: Mask, scene: Scene, crumbs: np.ndarray, origin: Point
+        self, history: History, mask: Mask, scene: Scene, waypoints: np.ndarray, origin: Point
     ) -> None:
-        """The spot left `crumbs` while it was sure, and was then thought to be at `origin`."""
+        """The spot left `waypoints` while it was sure, and was then thought to be at `origin`."""
         self._history, self._mask, self._scene = history, mask, scene
-        self._crumbs, self._origin = crumbs, origin
+        self._waypoints, self._origin = waypoints, origin
         self._width = scene.width(2)
         self._cleared: list[Point] = []
 
@@ -35,7 +35,7 @@ class Neighbours:
         """Whether `place` had light, still or in step with the spot, or it is too soon to tell."""
         if math.dist(self._origin, place) < _WIDTHS_APART * self._width or place in self._cleared:
             return False
-        history, scene, ended = self._history, self._scene, int(self._crumbs[-1]["t"])
+        history, scene, ended = self._history, self._scene, int(self._waypoints[-1]["t"])
         began = ended - round(_MOST_PHOTONS * SECOND / scene.signal_rate)
         later = history.count_since(ended)
         window = history.last(history.count_since(began) - later, later)
@@ -59,7 +59,7 @@ class Neighbours:
         offset, mask = (place[0] - self._origin[0], place[1] - self._origin[1]), self._mask
         apart = _WIDTHS_APART * self._width
         return _count_boxes(
-            *window, self._crumbs, place, offset, reach, apart, mask.bits, mask.rectangles
+            *window, self._waypoints, place, offset, reach, apart, mask.bits, mask.rectangles
         )
 
 
@@ -67,7 +67,7 @@ class Neighbours:
 def _count_boxes(
     events: Events,
     shifts: Floats,
-    crumbs: Any,
+    waypoints: Any,
     place: Point,
     offset: Point,
     reach: float,
@@ -75,15 +75,15 @@ def _count_boxes(
     bits: Bits,
     rectangles: Floats,
 ) -> tuple[_Tally, _Tally]:
-    """A box at `place`, shut while the spot itself is near, and one `offset` from `crumbs`."""
+    """A box at `place`, shut while the spot itself is near, and one `offset` from `waypoints`."""
     still = moving = still_area = moving_area = still_share = 0.0
-    crumb = 0
+    waypoint = 0
     for first in range(0, len(events), _EVENTS_PER_BOX):
         batch = events[first : first + _EVENTS_PER_BOX]
         t = batch[len(batch) // 2].t
-        while crumb + 1 < len(crumbs) and crumbs[crumb + 1].t <= t:
-            crumb += 1
-        before, after = crumbs[crumb], crumbs[min(crumb + 1, len(crumbs) - 1)]
+        while waypoint + 1 < len(waypoints) and waypoints[waypoint + 1].t <= t:
+            waypoint += 1
+        before, after = waypoints[waypoint], waypoints[min(waypoint + 1, len(waypoints) - 1)]
         share = min(max((t - before.t) / max(after.t - before.t, 1), 0.0), 1.0)
         shift = (shifts[first, 0], shifts[first, 1]) if len(shifts) else (0.0, 0.0)
         x, y = before.x + share * (after.x - before.x), before.y + share * (after.y - before.y)

@@ -25,7 +25,7 @@ from ..stream.history import History
 from .neighbours import Neighbours
 from .point_masses import PointMasses
 
-_DOUBT_TO_BEGIN, _DOUBT_TO_END = 2.0, 1.0
+_CUSUM_TO_BEGIN, _CUSUM_TO_END = 2.0, 1.0
 _PHOTONS_BEFORE, _PHOTONS_PER_STEP, _MOST_PHOTONS_AT_ONCE = 40, 8, 400
 # Above this peak, a few photons are enough to pull the bank back by themselves.
 _BRIGHTEST_PEAK = 12.0
@@ -38,7 +38,7 @@ _YOUNG_PHOTONS = 400
 _PHOTONS_TO_TRUST_RELAXATION = 1000
 _LIVELINESS_TO_TRY, _EVIDENCE_FOR_LIVELIER = 1.3, 2.5
 # The background can hardly refute a spot that might be anywhere, but that is no lock.
-_VAGUE_WIDTHS, _DOUBT_OF_A_VAGUE_STEP = 1.7, 0.5
+_VAGUE_WIDTHS, _CUSUM_OF_A_VAGUE_STEP = 1.7, 0.5
 
 
 class _Outcome(Enum):
@@ -67,7 +67,7 @@ class Rescue:
             and (motion.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
             and not (tracking.block > 1 or motion.knock_rate or settings.spot.fading_time)
         )
-        self._lock.cusum_to_rescue = self._doubt_to_begin = CUSUM_TO_COAST
+        self._lock.cusum_to_rescue = self._cusum_to_begin = CUSUM_TO_COAST
 
     def compile(self) -> None:
         if self._is_possible:
@@ -99,7 +99,7 @@ class Rescue:
         self._lock.rescue_after = int(self._lock.since) + self._time_for(wait)
 
     def _end(self) -> None:
-        self._steps, self._lock.cusum_to_rescue = None, self._doubt_to_begin
+        self._steps, self._lock.cusum_to_rescue = None, self._cusum_to_begin
 
     def _size_up(self) -> tuple[Scene, float]:
         """Work out the doubt that begins a rescue.
@@ -114,7 +114,7 @@ class Rescue:
         feared = max(looseness, min(looseness * math.exp(_MOTION_MARGIN * error**2), _MOST_LOOSE))
         risk = min(max((feared - _SAFE) / (_RISKY - _SAFE), 0.0), 1.0)
         risk *= self._is_possible and model.peak_odds < _BRIGHTEST_PEAK
-        self._doubt_to_begin = CUSUM_TO_COAST + risk * (_DOUBT_TO_BEGIN - CUSUM_TO_COAST)
+        self._cusum_to_begin = CUSUM_TO_COAST + risk * (_CUSUM_TO_BEGIN - CUSUM_TO_COAST)
         return scene, feared / looseness if looseness else 1.0
 
     def _scenes(self, scene: Scene, liveliness: float) -> list[Scene]:
@@ -130,12 +130,12 @@ class Rescue:
 
     def _steering(self, shift: Point) -> Iterator[_Outcome]:
         history, bank = self._history, self._bank
-        crumbs, origin = self._learner.crumbs(), bank.leading_position
+        waypoints, origin = self._learner.waypoints(), bank.leading_position
         began = int(self._lock.lit) - self._time_for(_PHOTONS_BEFORE)
-        crumbs = crumbs[: max(crumbs["t"].searchsorted(began, "right"), 1)]
-        t, x, y, _ = crumbs[-1].item()
+        waypoints = waypoints[: max(waypoints["t"].searchsorted(began, "right"), 1)]
+        t, x, y, _ = waypoints[-1].item()
         in_force, liveliness = self._size_up()
-        neighbours = Neighbours(history, self._mask, in_force, crumbs, origin)
+        neighbours = Neighbours(history, self._mask, in_force, waypoints, origin)
         scenes = self._scenes(in_force, liveliness)
         grids = self._grids[: len(scenes)]
         for grid, scene in zip(grids, scenes, strict=True):
@@ -151,8 +151,8 @@ class Rescue:
                     return
                 bank.resume(t, moments := grids[0].moments)
                 if moments[3] + moments[5] > 2 * (_VAGUE_WIDTHS * in_force.width(2)) ** 2:
-                    self._lock.cusum += _DOUBT_OF_A_VAGUE_STEP
-            yield _Outcome.IN_DOUBT if self._lock.cusum > _DOUBT_TO_END else _Outcome.SURE
+                    self._lock.cusum += _CUSUM_OF_A_VAGUE_STEP
+            yield _Outcome.IN_DOUBT if self._lock.cusum > _CUSUM_TO_END else _Outcome.SURE
 
     def _time_for(self, photons: float) -> int:
         return int(min(photons * SECOND / self._bank.model.seen_rate, 1e18))

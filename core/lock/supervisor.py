@@ -12,7 +12,7 @@ import numpy as np
 from ..acquisition.finder import Finder, Spot
 from ..acquisition.flashes import earlier_mates
 from ..acquisition.hot_pixels import mask_hot_pixels
-from ..acquisition.reacquisition import Loyalty
+from ..acquisition.reacquisition import Reacquisition
 from ..acquisition.scan import find_peaks
 from ..acquisition.schedule import Schedule
 from ..arrays import Point
@@ -34,7 +34,7 @@ from .rescue import Rescue
 # With a start but no brightness, this many events without a sign of the spot count against it.
 EVENTS_TO_DOUBT_A_START = 20_000
 _EVENTS_FOR_HOT_PIXELS = 4096
-_EVENTS_OF_LOYALTY = 20_000
+_EVENTS_OF_REACQUISITION = 20_000
 # Once our spot is given up, something else must have shone for this long to be taken instead.
 _PHOTONS_TO_DEFECT = 1000
 _COAST_STRETCH = 10
@@ -119,11 +119,13 @@ class Supervisor:
             self._place_bank(t, self._start, self._settings.tracker.start_sigma)
             self.lock.presumed = True
 
-    def search(self, t: int, loyalty: Loyalty | None = None, head_start: int = 0) -> None:
+    def search(
+        self, t: int, reacquisition: Reacquisition | None = None, head_start: int = 0
+    ) -> None:
         """Drop any lock, and search the next events and the `head_start` before them."""
         self.lock.drop()
         self.readers.window.begin(t)
-        self._take_up(self._searching(loyalty, head_start))
+        self._take_up(self._searching(reacquisition, head_start))
 
     def carry_on(self) -> None:
         """Call when `events_until_due` is 0: take the next step of a search or a review."""
@@ -172,31 +174,33 @@ class Supervisor:
         self._chore = chore
         self.carry_on()
 
-    def _searching(self, loyalty: Loyalty | None, head_start: int) -> Iterator[int]:
+    def _searching(self, reacquisition: Reacquisition | None, head_start: int) -> Iterator[int]:
         history, schedule = self._history, Schedule(head_start)
         self._finder.sweep.forget()
         while True:
             yield schedule.next_wait()
-            loyalty = loyalty if schedule.searched < head_start + _EVENTS_OF_LOYALTY else None
+            reacquisition = (
+                reacquisition if schedule.searched < head_start + _EVENTS_OF_REACQUISITION else None
+            )
             lengths = sorted({*schedule.windows(), *self._finder.lead.lengths_due()})
-            found = (self._find(length, loyalty, schedule.searched) for length in lengths)
+            found = (self._find(length, reacquisition, schedule.searched) for length in lengths)
             spot = next(filter(None, found), None)
             if spot is None and self.lock.presumed and self._start is not None:
                 spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
                 self.lock.presumed = schedule.searched < EVENTS_TO_DOUBT_A_START
-            elif spot is None and loyalty is None:
+            elif spot is None and reacquisition is None:
                 spot = self._finder.find_restless(self._start)
             if spot is not None:
                 self._adopt(spot)
                 return
             self._background.forget_old(self.mask, history)
 
-    def _find(self, length: int, loyalty: Loyalty | None, searched: int) -> Spot | None:
+    def _find(self, length: int, reacquisition: Reacquisition | None, searched: int) -> Spot | None:
         window = self._history.last(length)
-        spot = loyalty and loyalty.find(window)
+        spot = reacquisition and reacquisition.find(window)
         if spot is None:
             spot = self._finder.find(window, self._start, patient=True, searched=searched)
-            if spot and loyalty and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
+            if spot and reacquisition and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
                 return None
         return spot
 
@@ -208,16 +212,18 @@ class Supervisor:
         estimate = self._estimate(int(self.lock.since))
         place = self._last_place() if math.isnan(estimate["x"]) else (estimate["x"], estimate["y"])
         hot = len(self.mask.hot)
-        loyalty = Loyalty(self._finder, history, self.mask, self.learner.seen_scene(), place, lit)
+        reacquisition = Reacquisition(
+            self._finder, history, self.mask, self.learner.seen_scene(), place, lit
+        )
         # A lock that never saw a photon was only a start, and says little about the spot.
         is_proven = self.readers.window.age > 0
-        spot = loyalty.find(history.last(dark), patient=not is_proven)
+        spot = reacquisition.find(history.last(dark), patient=not is_proven)
         if len(self.mask.hot) > hot:
             self.readers.edges.clear_reach = 0.0
         if spot is not None:
             self._adopt(spot)
         elif self._estimate(t)["state"] == State.SEARCHING:
-            self.search(t, loyalty if is_proven else None, dark)
+            self.search(t, reacquisition if is_proven else None, dark)
         else:
             self.lock.poll_at = t + max((t - lit) // 4, (int(self.lock.poll_at) - t) // 2)
 
@@ -244,13 +250,13 @@ class Supervisor:
         gaps = np.diff(times)
         self.lock.grain = gaps.min(initial=self.lock.grain, where=gaps > 0)
         picks = np.linspace(0, len(times) - 1, int(min(run.photons / 32, 100)) + 2).astype(int)
-        crumbs = np.empty(len(picks), WAYPOINT)
-        crumbs["t"], crumbs["age"] = times[picks], run.photons * picks / picks[-1]
-        crumbs["x"], crumbs["y"] = (run.path[picks] - (shift_x, shift_y)).T
+        waypoints = np.empty(len(picks), WAYPOINT)
+        waypoints["t"], waypoints["age"] = times[picks], run.photons * picks / picks[-1]
+        waypoints["x"], waypoints["y"] = (run.path[picks] - (shift_x, shift_y)).T
         moments = run.moments.copy()
         moments[1 : 1 + self.mask.dims] -= (shift_x, shift_y)[: self.mask.dims]
         scene = fit.cautious_scene
-        self.learner.begin(scene, crumbs, fit.excerpt.volume)
+        self.learner.begin(scene, waypoints, fit.excerpt.volume)
         self._bank.resume(run.t, moments)
         self._lock(fit.excerpt.ended)
         events = self._history.last(self._history.count_since(fit.excerpt.began - 1)).events

@@ -9,7 +9,7 @@ from ..estimates import Output
 from ..estimators.edges import allow_for_edges
 from ..estimators.evidence import of_event
 from ..estimators.filtering import notice_continuous_position, take_in
-from ..estimators.gate_box import fence_distance, inside_fence
+from ..estimators.gate_box import box_distance, inside_box
 from ..estimators.knocks import Knocks, weigh_knocks
 from ..estimators.steps import within_gate
 from ..events import Events
@@ -22,7 +22,7 @@ from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from ..model.propagation import foresee_step, foreseen_step
-from .prefilter import next_inside, no_sieve, skip_background
+from .prefilter import next_inside, no_flags, skip_background
 from .rows import next_due, wants_each_event, write_due, write_each
 
 
@@ -48,13 +48,13 @@ def advance(
     model, readers, (bits, rectangles) = models[0], all_readers[0], pixels
     lock, background, edges = readers.lock, readers.background, readers.edges
     due, after_each = next_due(output), wants_each_event(output)
-    shift, index, sieve = (0.0, 0.0), -1, no_sieve()
+    shift, index, flags = (0.0, 0.0), -1, no_flags()
     may_skip, is_steered = knocks is None and not after_each, len(shifts) > 0
     while index + 1 < len(events):
         index += 1
-        if may_skip and (model.fence_reach < np.inf or not lock.following):
-            index, sieve = skip_background(
-                design, model, readers, bits, events, shifts, index, due, sieve
+        if may_skip and (model.box_reach < np.inf or not lock.following):
+            index, flags = skip_background(
+                design, model, readers, bits, events, shifts, index, due, flags
             )
         event = events[np.uint64(index)]
         t = event.t
@@ -70,18 +70,18 @@ def advance(
         if is_steered:
             shift = shifts[index, 0], shifts[index, 1]
         x, y = event.x - shift[0], (event.y - shift[1]) * (design.dims - 1)
-        distance = fence_distance(model, x, y)
+        distance = box_distance(model, x, y)
         if design.watched:
             background.counted += 1
             readers.window.surround += distance <= readers.window.surround_reach
         odds, knocked = 0.0, False
-        if inside_fence(model, t, distance) and lock.following:
+        if inside_box(model, t, distance) and lock.following:
             if model.may_be_continuous:
                 notice_continuous_position(design, model, memory, event)
             if waypoints is not None and not edges.is_well_clear:
                 allow_for_edges(design, model, memory, edges, rectangles, shift, t, lock.coasting)
             step = foreseen_step(design, model, memory, t - model.t)
-            upcoming = events[np.uint64(min(next_inside(sieve, index), len(events) - 1))]
+            upcoming = events[np.uint64(min(next_inside(flags, index), len(events) - 1))]
             foresee_step(design, model, memory, upcoming.t - t)
             if within_gate(design, model, memory, step, x, y):
                 if design.fades:

@@ -1,7 +1,7 @@
 """Passing over background, 64 events at a time.
 
 Whether an event is signal is too random for the processor to predict. So the events inside the
-fence are marked as bits, in vector lanes, and the loop goes straight from one mark to the next.
+box are flagged as bits, in vector lanes, and the loop goes straight from one flag to the next.
 """
 
 from typing import Any, NamedTuple
@@ -23,19 +23,19 @@ _SPAN, _LANES = 64, 8
 _ONE = np.uint64(1)
 
 
-class Sieve(NamedTuple):
+class Flags(NamedTuple):
     """Bit i of each word is about event `first` + i."""
 
     first: int
-    fence: int
-    inside: Any
-    surrounding: Any
-    masked: Any
+    box: int
+    inside: np.uint64
+    surrounding: np.uint64
+    masked: np.uint64
 
 
 @inlined
-def no_sieve() -> Sieve:
-    return Sieve(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
+def no_flags() -> Flags:
+    return Flags(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
 
 
 @inlined
@@ -48,19 +48,19 @@ def skip_background(
     shifts: Floats,
     index: int,
     due: int,
-    sieve: Sieve,
-) -> tuple[int, Sieve]:
+    flags: Flags,
+) -> tuple[int, Flags]:
     """Count events that are plainly background. Returns the index of one that may need more."""
     until = min(due, readers.lock.poll_at) if design.watched else due
     if readers.lock.following:
-        until = min(until, model.fence_until)
+        until = min(until, model.box_until)
     while True:
-        if index - sieve.first >= _SPAN or sieve.fence != model.fences:
+        if index - flags.first >= _SPAN or flags.box != model.boxes:
             if index + _SPAN >= len(events):
-                return index, sieve
-            sieve = _sift(design, model, readers, bits, events, shifts, index)
-        done = np.uint64(index - sieve.first)
-        ahead, end = sieve.inside >> done, sieve.first + _SPAN
+                return index, flags
+            flags = _sift(design, model, readers, bits, events, shifts, index)
+        done = np.uint64(index - flags.first)
+        ahead, end = flags.inside >> done, flags.first + _SPAN
         stop = index + count_trailing_zeros(ahead) if ahead else end
         is_timely = events[np.uint64(stop)].t <= until
         if not is_timely:
@@ -68,21 +68,21 @@ def skip_background(
         skipped = (
             ~np.uint64(0) if stop - index == _SPAN else (_ONE << np.uint64(stop - index)) - _ONE
         )
-        masked = count_ones(sieve.masked >> done & skipped)
+        masked = count_ones(flags.masked >> done & skipped)
         readers.background.masked += masked
         if design.watched:
             readers.background.counted += stop - index - masked
-            readers.window.surround += count_ones(sieve.surrounding >> done & skipped)
+            readers.window.surround += count_ones(flags.surrounding >> done & skipped)
         index = stop
         if ahead or not is_timely:
-            return index, sieve
+            return index, flags
 
 
 @inlined
-def next_inside(sieve: Sieve, index: int) -> int:
-    """A guess at the next event after `index` that is inside the fence."""
-    done = index + 1 - sieve.first
-    ahead = sieve.inside >> np.uint64(done) if done < _SPAN else np.uint64(0)
+def next_inside(flags: Flags, index: int) -> int:
+    """A guess at the next event after `index` that is inside the box."""
+    done = index + 1 - flags.first
+    ahead = flags.inside >> np.uint64(done) if done < _SPAN else np.uint64(0)
     return index + 1 + (count_trailing_zeros(ahead) if ahead else 0)
 
 
@@ -102,8 +102,8 @@ def _sift(
     events: Events,
     shifts: Floats,
     first: int,
-) -> Sieve:
-    reaches = model.fence_reach if readers.lock.following else -1.0, readers.window.surround_reach
+) -> Flags:
+    reaches = model.box_reach if readers.lock.following else -1.0, readers.window.surround_reach
     if len(shifts):
         inside, surrounding = _within(design, model, events, shifts, first, reaches)
     else:
@@ -114,23 +114,23 @@ def _sift(
         for offset in range(_SPAN):
             event = events[np.uint64(first + offset)]
             masked |= np.uint64(is_masked(bits, event)) << np.uint64(offset)
-    return Sieve(first, model.fences, inside & ~masked, surrounding & ~masked, masked)
+    return Flags(first, model.boxes, inside & ~masked, surrounding & ~masked, masked)
 
 
 @traced(returns=2, words=True)
 def _within(
     design: Design, model: Fields, events: Memory, shifts: Memory | None, first: Any, reaches: Any
 ) -> Any:
-    """For each reach, the events within it of the fence's middle."""
+    """For each reach, the events within it of the box's middle."""
     masks: list[Any] = [[] for _ in reaches]
     for start in range(0, _SPAN, _LANES):
         place = events.shifted(first, 2).shifted(2 * start).columns(4, _LANES, single=True)[2:]
         if shifts is not None:
             shift = shifts.shifted(first, 2).shifted(2 * start).columns(2, _LANES)
             place = [place[axis] - shift[axis] for axis in range(2)]
-        distance = abs(place[0] - model.fence_x)
+        distance = abs(place[0] - model.box_x)
         if design.dims == 2:
-            distance = distance.at_least(abs(place[1] - model.fence_y))
+            distance = distance.at_least(abs(place[1] - model.box_y))
         for found, reach in zip(masks, reaches, strict=True):
             found.append(distance <= reach)
     return [found[0].packed_with(found[1:]) for found in masks]

@@ -1,10 +1,9 @@
 """Finding the element that holds a position."""
 
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..compiler.jit import compiled, inlined
 from ..settings.layout import Layout
 
@@ -33,7 +32,7 @@ def element_at(outlines: Floats, x: float, y: float) -> int:
 
 
 @compiled
-def elements_at(outlines: Floats, x: Any, y: Any) -> Any:
+def elements_at(outlines: Floats, x: Floats, y: Floats) -> Ints:
     found = np.empty(len(x), np.int64)
     for index in range(len(x)):
         found[index] = element_at(outlines, x[index], y[index])

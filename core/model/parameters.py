@@ -44,18 +44,18 @@ class Model(Record):
     """A squared Mahalanobis distance."""
     horizon: float
     horizon_nanoseconds: int
-    # The estimator's place in time: its newest event, its fence, and the next step.
+    # The estimator's place in time: its newest event, its box, and the next step.
     t: int
-    fence_x: float
-    fence_y: float
-    fence_reach: float
-    fence_until: int
-    fences: int
+    box_x: float
+    box_y: float
+    box_reach: float
+    box_until: int
+    boxes: int
     """How many have been drawn."""
-    fence_uses: int
+    box_uses: int
     """How many more updates this one may see."""
-    is_unfenced: bool
-    """With next to no background, a fence costs more than it saves."""
+    is_unboxed: bool
+    """With next to no background, a box costs more than it saves."""
     foreseen_gap: int
     foreseen_step: Annotated[Floats, 5]
     recent: int
@@ -67,7 +67,7 @@ LEAST_WEIGHT = 1e-100
 # With no background the odds would be infinite. This caps them, which puts the gate at 12 σ.
 _MOST_ODDS = 1e30
 _NO_GATE = 1e100
-_FENCE_PHOTONS = 6.0
+_BOX_PHOTONS = 6.0
 _LONGEST_HORIZON = 1e6
 
 
@@ -88,6 +88,6 @@ def derive(design: Design, model: Model) -> None:
     model.peak_odds = model.signal_to_noise / spot_area
     # A spot dimmer than the background is gated against its own peak, or nothing would pass.
     model.gate = min(2 * math.log(max(model.peak_odds, 1.0) / model.gate_odds), _NO_GATE)
-    model.horizon = min(_FENCE_PHOTONS / model.signal_rate, _LONGEST_HORIZON)
+    model.horizon = min(_BOX_PHOTONS / model.signal_rate, _LONGEST_HORIZON)
     model.horizon_nanoseconds = int(model.horizon * 1e9)
     model.foreseen_gap = -1

@@ -219,7 +219,8 @@ class Tracking(Section):
         "best-half", "ensemble", "full", "reinit", "window", "snyder-fishman", "direct"
     ] = "best-half"
     """`best-half`; `ensemble` for a few large elements; or for comparison `full`, `reinit`,
-    `window`, `snyder-fishman` or `direct`."""
+    `window`, `snyder-fishman` or `direct`. A `quadrant` layout with a given width defaults to
+    `ensemble`."""
     particles: Annotated[Whole, Field(ge=16, le=65_536)] = 256
     """For `ensemble`: how many particles it moves."""
     seed: Annotated[Whole, Field(ge=0)] = 0

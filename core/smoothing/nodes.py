@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..compiler.jit import compiled
 from ..compiler.records import Records
 from ..estimators.bank import Bank
@@ -61,7 +61,7 @@ class Motion:
 
 @compiled
 def _steps(
-    design: Design, models: Records[Model], memory: Floats, gaps: Any, scenes: Floats
+    design: Design, models: Records[Model], memory: Floats, gaps: Ints, scenes: Floats
 ) -> Floats:
     model = models[0]
     steps = np.empty((len(gaps), 2 * design.states + 1, design.states))

@@ -127,7 +127,7 @@ def filter_from(first: Floats, steps: Floats, sights: Floats) -> Floats:
 
 
 @inlined
-def _predict(step: Any, belief: Any, out: Any, cross: Any) -> None:
+def _predict(step: Floats, belief: Floats, out: Floats, cross: Floats) -> None:
     """Leaves matrix × covariance in `cross`."""
     states = len(cross)
     for i in range(states):

@@ -1,6 +1,6 @@
 """The most recent events, kept so that the search and the learning can look back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,7 +83,7 @@ class History:
 
 
 @kernel
-def _count_since(ring: Any, count: int, kept: int, t: int) -> int:
+def _count_since(ring: Events, count: int, kept: int, t: int) -> int:
     low, high = count - kept, count
     while low < high:
         middle = (low + high) // 2

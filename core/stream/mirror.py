@@ -1,32 +1,43 @@
 """The shift c(t) that the commands sent so far are modelled to give the spot."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
+from ..compiler.records import Record, Records
+from ..estimates import Estimates
 from ..events import MAX_TIME, Events
-
-# From `t` on, the shift goes from (from_x, from_y) towards (x, y) with the mirror's lag.
-MOVE = np.dtype([("t", "i8"), ("x", "f8"), ("y", "f8"), ("from_x", "f8"), ("from_y", "f8")])
-MIRROR = np.dtype([("moves", "i8"), ("lag", "f8")])
 
 _MOVES_KEPT = 2**16
 
 
+class Move(Record):
+    """From `t` on, the shift goes from (from_x, from_y) towards (x, y) with the mirror's lag."""
+
+    t: int
+    x: float
+    y: float
+    from_x: float
+    from_y: float
+
+
+class MirrorState(Record):
+    moves: int
+    lag: float
+
+
 class Mirror:
     def __init__(self, lag: float) -> None:
-        self.states = np.array([(1, lag)], MIRROR)
-        self.moves = np.zeros(_MOVES_KEPT, MOVE)
-        self.moves[0]["t"] = -MAX_TIME
+        self.states, self.moves = MirrorState.zeros(), Move.zeros(_MOVES_KEPT)
+        self.state = self.states[0]
+        self.state.moves, self.state.lag, self.moves[0].t = 1, lag, -MAX_TIME
         self.has_moved = False
 
     @property
-    def last_move(self) -> Any:
-        return self.moves[(self.states[0]["moves"] - 1) % _MOVES_KEPT]
+    def last_move(self) -> Move:
+        return self.moves[(self.state.moves - 1) % _MOVES_KEPT]
 
     def move(self, t: int, x: float, y: float) -> None:
         self.has_moved = True
@@ -37,25 +48,26 @@ class Mirror:
 
         `has_moved` changes the estimates slightly, so it must turn just where a replay's will.
         """
-        self.has_moved = self.has_moved or bool(self.states[0]["moves"] > 1)
+        self.has_moved = self.has_moved or bool(self.state.moves > 1)
 
     def shift_at(self, t: int) -> tuple[float, float]:
         return _shift_at(self.states, self.moves, t) if self.has_moved else (0.0, 0.0)
 
-    def fill(self, events: NDArray[Any], shifts: NDArray[np.float64]) -> None:
+    def fill(self, events: Events, shifts: Floats) -> None:
         _fill(self.states, self.moves, events, shifts)
 
-    def add_to(self, rows: NDArray[Any]) -> None:
+    def add_to(self, rows: Estimates) -> None:
         """Turn estimates of the disturbance into places on the detector."""
         if self.has_moved:
             _add_to(self.states, self.moves, rows)
 
     def restart(self) -> None:
         """The clock has begun again. The mirror is where it was last sent."""
-        _, x, y, *_ = self.last_move.item()
-        self.states["moves"], self.moves[0] = 1, (-MAX_TIME, x, y, x, y)
+        first, last = self.moves[0], self.last_move
+        first.x, first.y = first.from_x, first.from_y = last.x, last.y
+        self.state.moves, first.t = 1, -MAX_TIME
 
-    def compile(self, events: NDArray[Any], rows: NDArray[Any]) -> None:
+    def compile(self, events: Events, rows: Estimates) -> None:
         self.move(0, 0.0, 0.0)
         self.fill(events, np.zeros((len(events), 2)))
         self.add_to(rows)
@@ -63,12 +75,12 @@ class Mirror:
 
 
 @inlined
-def last_move(mirror: Any, moves: Any) -> Any:
+def last_move(mirror: MirrorState, moves: Records[Move]) -> Move:
     return moves[(mirror.moves - 1) % _MOVES_KEPT]
 
 
 @inlined
-def add_move(mirror: Any, moves: Any, t: int, x: float, y: float) -> None:
+def add_move(mirror: MirrorState, moves: Records[Move], t: int, x: float, y: float) -> None:
     before = last_move(mirror, moves)
     t = max(t, before.t)
     move = moves[mirror.moves % _MOVES_KEPT]
@@ -78,13 +90,13 @@ def add_move(mirror: Any, moves: Any, t: int, x: float, y: float) -> None:
 
 
 @inlined
-def shift_during(mirror: Any, move: Any, t: int) -> tuple[float, float]:
+def shift_during(mirror: MirrorState, move: Move, t: int) -> tuple[float, float]:
     left = math.exp(-max(t - move.t, 0) * 1e-9 / mirror.lag) if mirror.lag > 0 else 0.0
     return move.x + left * (move.from_x - move.x), move.y + left * (move.from_y - move.y)
 
 
 @inlined
-def _number_at(mirror: Any, moves: Any, t: int) -> int:
+def _number_at(mirror: MirrorState, moves: Records[Move], t: int) -> int:
     """The newest move that has begun by `t`."""
     low, high = max(mirror.moves - _MOVES_KEPT, 0), mirror.moves - 1
     while low < high:
@@ -94,24 +106,26 @@ def _number_at(mirror: Any, moves: Any, t: int) -> int:
 
 
 @inlined
-def _following(mirror: Any, moves: Any, number: int, t: int) -> int:
+def _following(mirror: MirrorState, moves: Records[Move], number: int, t: int) -> int:
     while number + 1 < mirror.moves and moves[(number + 1) % _MOVES_KEPT].t <= t:
         number += 1
     return number
 
 
 @kernel
-def _move(mirrors: Any, moves: Any, t: int, x: float, y: float) -> None:
+def _move(mirrors: Records[MirrorState], moves: Records[Move], t: int, x: float, y: float) -> None:
     add_move(mirrors[0], moves, t, x, y)
 
 
 @kernel
-def _shift_at(mirrors: Any, moves: Any, t: int) -> tuple[float, float]:
+def _shift_at(mirrors: Records[MirrorState], moves: Records[Move], t: int) -> tuple[float, float]:
     return shift_during(mirrors[0], moves[_number_at(mirrors[0], moves, t) % _MOVES_KEPT], t)
 
 
 @kernel
-def _fill(mirrors: Any, moves: Any, events: Events, shifts: Floats) -> None:
+def _fill(
+    mirrors: Records[MirrorState], moves: Records[Move], events: Events, shifts: Floats
+) -> None:
     mirror = mirrors[0]
     number = _number_at(mirror, moves, events[0].t)
     for index in range(len(events)):
@@ -121,7 +135,7 @@ def _fill(mirrors: Any, moves: Any, events: Events, shifts: Floats) -> None:
 
 
 @kernel
-def _add_to(mirrors: Any, moves: Any, rows: Any) -> None:
+def _add_to(mirrors: Records[MirrorState], moves: Records[Move], rows: Estimates) -> None:
     mirror = mirrors[0]
     number = _number_at(mirror, moves, rows[0].t)
     for index in range(len(rows)):

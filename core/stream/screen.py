@@ -15,7 +15,7 @@ REASONS = ("not_finite", "off_detector", "out_of_order", "future")
 _NOT_FINITE, _OFF_DETECTOR, _OUT_OF_ORDER, _FUTURE = range(len(REASONS))
 
 RESTART_RUN = 8
-_LAP = 256
+_WINDOW = 256
 _PATIENCE_GAPS = 64
 _LEAST_PATIENCE = 1_000
 _LEAST_RESTART = SECOND // 100
@@ -28,9 +28,9 @@ _STATE = np.dtype(
         ("started", "?"),
         ("first", "i8"),
         ("newest", "i8"),
-        ("patience", "i8"),  # the longest gap that is no jump: 64 of the last lap's mean gaps
-        ("lap_began", "i8"),
-        ("in_lap", "i8"),
+        ("patience", "i8"),  # the longest gap that is no jump: 64 of the last window's mean gaps
+        ("window_began", "i8"),
+        ("in_window", "i8"),
         ("holding", "?"),  # whether `waiting[0]` is a jump that awaits the next event
         ("refused_jump", "i8"),
         ("run", "i8"),  # events in a row that look like a restart
@@ -93,13 +93,13 @@ class Screen:
     def _forget_time(self) -> None:
         state = self._state
         state["started"] = state["holding"] = False
-        state["run"] = state["stashed"] = state["in_lap"] = 0
+        state["run"] = state["stashed"] = state["in_window"] = 0
         state["patience"] = SECOND
         state["refused_jump"] = -MAX_TIME
 
 
 @kernel
-def _sift(states: Any, waiting: Any, events: Events, out: Any) -> tuple[int, int, int, bool]:
+def _sift(states: Any, waiting: Events, events: Events, out: Events) -> tuple[int, int, int, bool]:
     state = states[0]
     taken = kept = 0
     while taken < len(events) and kept < len(out):
@@ -127,9 +127,9 @@ def _sift(states: Any, waiting: Any, events: Events, out: Any) -> tuple[int, int
 
 
 @inlined
-def _copy_ordinary(state: Any, events: Events, out: Any) -> int:
-    """Copy events up to the first that needs a decision, or to the end of the lap."""
-    count = min(len(events), len(out), _LAP - state.in_lap)
+def _copy_ordinary(state: Any, events: Events, out: Events) -> int:
+    """Copy events up to the first that needs a decision, or to the end of the window."""
+    count = min(len(events), len(out), _WINDOW - state.in_window)
     patience, before = np.uint64(state.patience + _LEAST_PATIENCE), state.newest
     if not _copy_if_plain(state, events[:count], out[:count], patience):
         for index in range(count):
@@ -145,7 +145,7 @@ def _copy_ordinary(state: Any, events: Events, out: Any) -> int:
 
 
 @inlined
-def _copy_if_plain(state: Any, events: Events, out: Any, patience: Any) -> bool:
+def _copy_if_plain(state: Any, events: Events, out: Events, patience: Any) -> bool:
     """The same test with no early exit, on the numbers as they lie, so that it runs in vectors.
 
     An event is two words, of which the first is its time, or four floats, of which the last two
@@ -175,10 +175,10 @@ def _on_detector(event: Event, right: float, bottom: float) -> bool:
 @inlined
 def _count_passed(state: Any, newest: int, count: int) -> None:
     state.newest = newest
-    state.in_lap += count
-    if state.in_lap == _LAP:
-        state.patience = (newest - state.lap_began) // (_LAP // _PATIENCE_GAPS)
-        state.lap_began, state.in_lap = newest, 0
+    state.in_window += count
+    if state.in_window == _WINDOW:
+        state.patience = (newest - state.window_began) // (_WINDOW // _PATIENCE_GAPS)
+        state.window_began, state.in_window = newest, 0
 
 
 @inlined
@@ -197,11 +197,11 @@ def _is_unusable(state: Any, event: Event) -> bool:
 
 
 @inlined
-def _place(state: Any, waiting: Any, event: Event, out: Any, kept: int) -> int:
+def _place(state: Any, waiting: Events, event: Event, out: Events, kept: int) -> int:
     """Pass, hold, stash or drop an event by its time. Returns 1 if it was passed."""
     if not state.started:
         state.started = True
-        state.first = state.newest = state.lap_began = event.t
+        state.first = state.newest = state.window_began = event.t
     behind = state.newest - event.t
     near_zero = behind > max(abs(event.t), _LEAST_RESTART)
     if behind > state.patience and (behind > SECOND or near_zero):
@@ -220,7 +220,7 @@ def _place(state: Any, waiting: Any, event: Event, out: Any, kept: int) -> int:
 
 
 @inlined
-def _accept(state: Any, event: Event, out: Any, kept: int) -> None:
+def _accept(state: Any, event: Event, out: Events, kept: int) -> None:
     out[kept] = event
     _count_passed(state, event.t, 1)
     state.dropped[_OUT_OF_ORDER] += state.stashed

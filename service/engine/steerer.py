@@ -38,7 +38,7 @@ class Steerer:
         self._next = 0.0
         self._seq = 0
         self._parked: tuple[Command | None, float] = None, 0.0
-        self._recorded_moves = int(tracker.mirror.states[0]["moves"])
+        self._recorded_moves = int(tracker.mirror.state.moves)
 
     @property
     def is_parking(self) -> bool:
@@ -128,6 +128,7 @@ class Steerer:
 
     def _record(self, now: int, u: float, v: float) -> None:
         mirror = self._tracker.mirror
-        moves, self._recorded_moves = self._recorded_moves, int(mirror.states[0]["moves"])
+        moves, self._recorded_moves = self._recorded_moves, int(mirror.state.moves)
         if moves != self._recorded_moves and self._recorder:
-            self._recorder.note(move_packet(now, u, v, *mirror.last_move.item()[:3]))
+            move = mirror.last_move
+            self._recorder.note(move_packet(now, u, v, move.t, move.x, move.y))

@@ -52,7 +52,7 @@ def test_unevenness_is_the_likelihood_ratio_of_a_gaussian_random_field():
     def smoothing(side, scale):
         """A Gaussian covariance along one axis, reflected at both ends."""
         at = np.arange(side)
-        images = [at + 2 * side * lap for lap in range(-3, 4)]
+        images = [at + 2 * side * window for window in range(-3, 4)]
         images += [-1 - image for image in images]
         near = sum(np.exp(-((at[:, None] - image) ** 2) / (4 * scale**2)) for image in images)
         return near / near.sum(axis=1)

@@ -176,8 +176,8 @@ def test_the_advice_on_coarse_pixels_waits_for_a_width_that_is_known():
 def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
     settings = Settings.parse({"detector": {"width": 64, "height": 64}})
     events = Scene(2, 0, 10_000, 0, whole_pixels=True).run(3).events
-    mask, crumbs = Mask(settings.detector), np.array([(0, 60, 4, 0)], WAYPOINT)
-    excerpt = cut_excerpt(Window(events, NO_SHIFTS), crumbs, 17, mask)
+    mask, waypoints = Mask(settings.detector), np.array([(0, 60, 4, 0)], WAYPOINT)
+    excerpt = cut_excerpt(Window(events, NO_SHIFTS), waypoints, 17, mask)
     spot = np.array([[100.0, -90.0], [-90.0, 100.0]])
     guess = product.Scene(300, 2.0, spot, 4.0, 0.0, (60.0, 4.0))
     assert Fitter(settings, mask).fit(excerpt, guess, 9.0, may_relax=False).evidence < 5

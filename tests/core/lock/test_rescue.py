@@ -114,25 +114,25 @@ def test_a_neighbour_is_seen_whether_still_or_in_step(light, is_shifted):
     history.passed(len(events))
     holes = [[38, 28, 47, 32]] if light == "masked" else []
     scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
-    crumbs = np.array([(0, 10, 30, 0), (2 * 10**9, 30, 30, 200)], WAYPOINT)
+    waypoints = np.array([(0, 10, 30, 0), (2 * 10**9, 30, 30, 200)], WAYPOINT)
     mask = Mask(Detector(width=64, height=64, mask=holes))
-    neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
+    neighbours = Neighbours(history, mask, scene, waypoints, (30.0, 30.0))
     assert neighbours.may_be_at((40.0, 30.0)) == (light in ("still", "in step"))
 
 
 @pytest.mark.parametrize("has_neighbour", [False, True])
 def test_the_spots_own_earlier_light_is_no_neighbour(has_neighbour):
     rng, history = np.random.default_rng(0), History()
-    crumbs = np.array([(0, 40, 30, 0), (10**9, 40, 30, 100), (2 * 10**9, 30, 30, 200)], WAYPOINT)
+    waypoints = np.array([(0, 40, 30, 0), (10**9, 40, 30, 100), (2 * 10**9, 30, 30, 200)], WAYPOINT)
     t = rng.uniform(0, 2, 400 if has_neighbour else 200)
-    x = np.where(np.arange(len(t)) < 200, np.interp(t * 1e9, crumbs["t"], crumbs["x"]), 40)
+    x = np.where(np.arange(len(t)) < 200, np.interp(t * 1e9, waypoints["t"], waypoints["x"]), 40)
     light = make_events(t, *np.rint(rng.normal([x, 0 * x + 30], 1)))
     events = merged(Scene(1, 0, 5000, 0, whole_pixels=True).run(2).events, light)
     history.space()[: len(events)] = events
     history.passed(len(events))
     scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
     mask = Mask(Detector(width=64, height=64))
-    neighbours = Neighbours(history, mask, scene, crumbs, (30.0, 30.0))
+    neighbours = Neighbours(history, mask, scene, waypoints, (30.0, 30.0))
     assert neighbours.may_be_at((40.0, 30.0)) == has_neighbour
 
 
