@@ -31,7 +31,7 @@ class Stepper:
         self.ensemble = self._knocks = None
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
         self._on_updates: Callable[[Journal], None] | None = None
-        tracking, waypoints = settings.tracker, supervisor.learner.waypoints
+        tracking, waypoints = settings.tracker, supervisor.learner.path
         if tracking.estimator == "ensemble":
             from .lock.ensemble import Ensemble
             from .loops import elements

@@ -49,7 +49,8 @@ class Learner:
     ) -> None:
         self.fitter = Fitter(settings, mask)
         self.contradictions = Contradictions(settings)
-        self.waypoints = np.zeros(WAYPOINTS, WAYPOINT)
+        self.path = np.zeros(WAYPOINTS, WAYPOINT)
+        """The ring that the loop writes waypoints into."""
         self.motion = MotionLearner(settings, bank, readers.fixes, readers.window)
         self.diffusion_error = 0.0
         """The standard error of ln(diffusion)."""
@@ -71,7 +72,7 @@ class Learner:
     def begin(self, scene: Scene, waypoints: Waypoints, volume: float) -> None:
         """Start from `scene`, as seen along `waypoints` over `volume` pixel-seconds."""
         photons = float(waypoints["age"][-1])
-        self.waypoints[: len(waypoints)] = waypoints
+        self.path[: len(waypoints)] = waypoints
         self._window.closed, self._window.age, self._bank.model.seen_rate = (
             len(waypoints),
             photons,
@@ -93,7 +94,7 @@ class Learner:
     def waypoints(self) -> Waypoints:
         """Where the spot was at the end of each recent window, the oldest first."""
         windows = int(self._window.closed)
-        return self.waypoints.take(np.arange(max(windows - WAYPOINTS, 0), windows) % WAYPOINTS)
+        return self.path.take(np.arange(max(windows - WAYPOINTS, 0), windows) % WAYPOINTS)
 
     def excerpt(self, photons: float) -> Excerpt | None:
         """The events about the waypoints of the last `photons`, or as much of it as there is."""

@@ -75,7 +75,7 @@ class Rescue:
             self._grids[0].start(scene, 0, place, place)
             self._grids[0].take_in(self._history.last(0))
             self._grids[0].conclude(place)
-            Neighbours(self._history, self._mask, scene, self._learner.waypoints, place).compile()
+            Neighbours(self._history, self._mask, scene, self._learner.path, place).compile()
 
     def stand_by(self) -> None:
         """End any rescue, and set the doubt that begins the next."""
