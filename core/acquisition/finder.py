@@ -17,7 +17,6 @@ from ..model.mask import Mask
 from ..model.scene import Scene
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS, History, Window
-from .candidate import Lead
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
 from .impostors import is_isolated, lasting_share, pixel_evidence
@@ -26,7 +25,6 @@ from .sighting import fit_sighting
 from .sweep import Sweep
 
 _MOST_FITS = 4
-_PROMISING = 0.3
 _REACH_IN_WIDTHS, _LEAST_REACH = 6.0, 5.0
 _WIDTH_PER_CELL = 0.7
 _CORE_SHARE = 0.7
@@ -74,7 +72,7 @@ class Finder:
         self._history = history
         self._settings, self._mask, self._fitter = settings, mask, fitter
         self._decoys: list[_Decoy] = []
-        self.lead, self.sweep = Lead(history), Sweep(settings, mask, history)
+        self.sweep = Sweep(settings, mask, history)
         given = settings.spot.shape
         self._given_width = None if given is None else math.sqrt(given[0, 0])
         self.finds_hot_pixels = (
@@ -102,8 +100,6 @@ class Finder:
         peaks = self._fresh_peaks(window := window.since_silence())
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
             peaks = self._fresh_peaks(window)
-        leads = self.lead.take(len(window.events))
-        peaks += [lead for lead in leads if not any(map(lead.overlaps, peaks))]
         if not peaks:
             return None
         recent = self._history.last(EVENTS_TO_SEE_FLASHES).events
@@ -167,8 +163,6 @@ class Finder:
         fit = self._fit(window, peak, needed / 2)
         if fit is None or fit.run.photons < _FEWEST_PHOTONS:
             return None
-        if _PROMISING * needed < fit.evidence < needed:
-            self.lead.offer(peak, len(window.events), fit.evidence)
         if fit.evidence < needed or is_one_flash(fit):
             return None
         if self._owes_much_to_the_background(fit, window.events, needed, searched):

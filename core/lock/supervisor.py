@@ -182,7 +182,7 @@ class Supervisor:
             reacquisition = (
                 reacquisition if schedule.searched < head_start + _EVENTS_OF_REACQUISITION else None
             )
-            lengths = sorted({*schedule.windows(), *self._finder.lead.lengths_due()})
+            lengths = sorted(set(schedule.windows()))
             found = (self._find(length, reacquisition, schedule.searched) for length in lengths)
             spot = next(filter(None, found), None)
             if spot is None and self.lock.presumed and self._start is not None:

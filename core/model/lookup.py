@@ -1,6 +1,5 @@
 """Finding the element that holds a position."""
 
-
 import numpy as np
 
 from ..arrays import Floats, Ints

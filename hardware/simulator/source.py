@@ -43,7 +43,9 @@ class SimulatedSource:
         # A generator of its own, so that the events are the same however they are handed over.
         rng = np.random.default_rng([array.simulation.seed, 1])
         while self._until is None or array.now < self._until:
-            length = rng.uniform(*np.resize(lengths, 2)) * SECOND if lengths else array.block
+            length = (
+                rng.uniform(np.min(lengths), np.max(lengths)) * SECOND if lengths else array.block
+            )
             until = min(array.now + round(length), self._until or MAX_TIME)
             if lengths:
                 yield from self._wait_until(until)

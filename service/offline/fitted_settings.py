@@ -44,6 +44,12 @@ def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str)
         block = suggested_block(settings.updated(**fitted))
         if block >= _BLOCK_WORTH_A_MENTION and settings.tracker.block == 1:
             lines.append(f"The light is bright: tracker.block = {block} is faster, and as accurate")
+    elif tracker.stepper.ensemble and found.first_lock is not None:
+        lines += [_about_the_lock(found), "The values are those that the ensemble ended with"]
+        learnt = tracker.settings_in_force.model_dump(mode="json", exclude_unset=True)
+        for name in ("spot", "background", "motion"):
+            given = values.get(name, {})
+            fitted[name] = {k: rounded(v, 3) for k, v in learnt[name].items() if k not in given}
     else:
         lines.append("No spot was found")
     sections = {
@@ -52,12 +58,18 @@ def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str)
     return "".join(map(comment, lines)) + "\n" + toml_text(sections)
 
 
+def _about_the_lock(found: Survey) -> str:
+    lock = found.first_lock
+    return (
+        f"A spot was at ({lock['x']:.1f}, {lock['y']:.1f}) at t = {lock['t'] / SECOND:.3f} s, "
+        f"and locked for {found.locked_share:.0%} of the time"
+    )
+
+
 def _about_the_spot(found: Survey) -> list[str]:
     (model, best), *others = found.fits.items()
-    lock = found.first_lock
     lines = [
-        f"A spot was at ({lock['x']:.1f}, {lock['y']:.1f}) at t = {lock['t'] / SECOND:.3f} s, "
-        f"and locked for {found.locked_share:.0%} of the time",
+        _about_the_lock(found),
         f"The fit is to {best.run.photons:,.0f} photons over {best.excerpt.seconds:.5g} s",
     ]
     lines += [

@@ -76,10 +76,8 @@ class _Walk:
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     """The scene is fitted to the first few thousand photons of the longest lock."""
-    # Only the bank can be run again and again in a fit.
-    estimator = settings.tracker.estimator.replace("ensemble", "best-half")
     walk, first_lock = (
-        _Walk(settings.updated(tracker={"bare": False, "estimator": estimator})),
+        _Walk(settings.updated(tracker={"bare": False})),
         None,
     )
     supervisor = walk.tracker.supervisor
@@ -87,6 +85,8 @@ def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     for estimate in walk.through(batches):
         if estimate["state"] == State.LOCKED and supervisor.lock.following:
             first_lock = estimate if first_lock is None else first_lock
+            if walk.tracker.stepper.ensemble:
+                continue  # it is too slow to be fitted, but has learnt as it went
             age = float(supervisor.learner.age)
             wanted = best is None or (best[0] < PHOTONS_PER_FIT * 1.2 and age > 1.05 * best[0])
             if wanted and (excerpt := supervisor.learner.excerpt(PHOTONS_PER_FIT * 1.2)):

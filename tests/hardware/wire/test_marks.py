@@ -113,7 +113,10 @@ def test_hits_that_straddle_long_batches_are_still_sorted(host):
     assert last.mark > last.events["t"][-1] + 200 * MS
 
 
-@pytest.mark.parametrize(("batch", "shortest", "longest"), [(0.02, 20, 20), ([0.01, 0.04], 10, 40)])
+@pytest.mark.parametrize(
+    ("batch", "shortest", "longest"),
+    [(0.02, 20, 20), ([0.01, 0.04], 10, 40), ([0.04, 0.01], 10, 40)],
+)
 def test_the_simulated_array_hands_the_same_events_over_in_batches(batch, shortest, longest):
     def batches(**simulation):
         settings = SourceSettings.parse({"simulation": {"signal_rate": 1e5, **simulation}})

@@ -115,3 +115,16 @@ def test_ar_lac_is_found_with_the_settings_that_inspect_prints(recordings, tmp_p
 def test_inspect_suggests_blocks_for_bright_light(tmp_path):
     np.save(tmp_path / "bright.npy", BRIGHT.but(signal=1e6, background=1e5).run(0.05).events)
     assert "tracker.block = " in run("inspect", tmp_path / "bright.npy").stdout
+
+
+def test_inspect_prints_what_the_ensemble_learnt_of_a_quadrant_cell(tmp_path):
+    given = flags({"detector": {"layout": "quadrant"}, "spot": {"sigma": 0.33}})
+    scene = flags(
+        {"simulation": {"background_rate": 200, "diffusion": 0.6}, "motion": {"tau": 0.5}}
+    )
+    run("simulate", "-o", tmp_path / "cell.plk", "--duration", 20, *given, *scene)
+    result = run("inspect", tmp_path / "cell.plk", *given)
+    found = tomllib.loads(result.stdout)
+    learnt = found["spot"]["rate"], found["background"]["rate"], found["motion"]["diffusion"]
+    assert learnt == pytest.approx((1000, 200, 0.6), rel=0.4)
+    assert "warning" not in result.stderr
