@@ -21,6 +21,7 @@ Bins = NDArray[np.int_]
 FULL_STEP = 1.5
 """In widths of the spot."""
 
+# In widths: any farther, and the gate would cut off the photons that show it.
 _LARGEST_MOVE = 2.5
 _PHOTONS_PER_STEP = 9.0
 # Well above the jitter in a host's timing, which must not blur the answer away.

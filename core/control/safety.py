@@ -21,9 +21,13 @@ from .probe import FULL_STEP, Probe
 from .steering import APPLYING, PROBING, Steering
 from .unrest import LEAST_TOLERANCE, Listening
 
+# In widths. A mirror six times too strong then leaves the spot inside the gate.
 _CAUTIOUS_STEP = 0.4
-_PHOTONS_OF_GRACE, _PHOTONS_OF_TRUST, _PHOTONS_OF_LONG_TRUST = 50.0, 300.0, 20_000.0
-_MISSES_OF_TRUST = 50
+_PHOTONS_OF_GRACE = 50.0
+# A unit of trust. It counts forecasts too, or bright light and long batches would soon use it up.
+_PHOTONS_OF_TRUST, _MISSES_OF_TRUST = 300.0, 50
+# Flickering light keeps ending young locks, and must not be probed for each time.
+_PHOTONS_OF_LONG_TRUST = 20_000.0
 # A dead mirror soon winds up to the limit, so less trust is allowed there.
 _MOST_TRUST, _MOST_TRUST_AT_THE_LIMIT = 256, 8
 _CHECKPOINTS_TO_FORGET = 30

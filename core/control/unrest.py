@@ -37,6 +37,7 @@ class Unrest(Record):
 
 
 NO_FORECAST = MAX_TIME
+# A healthy loop on the quickest beam that can be followed stays under half of this.
 LEAST_TOLERANCE = 2.0
 
 # The level is averaged over at least this many of each, so that one knock does not raise it far.
@@ -44,6 +45,7 @@ _PHOTONS, _MISSES = 100.0, 16
 _CHECKPOINT = SECOND // 10
 # On a beam that is never calm, an older position would no longer show the spot.
 _MOST_PASSED_OVER = 10
+# In tolerances.
 _LARGEST_MISS = 2.5
 # The loop is to blame for this many times the unrest that there is with the mirror still.
 _SHAKING = 3.0
@@ -115,7 +117,11 @@ def keep_holding(
     unrest.positions += 1
     unrest.mean_miss += (miss - unrest.mean_miss) / unrest.positions
     for axis in range(2):
-        unrest.mean[axis] += (position[axis] - unrest.mean[axis]) / unrest.positions
+        before = unrest.mean[axis]
+        mean = before + (position[axis] - before) / unrest.positions
+        # Rounding must not take it past the limit, where the mirror could never arrive.
+        low, high = min(before, position[axis]), max(before, position[axis])
+        unrest.mean[axis] = min(max(mean, low), high)
     if (
         abs(t - unrest.checkpoint_at) < _CHECKPOINT
         or photons < unrest.checkpoint_photons + _PHOTONS

@@ -4,11 +4,10 @@ import pytest
 from photonlock.core.compiler.jit import compiled
 from photonlock.core.errors import PhotonlockError
 from photonlock.core.evidence.fading import (
-    FADING_FIELDS,
+    Fading,
     brightness_at,
     count_fading_photon,
     peek_brightness,
-    start_fading,
 )
 from photonlock.core.fading import (
     Exponential,
@@ -98,20 +97,21 @@ def test_live_rates_stay_near_a_grid_for_a_million_steps():
 
 
 @compiled
-def _follow(watches, times, odds, mean_rate):
+def _follow(fadings, times, odds, mean_rate):
     peeked, brightness = np.empty(len(times)), np.empty(len(times))
     for index in range(len(times)):
-        peeked[index] = peek_brightness(watches[0], times[index], mean_rate)
-        brightness[index] = brightness_at(watches[0], times[index], mean_rate)
+        peeked[index] = peek_brightness(fadings[0], times[index], mean_rate)
+        brightness[index] = brightness_at(fadings[0], times[index], mean_rate)
         odd = odds[index] * brightness[index]
-        count_fading_photon(watches[0], odd / (1 + odd))
+        count_fading_photon(fadings[0], odd / (1 + odd))
     return peeked, brightness
 
 
 def follow(times, odds, mean_rate, fading_time):
-    watches = np.zeros(1, FADING_FIELDS)
-    start_fading(watches[0], 0, fading_time)
-    peeked, brightness = _follow(watches, np.array(times), np.array(odds), mean_rate)
+    fadings = Fading.zeros()
+    fadings[0].time = fading_time
+    fadings[0].begin(0)
+    peeked, brightness = _follow(fadings, np.array(times), np.array(odds), mean_rate)
     assert peeked == pytest.approx(brightness)
     return brightness
 

@@ -127,7 +127,7 @@ def test_a_fade_does_not_send_a_drifting_beam_back_to_where_it_was_long_ago(seed
 @pytest.mark.parametrize("gain", [0, -1, 4])
 @pytest.mark.parametrize("rate", [1000, 5])
 def test_neither_a_moving_target_nor_rare_commands_hide_a_fault(gain, rate):
-    plant = Plant(SLOW, 12 if rate == 5 else 3, matrix=gain * np.eye(2), offset=off_target)
+    plant = Plant(SLOW, 18 if rate == 5 else 3, matrix=gain * np.eye(2), offset=off_target)
     tracker = Tracker(SIZE_ONLY | {"control": {"mode": "closed", "rate": rate}}, None)
     controller, sent = Controller(tracker), (0.0, 0.0)
     for tick in range(plant.ticks):

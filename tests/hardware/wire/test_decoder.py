@@ -151,7 +151,7 @@ BOUNDS_CHECKED = """
 import numba, numpy, pytest
 from photonlock.hardware.rawbytes import read_uint32
 from tests import conftest
-from tests.hardware import test_decoder
+from tests.hardware.wire import test_decoder
 
 with pytest.raises(IndexError):
     numba.njit(lambda data: read_uint32(data, 1))(numpy.zeros(4, numpy.uint8))

@@ -36,7 +36,7 @@ def test_knocks_are_listed(tmp_path, extra):
     [
         (["--knocks", "k.csv"], "motion.knock_rate"),
         (["--knocks", "k.csv", "-o", "k.csv"], "already an output"),
-        (["--smooth", "--set", "tracker.block=16"], "tracker.block"),
+        (["--set", "tracker.block=16", "--set", "motion.knock_rate=1"], "tracker.block"),
     ],
 )
 def test_bad_requests_are_refused(tmp_path, arguments, cause):
