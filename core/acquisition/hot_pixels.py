@@ -34,10 +34,9 @@ def mask_hot_pixels(events: Events, mask: Mask) -> bool:
         return False
 
     def neighbour(dx: int, dy: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-        column, row = np.clip(x + dx, 0, mask.width - 1), np.clip(y + dy, 0, mask.height - 1)
-        alive = (column == x + dx) & (row == y + dy) & ~mask.covers(column, row)
-        index = np.minimum(np.searchsorted(keys, row * _ROW + column), len(keys) - 1)
-        return counts[index] * (alive & (keys[index] == row * _ROW + column)), alive
+        alive, key = mask.is_live(x + dx, y + dy), (y + dy) * _ROW + x + dx
+        index = np.minimum(np.searchsorted(keys, key), len(keys) - 1)
+        return counts[index] * (alive & (keys[index] == key)), alive
 
     sides = np.array([[neighbour(-1, 0), neighbour(1, 0)], [neighbour(0, -1), neighbour(0, 1)]])
     beside, alive = sides[:, :, 0].sum(axis=1), sides[:, :, 1].astype(bool)

@@ -1,136 +1,154 @@
-"""The odds on a dim, restless spot of one width, for every place on the detector at once.
+"""The odds on a wandering spot of one width and contrast, for every place at once.
 
 Time is counted in events and only their places are weighed, so no rate need be known. Over an even
 background an event leaves the sum of the odds unchanged on average, which bounds false alarms.
+Unlike the bank's posterior, the map has tails and can have several peaks.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Bits, Floats
+from ..arrays import Flags, Floats, Point
 from ..compiler.jit import inlined, kernel, vectorised
-from ..compiler.tracing import Memory, traced
+from ..compiler.records import Record, Records
+from ..compiler.tracing import Index, Memory, traced
 from ..events import Events
-from ..model.mask import Mask, is_masked
 
-CONTRAST = 1.15
-"""The peak over the background of the spot that is looked for."""
+STEP_VARIANCE = 0.5
+"""How far the spot wanders in a step, in σ². A cell is as wide as its σ."""
 
-# A cell is as wide as the spot's σ. These leave an error of about 0.75 σ.
-_PHOTONS_PER_STEP, _STEP_VARIANCE_IN_CELLS = 6.0, 0.5
+# The dimmest spot that is worth looking for, and one that moves enough to be seen to 0.75 σ.
+CONTRAST, _PHOTONS_PER_STEP = 1.15, 6.0
 _TAPS, _LANES = 6, 8
 # Room round the detector for the stamps of its outermost pixels.
 _RIM = _LANES
 # A bright spot would otherwise overflow within a step.
 _MOST_ODDS = 1e200
 
-_STATE = np.dtype([("per_step", "i8"), ("left", "i8"), ("inflow", "f8"), ("total", "f8")])
+
+class _State(Record):
+    contrast: float
+    per_step: int
+    left: int
+    inflow: float
+    total: float
+
+
+class _Axis(NamedTuple):
+    """For each pixel, the first cell that it lights, and the light on that and the next ones."""
+
+    first: NDArray[np.uint64]
+    stamps: Floats
+
+    @classmethod
+    def of(cls, pixels: int, cells: int, width: float) -> "_Axis":
+        at = (np.arange(pixels) + 0.5) * cells / pixels - 0.5
+        first = np.floor(at).astype(np.int64) - (_TAPS // 2 - 1)
+        widths = (first[:, None] + np.arange(_LANES) - at[:, None]) * pixels / cells / width
+        stamps = np.exp(-0.5 * widths**2) * (np.arange(_LANES) < _TAPS)
+        return cls((first + _RIM).astype(np.uint64), stamps)
+
+    def by_cell(self, cells: int) -> Floats:
+        light = np.zeros((len(self.first), cells + 2 * _RIM))
+        lit = self.first.astype(int)[:, None] + np.arange(_LANES)
+        np.put_along_axis(light, lit, self.stamps, axis=1)
+        return light[:, _RIM:-_RIM]
 
 
 class OddsMap:
-    def __init__(self, width: float, mask: Mask) -> None:
-        self.width, self._mask = width, mask
-        sides = mask.width, mask.height
-        self._shape = tuple(math.ceil(side / width) for side in sides)
-        self._cell = np.divide(sides, self._shape)
-        self._axes = [
-            _axis(side, cells, width) for side, cells in zip(sides, self._shape, strict=True)
-        ]
-        self._padded = np.zeros([cells + 2 * _RIM for cells in self._shape])
-        self._spare = np.zeros_like(self._padded)
-        self._odds = self._padded[_RIM:-_RIM, _RIM:-_RIM]
-        # Holes are left in, which counts a little against a spot over one.
-        self._light = CONTRAST * np.outer(*(light for *_, light in self._axes))
-        self._silence = np.zeros(self._shape)
-        self._states = np.zeros(1, _STATE)
-        self.events_per_step = 1
+    """`live` is indexed by x, then y. `contrast` is the spot's peak over the background."""
+
+    def __init__(
+        self,
+        live: Flags,
+        width: float,
+        contrast: float = CONTRAST,
+        photons_per_step: float = _PHOTONS_PER_STEP,
+    ) -> None:
+        self.width, self._live = width, live
+        shape = [math.ceil(side / width) for side in live.shape]
+        self._axes = [_Axis.of(*sides, width) for sides in zip(live.shape, shape, strict=True)]
+        self._places = (np.indices(shape).T + 0.5) * np.divide(live.shape, shape) - 0.5
+        self._padded, self._spare = np.zeros((2, shape[0] + 2 * _RIM, shape[1] + 2 * _RIM))
+        self.odds = self._padded[_RIM:-_RIM, _RIM:-_RIM]
+        across, down = map(_Axis.by_cell, self._axes, shape)
+        self.light = contrast * across.T @ live @ down / max(live.sum(), 1)
+        """The photons that a spot in each cell would give for each background event."""
+        events = photons_per_step * (1 + 1 / max(self.light.max(), 1e-9))
+        self.events_per_step = math.ceil(events)
+        self._silence = np.exp(-self.events_per_step * np.log1p(self.light))
+        self._states = _State.zeros()
+        self._states[0].contrast, self._states[0].per_step = contrast, self.events_per_step
 
     def start(self, odds: float, inflow: float) -> None:
         """Spread `odds` evenly over the detector, and as much as `inflow` more with each event."""
-        area, light = float(self._mask.live_area(np.zeros((1, 2)), np.inf)[0]), self._light
-        self.events_per_step = events = math.ceil(_PHOTONS_PER_STEP * (1 + area / light.max()))
-        self._silence[:] = np.exp(-events * np.log1p(light / max(area, 1.0)))
-        self._odds[:] = odds / self._odds.size
-        self._states[0] = events, events, inflow * events / self._odds.size, odds
+        state, self.odds[:] = self._states[0], odds / self.odds.size
+        state.left, state.total = state.per_step, odds
+        state.inflow = inflow * state.per_step / self.odds.size
 
-    def start_at(self, place: tuple[float, float]) -> None:
+    def start_at(self, place: Point) -> None:
         """Even odds on a spot within about a width of `place`, and none elsewhere."""
         self.start(1.0, 0.0)
         near = np.exp(-0.5 * self._widths_from(place) ** 2)
-        self._odds[:] = near / near.sum()
+        self.odds[:] = near / near.sum()
 
     def take_in(self, events: Events) -> float:
         """Returns the logarithm of the odds on a spot anywhere, as of the last whole step."""
-        (first_x, stamps_x, _), (first_y, stamps_y, _) = self._axes
         grids = self._padded, self._spare, self._silence
-        _take_in(
-            self._states, *grids, first_x, stamps_x, first_y, stamps_y, self._mask.bits, events
-        )
-        return math.log(self._states[0]["total"] + 1e-300)
+        _take_in(self._states, grids, self._live, (*self._axes[0], *self._axes[1]), events)
+        return math.log(self._states[0].total + 1e-300)
 
-    def likeliest(self) -> tuple[float, float]:
-        cell = np.unravel_index(self._odds.argmax(), self._shape)
-        x, y = (np.add(cell, 0.5) * self._cell - 0.5).tolist()
-        return x, y
+    def likeliest(self) -> Point:
+        return tuple(self.places()[self.odds.argmax()].tolist())
 
-    def beyond(self, place: tuple[float, float], widths: float) -> float:
+    def places(self) -> Floats:
+        """Those of the cells, in the order of `odds.ravel()`."""
+        return self._places.swapaxes(0, 1).reshape(-1, 2)
+
+    def beyond(self, place: Point, widths: float) -> float:
         """The logarithm of the odds on a spot more than `widths` from `place`."""
-        return math.log(self._odds[self._widths_from(place) > widths].sum() + 1e-300)
+        return math.log(self.odds[self._widths_from(place) > widths].sum() + 1e-300)
 
-    def _widths_from(self, place: tuple[float, float]) -> NDArray[np.float64]:
-        x, y = (
-            ((np.arange(cells) + 0.5) * cell - 0.5 - at) / self.width
-            for cells, cell, at in zip(self._shape, self._cell, place, strict=True)
-        )
-        return np.hypot(x[:, None], y)
-
-
-def _axis(pixels: int, cells: int, width: float) -> tuple[Any, Any, Any]:
-    """For each pixel, the first cell that it lights and by how much. Then each cell's sum."""
-    cell = pixels / cells
-    # One spare, because a position on the far edge rounds up.
-    at = (np.minimum(np.arange(pixels + 1), pixels - 1) + 0.5) / cell - 0.5
-    first = np.floor(at).astype(np.int64) - (_TAPS // 2 - 1)
-    lit = first[:, None] + np.arange(_LANES)
-    stamps = np.exp(-0.5 * ((lit - at[:, None]) * cell / width) ** 2) * (np.arange(_LANES) < _TAPS)
-    light = np.bincount(lit[:-1].ravel() + _RIM, stamps[:-1].ravel())
-    return (first + _RIM).astype(np.uint64), stamps, light[_RIM : _RIM + cells]
+    def _widths_from(self, place: Point) -> Floats:
+        return np.hypot(*(self._places - place).T) / self.width
 
 
 @kernel
 def _take_in(
-    states: Any,
-    odds: Floats,
-    spare: Floats,
-    silence: Floats,
-    first_x: NDArray[np.uint64],
-    stamps_x: Floats,
-    first_y: NDArray[np.uint64],
-    stamps_y: Floats,
-    bits: Bits,
+    states: Records[_State],
+    grids: tuple[Floats, Floats, Floats],
+    live: Flags,
+    axes: tuple[NDArray[np.uint64], Floats, NDArray[np.uint64], Floats],
     events: Events,
 ) -> None:
-    state, stride = states[0], odds.shape[1]
+    state, (odds, spare, silence), (first_x, stamps_x, first_y, stamps_y) = states[0], grids, axes
     for event in events:
-        if len(bits) and is_masked(bits, event):
-            continue
-        x, y = np.uint64(np.float64(event.x) + 0.5), np.uint64(np.float64(event.y) + 0.5)
-        _stamp(odds, stride, first_x[x], first_y[y], stamps_x, x, stamps_y, y)
-        state.left -= 1
-        if not state.left:
-            state.left, state.total = state.per_step, _fade(odds, silence)
-            _spread(odds, spare, state.inflow)
+        # A position on the far edge rounds up.
+        x = np.uint64(min(np.float64(event.x) + 0.5, live.shape[0] - 1))
+        y = np.uint64(min(np.float64(event.y) + 0.5, live.shape[1] - 1))
+        if live[x, y]:
+            corner = first_x[x], first_y[y]
+            _stamp(odds, odds.shape[1], corner, stamps_x[x], stamps_y[y], state.contrast)
+            state.left -= 1
+            if not state.left:
+                state.left, state.total = state.per_step, _fade(odds, silence)
+                _spread(odds, spare, state.inflow)
 
 
 @traced()
 def _stamp(
-    odds: Memory, stride: Any, column: Any, row: Any, across: Memory, x: Any, down: Memory, y: Any
+    odds: Memory,
+    stride: Index,
+    corner: tuple[Index, Index],
+    across: Memory,
+    down: Memory,
+    contrast: float,
 ) -> None:
-    across, profile = across.shifted(x, _LANES), down.shifted(y, _LANES).load(0, _LANES) * CONTRAST
-    cells = odds.shifted(odds.builder.mul(column, stride)).shifted(row)
+    profile = down.load(0, _LANES) * contrast
+    cells = odds.shifted(odds.builder.mul(corner[0], stride)).shifted(corner[1])
     for tap in range(_TAPS):
         before = cells.load(0, _LANES)
         cells.store(0, (before + before * (profile * across[tap])).at_most(_MOST_ODDS), _LANES)
@@ -153,7 +171,7 @@ def _fade(odds: Floats, silence: Floats) -> float:
 def _spread(odds: Floats, spare: Floats, inflow: float) -> None:
     """A step of the random walk, which the edges reflect."""
     columns, rows = odds.shape[0] - 2 * _RIM, odds.shape[1] - 2 * _RIM
-    move = _STEP_VARIANCE_IN_CELLS / 2
+    move = STEP_VARIANCE / 2
     for column in range(columns):
         here = odds[_RIM + column, _RIM:]
         left = odds[_RIM + max(column - 1, 0), _RIM:]

@@ -57,7 +57,7 @@ def fit_sighting(sighting: Sighting, fitter: Fitter, mask: Mask) -> Fit | None:
 def _trace_back(sighting: Sighting, mask: Mask) -> tuple[Waypoints, Events, float]:
     """Its path for as far back as that adds to the evidence, the events since, and the evidence."""
     width, place, events = sighting
-    odds = OddsMap(width, mask)
+    odds = OddsMap(mask.live_pixels(), width)
     odds.start_at(place)
     step = odds.events_per_step
     waypoints, evidences = [(events["t"][-1], *place, 0.0)], [-math.inf]

@@ -54,18 +54,14 @@ class _Level:
 class Sweep:
     def __init__(self, settings: Settings, mask: Mask, history: History) -> None:
         self._mask, self._history = mask, history
-        self._levels = [_Level(OddsMap(width, mask)) for width in _widths(settings, mask)]
-        share = _SHARE_OF_FALSE_LOCKS / max(len(self._levels), 1)
+        self._widths, self._levels = _widths(settings, mask), list[_Level]()
+        share = _SHARE_OF_FALSE_LOCKS / max(len(self._widths), 1)
         false_lock = settings.tracker.false_lock
         self._inflow = share * false_lock
         self._head_start = share * min(_EVENTS_OF_HEAD_START * false_lock, _MOST_HEAD_START)
         self._began = 0
         self._rectangles = 0
         """How many the mask had when the maps were started, or 0 if they are yet to be."""
-
-    def compile(self) -> None:
-        for level in self._levels[:1]:
-            level.odds.take_in(self._history.last(0).events)
 
     def forget(self) -> None:
         """Begin afresh at the next `look`."""
@@ -77,7 +73,8 @@ class Sweep:
         began = self._began = self._began if self._rectangles else count
         # What has been masked since may have passed for a spot.
         if self._rectangles != len(self._mask.rectangles):
-            self._rectangles = len(self._mask.rectangles)
+            self._rectangles, live = len(self._mask.rectangles), self._mask.live_pixels
+            self._levels = [_Level(OddsMap(live(), width)) for width in self._widths]
             for level in self._levels:
                 level.judged_from = began
                 is_young = count - began < _MOST_STEPS_REDONE * level.odds.events_per_step

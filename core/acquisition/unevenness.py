@@ -19,7 +19,7 @@ def uneven_evidence(events: Events, mask: Mask, width: float) -> float:
     It is for the best strength, and the best scale of `width` or more. The field's cosine ripples
     are independent, so each is weighed by itself.
     """
-    live = ~mask.covers(*np.indices((mask.width, mask.height)))
+    live = mask.live_pixels()
     x, y = pixels_of(events)
     pixels = np.minimum(x, mask.width - 1) * mask.height + np.minimum(y, mask.height - 1)
     counts = np.bincount(pixels, minlength=live.size).reshape(live.shape) * live

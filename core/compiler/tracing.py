@@ -14,6 +14,8 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 from .lanes import DOUBLE, INT32, Lanes, Mask, Operand, as_lanes
 
 _INDEX: Any = ir.IntType(64)
+# A whole number as traced code has it: a constant, or a value that only the compiled code knows.
+Index = int | ir.Value
 
 
 class Static:

@@ -12,6 +12,7 @@ import numpy as np
 from ..acquisition.finder import Finder, Spot
 from ..acquisition.flashes import earlier_mates
 from ..acquisition.hot_pixels import mask_hot_pixels
+from ..acquisition.odds_map import OddsMap
 from ..acquisition.reacquisition import Reacquisition
 from ..acquisition.scan import find_peaks
 from ..acquisition.schedule import Schedule
@@ -92,8 +93,7 @@ class Supervisor:
     def compile(self) -> None:
         self.learner.fitter.compile()
         self.learner.motion.compile()
-        self._rescue.compile()
-        self._finder.sweep.compile()
+        OddsMap(np.ones((2, 2), bool), 1.0).take_in(np.zeros(1, EVENT))
         self._history.count_since(0)
         find_peaks(np.zeros(1, EVENT), self.mask)
         earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)

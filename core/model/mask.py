@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Bits, Floats
+from ..arrays import Bits, Flags, Floats
 from ..compiler.jit import inlined
 from ..events import Event, Events
 from ..settings import Detector
@@ -42,6 +42,14 @@ class Mask:
 
     def covers(self, x: NDArray[np.int64], y: NDArray[np.int64]) -> NDArray[np.bool_]:
         return self._all_bits[y, x >> 3] >> (x & 7) & 1 == 1
+
+    def is_live(self, x: NDArray[np.int64], y: NDArray[np.int64]) -> Flags:
+        column, row = np.clip(x, 0, self.width - 1), np.clip(y, 0, self.height - 1)
+        return (column == x) & (row == y) & ~self.covers(column, row)
+
+    def live_pixels(self) -> Flags:
+        """Indexed by x, then y."""
+        return ~self.covers(*np.indices((self.width, self.height)))
 
     def passes(self, events: Events) -> NDArray[np.bool_]:
         if not len(self.bits):

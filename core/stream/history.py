@@ -24,6 +24,11 @@ class Window(NamedTuple):
     shifts: NDArray[np.float64]
     """The mirror's shift at each event, shaped (n, 2). Empty if the mirror has never moved."""
 
+    def places(self) -> NDArray[np.float64]:
+        """A row of x and a row of y, less the mirror's shift."""
+        places = np.array([self.events["x"], self.events["y"]], np.float64)
+        return places - self.shifts.T if len(self.shifts) else places
+
     def since_silence(self) -> "Window":
         """What follows a near silence that fills most of the span, and so would spoil any rate."""
         times, first = self.events["t"], 0

@@ -23,7 +23,7 @@ def restless(sigma, signal=50):
 
 @pytest.mark.parametrize(("width", "holes"), [(0.8, []), (2.3, []), (1.4, [[3, 0, 4, 12]])])
 def test_on_an_even_background_the_odds_do_not_grow_on_average(width, holes):
-    odds = OddsMap(width, Mask(Detector(width=30, height=21, mask=holes)))
+    odds = OddsMap(Mask(Detector(width=30, height=21, mask=holes)).live_pixels(), width)
     rng, totals = np.random.default_rng(0), []
     for _ in range(3000):
         odds.start(1.0, 0.0)
@@ -32,11 +32,11 @@ def test_on_an_even_background_the_odds_do_not_grow_on_average(width, holes):
         totals.append(math.exp(odds.take_in(make_events(np.zeros(count), *places.T))))
     error = 3 * np.std(totals) / len(totals) ** 0.5
     assert error < 0.15
-    assert (0.7 if holes else 1 - error) < np.mean(totals) < 1 + error
+    assert 1 - error < np.mean(totals) < 1 + error
 
 
 def test_a_spot_far_brighter_than_the_map_expects_does_not_overflow_it():
-    odds = OddsMap(0.8, Mask(Detector(width=64, height=64)))
+    odds = OddsMap(np.ones((64, 64), bool), 0.8)
     odds.start(1.0, 0.0)
     events = Scene(0.8, 50_000, 0, 0, place=(20, 45)).run(1).events
     assert 100 < odds.take_in(events) < math.inf

@@ -3,8 +3,8 @@ import pytest
 
 from photonlock.core import State, Tracker, make_events
 from photonlock.core.evidence.window import WAYPOINT
-from photonlock.core.lock.neighbours import Neighbours
-from photonlock.core.lock.point_masses import PointMasses
+from photonlock.core.lock.neighbours import may_be_a_neighbour
+from photonlock.core.lock.rescue import LocalMap
 from photonlock.core.model import scene as product
 from photonlock.core.model.mask import Mask
 from photonlock.core.settings import Detector
@@ -17,21 +17,27 @@ RESTLESS = Scene(1.2, 350, 25_000, 7.5, 1.5, whole_pixels=True)
 SLIPPERY = RESTLESS.run(20, seed=9)
 
 
-def test_point_masses_match_the_particle_filter():
-    scene = Scene(1.5, 100, 10_000, 4.3, 1, whole_pixels=True)
-    run, centre = scene.run(20), tuple(scene.centre)
-    told = product.Scene(100, 10_000 / 64**2, 1.5**2 * np.eye(2), 4.3, 1.0, centre)
-    masses = PointMasses(Mask(Detector(width=64, height=64)))
-    masses.start(told, 0, centre, (0.0, 0.0))
-    times, moments = [], []
-    for piece in np.array_split(run.events, 400):
-        masses.take_in(Window(piece, NO_SHIFTS))
-        times.append(piece["t"][-1])
-        assert masses.conclude(centre)
-        moments.append(masses.moments.copy())
-    squared = np.mean((np.array(moments)[:, 1:3] - run.truth(np.array(times))) ** 2)
-    assert np.sqrt(squared) == pytest.approx(bayes_error(scene, run, np.array(times)), rel=0.04)
-    assert np.mean(np.array(moments)[:, [3, 5]]) == pytest.approx(squared, rel=0.2)
+def moments_of(grid, events):
+    chances = grid.take_in(Window(events, NO_SHIFTS))
+    mean = chances @ grid.places
+    return mean, chances @ (grid.places - mean) ** 2
+
+
+def test_the_map_matches_the_particle_filter():
+    scene = Scene(1.5, 100, 10_000, 4.3, np.inf, whole_pixels=True)
+    told = product.Scene(100, 10_000 / 64**2, 1.5**2 * np.eye(2), 4.3, 0.0, (0.0, 0.0))
+    squares, claimed, best = [], [], []
+    for seed in range(12):
+        run = scene.run(2, seed)
+        grid = LocalMap(told, Mask(Detector(width=64, height=64)), tuple(scene.centre), (0, 0))
+        pieces = np.array_split(run.events, 40)
+        times = np.array([piece["t"][-1] for piece in pieces])
+        means, variances = zip(*(moments_of(grid, piece) for piece in pieces), strict=True)
+        squares.append(np.mean((means - run.truth(times))[5:] ** 2))
+        claimed.append(np.mean(variances[5:]))
+        best.append(bayes_error(scene, run, times[5:]) ** 2)
+    assert np.sqrt(np.mean(squares)) == pytest.approx(np.sqrt(np.mean(best)), rel=0.04)
+    assert np.mean(claimed) == pytest.approx(np.mean(squares), rel=0.2)
 
 
 @pytest.mark.parametrize("settings", [RESTLESS.settings(), SIZE_ONLY | {"tracker": {}}])
@@ -116,8 +122,8 @@ def test_a_neighbour_is_seen_whether_still_or_in_step(light, is_shifted):
     scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
     waypoints = np.array([(0, 10, 30, 0), (2 * 10**9, 30, 30, 200)], WAYPOINT)
     mask = Mask(Detector(width=64, height=64, mask=holes))
-    neighbours = Neighbours(history, mask, scene, waypoints, (30.0, 30.0))
-    assert neighbours.may_be_at((40.0, 30.0)) == (light in ("still", "in step"))
+    is_lit = may_be_a_neighbour(history, mask, scene, waypoints, (30.0, 30.0), (40.0, 30.0))
+    assert is_lit == (light in ("still", "in step"))
 
 
 @pytest.mark.parametrize("has_neighbour", [False, True])
@@ -132,26 +138,21 @@ def test_the_spots_own_earlier_light_is_no_neighbour(has_neighbour):
     history.passed(len(events))
     scene = product.Scene(100, 5000 / 64**2, np.eye(2), 1.0, 0.0, (0.0, 0.0))
     mask = Mask(Detector(width=64, height=64))
-    neighbours = Neighbours(history, mask, scene, waypoints, (30.0, 30.0))
-    assert neighbours.may_be_at((40.0, 30.0)) == has_neighbour
+    is_lit = may_be_a_neighbour(history, mask, scene, waypoints, (30.0, 30.0), (40.0, 30.0))
+    assert is_lit == has_neighbour
 
 
-@pytest.mark.parametrize("widths", [(1, 1), (1, 6)])
-def test_point_masses_spread_as_the_spot_wanders(widths):
-    masses, still = PointMasses(Mask(Detector(width=512, height=512))), (256.0, 256.0)
-    scene = product.Scene(100, 1.0, np.diag(np.square(widths, dtype=float)), 2.0, 0.0, still)
-    masses.start(scene, 0, still, (0.0, 0.0))
-    variances = []
-    for t in (0.0, 5.0):
-        masses.take_in(Window(make_events([t], 0, 0), NO_SHIFTS))
-        masses.conclude(still)
-        variances.append(masses.moments[[3, 5]])
-    assert np.diff(variances, axis=0)[0] == pytest.approx([20, 20], rel=0.05)
+def test_the_map_finds_a_long_tilted_spot():
+    rng, shape = np.random.default_rng(0), np.array([[30.0, 15.0], [15.0, 9.0]])
+    scene = product.Scene(100, 1.0, shape, 2.0, 0.0, (0.0, 0.0))
+    grid = LocalMap(scene, Mask(Detector(width=512, height=512)), (256.0, 256.0), (0, 0))
+    places = rng.multivariate_normal([262, 257], shape, 200)
+    mean, _ = moments_of(grid, make_events(np.zeros(200), *places.T))
+    assert mean == pytest.approx([262, 257], abs=2.5)
 
 
-def test_a_flash_does_not_overflow_the_point_masses():
-    masses, middle = PointMasses(Mask(Detector(width=64, height=64))), (32.0, 32.0)
-    masses.start(product.Scene(100, 2.0, np.eye(2), 2.0, 0.0, middle), 0, middle, (0.0, 0.0))
-    assert np.isfinite(masses.take_in(Window(make_events(np.zeros(5000), 35, 32), NO_SHIFTS)))
-    assert masses.conclude(middle)
-    assert masses.moments[1:3] == pytest.approx([35, 32], abs=0.4)
+def test_a_flash_does_not_overflow_the_map():
+    scene = product.Scene(100, 2.0, np.eye(2), 2.0, 0.0, (0.0, 0.0))
+    grid = LocalMap(scene, Mask(Detector(width=64, height=64)), (32.0, 32.0), (0, 0))
+    mean, _ = moments_of(grid, make_events(np.zeros(5000), 35, 32))
+    assert mean == pytest.approx([35, 32], abs=0.6)
