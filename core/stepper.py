@@ -36,7 +36,7 @@ class Stepper:
             from .lock.ensemble import Ensemble
             from .loops import elements
 
-            self.ensemble = Ensemble(settings, bank, self._readers, supervisor.shift)
+            self.ensemble = Ensemble(settings, bank, supervisor)
             self._advance = elements.advance, self.ensemble.cloud, self.ensemble.array
         elif tracking.block > 1:
             from .loops import blocks

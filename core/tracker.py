@@ -97,10 +97,10 @@ class Tracker:
     @property
     def settings_in_force(self) -> Settings:
         """The settings, with what has been learnt filled in."""
-        scene = self.bank.scene if self.supervisor.locks else None
+        known = (self.bank.scene, self.bank.dynamics) if self.supervisor.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])
-        return with_learnt(self.settings, scene, background)
+        return with_learnt(self.settings, known, background)
 
     def feed(self, events: Events) -> Estimates:
         """Take in an array of `EVENT` records, and return the estimates that they complete."""

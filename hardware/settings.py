@@ -1,11 +1,12 @@
 """Settings for reading events and for the simulated array."""
 
 import ipaddress
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field
 
-from ..core.settings import Settings
+from ..core.settings import GivenLines, Settings
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
 
 _BatchSeconds = Annotated[NonNegative, Field(ge=1e-4, le=10)]
@@ -52,7 +53,17 @@ class Simulation(Section):
     """The true background rate. Left out: `background.rate`, else 1,000."""
     diffusion: NonNegative | None = None
     """The true diffusion. Left out: `motion.diffusion`, else 6 (with a `layout`, 0.4 elements)
-    with a `tau` of 1 s."""
+    with a `tau` of 1 s, or 0 with a `sweep` or a `path`."""
+    lines: GivenLines | None = None
+    """The true vibrations. Left out: `motion.lines`, else none."""
+    sweep: Annotated[tuple[tuple[Number, Positive], ...], Field(max_length=2)] = ()
+    """Sines that sweep the spot, as `[[pixels, period], [pixels, period]]` for x and y."""
+    path: Path | None = None
+    """A text file of `t,x,y` for the spot to follow, less its mean, and then to and fro."""
+    path_step: Positive | None = None
+    """Seconds from row to row, for a `path` whose rows have only x and y."""
+    path_scale: Number = 1.0
+    """Pixels for each of its units."""
     batch: _BatchSeconds | tuple[_BatchSeconds, _BatchSeconds] | None = None
     """Hand the events over every so many seconds, as real detectors do, or at random between
     `[shortest, longest]`. Left out: as they come."""

@@ -12,7 +12,7 @@ from ..arrays import Point
 from ..events import SECOND, Events
 from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
-from ..learning.fit import Fit, Fitter, usual_diffusion
+from ..learning.fit import Fit, Fitter, at_once, usual_diffusion
 from ..model.mask import Mask
 from ..model.scene import Scene
 from ..settings import Settings
@@ -68,9 +68,9 @@ class _Decoy(NamedTuple):
 
 
 class Finder:
-    def __init__(self, settings: Settings, mask: Mask, fitter: Fitter, history: History) -> None:
+    def __init__(self, settings: Settings, mask: Mask, history: History) -> None:
         self._history = history
-        self._settings, self._mask, self._fitter = settings, mask, fitter
+        self._settings, self._mask, self._fitter = settings, mask, Fitter(settings, mask)
         self._decoys: list[_Decoy] = []
         self.sweep = Sweep(settings, mask, history)
         given = settings.spot.shape
@@ -230,13 +230,13 @@ class Finder:
                 rate = (peak.excess / _CORE_SHARE or count / 3) / seconds
                 density = peak.density / seconds or len(excerpt.events) / excerpt.volume / 2
                 diffusion = self._settings.motion.diffusion
-                diffusion = diffusion or _LIVELY * usual_diffusion(self._settings, width, rate)
+                diffusion = diffusion or _LIVELY * usual_diffusion(
+                    self._settings.motion.model, width, rate
+                )
                 guess = Scene(rate, density, width**2 * np.eye(2), diffusion, 0.0, peak[:2])
             else:
                 guess = fit.scene
-            fit = self._fitter.fit(
-                excerpt, guess, start_variance, hopeless_below=hopeless_below, may_relax=False
-            )
+            fit = at_once(self._fitter.steps(excerpt, guess, start_variance, 8, hopeless_below))
             width = self._widths(fit)[1]
             if 4 * width < reach or width > self._widest or fit.evidence < hopeless_below:
                 break

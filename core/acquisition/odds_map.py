@@ -79,7 +79,8 @@ class OddsMap:
         """The photons that a spot in each cell would give for each background event."""
         events = photons_per_step * (1 + 1 / max(self.light.max(), 1e-9))
         self.events_per_step = math.ceil(events)
-        self._silence = np.exp(-self.events_per_step * np.log1p(self.light))
+        self.silence = np.exp(-self.events_per_step * np.log1p(self.light))
+        """What each step multiplies the odds by."""
         self._states = _State.zeros()
         self._states[0].contrast, self._states[0].per_step = contrast, self.events_per_step
 
@@ -97,8 +98,10 @@ class OddsMap:
 
     def take_in(self, events: Events) -> float:
         """Returns the logarithm of the odds on a spot anywhere, as of the last whole step."""
-        grids = self._padded, self._spare, self._silence
-        _take_in(self._states, grids, self._live, (*self._axes[0], *self._axes[1]), events)
+        grids = self._padded, self._spare, self.silence
+        across, down = self._axes
+        axes = across.first, across.stamps, down.first, down.stamps
+        _take_in(self._states, grids, self._live, axes, events)
         return math.log(self._states[0].total + 1e-300)
 
     def likeliest(self) -> Point:
@@ -106,7 +109,7 @@ class OddsMap:
 
     def places(self) -> Floats:
         """Those of the cells, in the order of `odds.ravel()`."""
-        return self._places.swapaxes(0, 1).reshape(-1, 2)
+        return np.reshape(self._places.swapaxes(0, 1), (-1, 2)).astype(np.float64)
 
     def beyond(self, place: Point, widths: float) -> float:
         """The logarithm of the odds on a spot more than `widths` from `place`."""

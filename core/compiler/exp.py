@@ -1,18 +1,29 @@
-"""A vector exponential. The C library's works on one number at a time, and is a call."""
+"""Vector exponentials and sines. The C library's work on one number at a time, and are calls."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ..arrays import Floats
 from .lanes import Lanes
 
 _SMALLEST_POWER = -300.0
 # Adding this rounds to a whole number, which is left in the low bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
-_FIT = Chebyshev.interpolate(lambda fraction: 2.0**fraction, 7, domain=[-0.5, 0.5])
-_COEFFICIENTS = [float(term) for term in _FIT.convert(kind=Polynomial).coef]
+
+
+def _fitted(function: Callable[[Floats], Floats], terms: int, domain: list[float]) -> list[float]:
+    fit = Chebyshev.interpolate(function, terms - 1, domain=domain)
+    return fit.convert(kind=Polynomial).coef.tolist()
+
+
+_POWER_OF_TWO = _fitted(lambda fraction: 2.0**fraction, 8, [-0.5, 0.5])
+_SINE = _fitted(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 8, [0, 0.25])
+_COSINE = _fitted(lambda square: -2 * (np.pi * np.sinc(square**0.5)) ** 2, 8, [0, 0.25])
 
 
 def gaussian_falloff(squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0) -> Lanes:
@@ -23,12 +34,19 @@ def gaussian_falloff(squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0)
     """
     power = (squared_distance * (-0.5 / math.log(2)) * scale).at_least(_SMALLEST_POWER)
     rounded = power + _ROUNDER
-    return _polynomial(power - (rounded - _ROUNDER)) * (_low_bits_as_exponent(rounded) * peak)
+    fraction = _polynomial(power - (rounded - _ROUNDER), _POWER_OF_TWO)
+    return fraction * (_low_bits_as_exponent(rounded) * peak)
 
 
-def _polynomial(x: Lanes) -> Lanes:
+def turned(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """The cosine and sine of 2π · turns, to 1 part in 10⁹. They are exact for no turn."""
+    turns = turns - ((turns + _ROUNDER) - _ROUNDER)
+    square = turns * turns
+    return 1 + square * _polynomial(square, _COSINE), turns * _polynomial(square, _SINE)
+
+
+def _polynomial(x: Lanes, terms: list[Any]) -> Lanes:
     """Estrin's scheme: pairs of terms are independent, so they overlap in the pipeline."""
-    terms: list[Any] = _COEFFICIENTS
     while len(terms) > 1:
         terms = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=True)]
         x = x * x

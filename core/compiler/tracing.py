@@ -140,8 +140,10 @@ class Fields:
         return self._memory.shifted(self._kind.offset(name) // 8)
 
     def __getattr__(self, name: str) -> Any:
-        place = self.place_of(name)
-        return place if isinstance(self._kind.typeof(name), types.Array) else place[0]
+        place, kind = self.place_of(name), self._kind.typeof(name)
+        if isinstance(kind, types.Record):
+            return Fields(place.builder, kind, place._pointer)
+        return place if isinstance(kind, types.Array) else place[0]
 
 
 def traced(

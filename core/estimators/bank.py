@@ -1,6 +1,7 @@
 """The bank's memory and model, as seen from Python."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 from ..compiler.alignment import aligned_zeros
 from ..compiler.jit import in_python
 from ..model.design import Design
+from ..model.dynamics import Dynamics, Line, SteadyFilter
 from ..model.parameters import LEAST_WEIGHT, Model
-from ..model.scene import PIXEL_VARIANCE, Scene
+from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..settings import Settings
 from .filtering import refresh, restart
 from .gate_box import leading_position
@@ -59,6 +61,9 @@ class Bank:
         self._upper = np.triu_indices(states)
         self._speed = motion.speed
         self._steady = None
+        self._dynamics: Dynamics | None = None
+        self.filters: tuple[SteadyFilter, ...] = ()
+        """One for each axis, while any modes are being followed."""
         if self.design.is_linear:
             # SciPy is slow to import, and only this model needs it.
             from ..model.linear import LinearMotion
@@ -92,6 +97,51 @@ class Bank:
         refresh(self.design, self.models, self.memory)
 
     @property
+    def dynamics(self) -> Dynamics:
+        """With each line's frequency as it has been followed."""
+        scene, dynamics = self.scene, self._dynamics
+        if dynamics is None:
+            return Dynamics(
+                scene.diffusion, scene.relaxation, scene.centre, self.design.is_velocity
+            )
+        followed = zip(dynamics.lines, self.model.modes.frequency.tolist(), strict=False)
+        return replace(dynamics, lines=tuple(Line(hertz, *line[1:]) for line, hertz in followed))
+
+    @property
+    def lines(self) -> list[Line]:
+        """With their sizes as they have lately been, which may be long after the last fit."""
+        sizes = np.sqrt(1 + self.model.modes.swell).tolist()
+        return [
+            line._replace(rms=(size * line.rms[0], size * line.rms[1]))
+            for line, size in zip(self.dynamics.lines, sizes, strict=False)
+        ]
+
+    def move_as(self, dynamics: Dynamics, follows_frequencies: bool) -> None:
+        """What the hypotheses cannot carry goes to the modes. Set the light first."""
+        model, is_wander = self.model, not self.design.is_velocity
+        diffusion, relaxation = dynamics.diffusion, dynamics.relaxation
+        count = len(dynamics.lines) + (dynamics.is_smooth and is_wander)
+        self._dynamics, self.filters, extra = (dynamics if count else None), (), np.zeros(2)
+        rates = [
+            model.seen_rate / photon_variance(model.spot[at], model.peak_odds) for at in (0, 2)
+        ]
+        if count:
+            self.filters = tuple(map(dynamics.steady_filter, rates, range(2)))
+            joint = np.array([steady.variance for steady in self.filters])
+            slow = replace(dynamics, lines=())
+            alone = np.array([slow.steady_filter(rate, 0).variance for rate in rates])
+            if dynamics.is_smooth and is_wander:
+                diffusion, relaxation = float(np.mean(alone * np.sqrt(rates))), 0.0
+            # This keeps the estimator's own variance, and so its gain, at the joint filter's.
+            extra = (joint - alone).clip(0) * (
+                np.multiply(rates, joint + alone) + 2 * relaxation * is_wander
+            )
+        model.modes.tune(self.filters, count, extra, follows_frequencies)
+        self.scene = replace(
+            self.scene, diffusion=diffusion, relaxation=relaxation, centre=dynamics.centre
+        )
+
+    @property
     def leading_position(self) -> tuple[float, float]:
         x, y = in_python(leading_position)(self.design, self.memory)
         return float(x), float(y)
@@ -109,6 +159,7 @@ class Bank:
 
     def resume(self, t: int, moments: NDArray[np.float64]) -> None:
         """Go on from one hypothesis, laid out as a column of the bank."""
+        self.model.modes.amplitude[:] = 0.0
         restart(self.design, self.models, self.memory, t, moments)
 
     def unseen_covariance(self) -> NDArray[np.float64]:

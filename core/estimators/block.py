@@ -22,7 +22,7 @@ from ..model.design import Design
 from ..model.gaussian import Hypotheses, Table, array, scaled
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator, step_over
-from .evidence import Evidence
+from .evidence import Evidence, correct_modes, score_of
 from .gate_box import draw_box
 from .steps import predict
 
@@ -41,11 +41,10 @@ def take_in_block(
     shift: Point,
     tested: float,
     reach: float,
-) -> tuple[Evidence, int, float]:
+) -> tuple[Evidence, int]:
     """`places` holds a row of x and a row of y, less the mirror's `shift`.
 
-    Its light is tested for a spot `tested` times as bright. Also returns the events within `reach`,
-    and the variance that the prior's own error adds to the pull.
+    Its light is tested for a spot `tested` times as bright. Also returns the events within `reach`.
     """
     t = span[0] + (span[1] - span[0]) // 2
     step = step_over(design, model, memory, max(t - model.t, 0))
@@ -92,11 +91,26 @@ def take_in_block(
     model.t = max(t, model.t)
     draw_box(design, model, memory)
     # The prior's own error is common to the whole block, so the pulls do not average out.
-    square, common = power / design.dims, power * worth * xx / model.spot[0]
-    pull, squares = (pull_x, pull_y), (square, square * (design.dims - 1))
+    pull, squares = (pull_x, pull_y), power * (1 + worth * xx / model.spot[0])
     sight = worth, pull_x + worth * (x + shift[0]), pull_y + worth * (y + shift[1])
-    block = Evidence(span[1], photons, worth, pull, squares, spread, 0.0, evidence, sight)
-    return block, int(surround), common
+    score = score_of(design, model, pull, photons)
+    sharpness = power * (a if design.dims == 1 else (a + c) / 4)
+    correct_modes(model, score, sharpness)
+    block = Evidence(
+        span[1],
+        photons,
+        worth,
+        pull,
+        squares,
+        spread,
+        (x, y),
+        score,
+        sharpness,
+        0.0,
+        evidence,
+        sight,
+    )
+    return block, int(surround)
 
 
 @vectorised

@@ -5,7 +5,6 @@ events that fail to come push it back by just as much.
 """
 
 import math
-from typing import Annotated
 
 import numpy as np
 
@@ -21,8 +20,6 @@ from .steps import tilt
 
 
 class Edges(Record):
-    slope: Annotated[Floats, 2]
-    """Of the visible share."""
     # A square in which the whole spot is visible.
     clear_x: float
     clear_y: float
@@ -118,7 +115,9 @@ def _shade(
     # A vague estimate has lost the spot, and must not excuse the dark by hiding beyond the edge.
     is_hiding = visible < gain**2
     model.visible = max(visible, gain**2, _LEAST_VISIBLE)
-    edges.slope[0], edges.slope[1] = slope_x, slope_y * (design.dims - 1)
+    lean_x, lean_y = slope_x / model.visible, slope_y * (design.dims - 1) / model.visible
+    for axis in range(2):
+        model.hidden_pull[axis] = model.spot[axis] * lean_x + model.spot[axis + 1] * lean_y
     edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
     dose = 0.0 if is_hiding or is_dark else min(edges.unshaded, _LARGEST_PUSH / gain)
     bending = abs(bend_xx) * var_x + abs(bend_xy) * (var_x + var_y) + abs(bend_yy) * var_y

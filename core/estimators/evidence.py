@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from ..arrays import Point
 from ..compiler.jit import inlined
+from ..model.design import Design
+from ..model.modes import move_on
+from ..model.parameters import Model
 
 # What the bank's update returns: the signal odds, and those times eₓ, e_y and eᵀS⁻¹e.
 Update = tuple[float, float, float, float]
@@ -19,10 +22,16 @@ class Evidence(NamedTuple):
     """Σ p², since an event that may be background says less than p would suggest."""
     pull: Point
     """Σ p e"""
-    squares: Point
-    """Σ (p e)²"""
+    squares: float
+    """The square of the score that chance would give: for lone events, Σ |p e|²."""
     spread: float
     """Σ p eᵀS⁻¹e"""
+    prior: Point
+    """The predicted place, less the mirror's shift."""
+    score: Point
+    """S times the log-likelihood's slope there. It is the pull, but for edges and silences."""
+    information: float
+    """S times its curvature: what the events are worth, in photons with no background."""
     odds: float
     """A lone event's signal odds."""
     light: float
@@ -35,11 +44,38 @@ class Evidence(NamedTuple):
 
 
 @inlined
-def of_event(t: int, x: float, y: float, update: Update) -> Evidence:
-    """For an event at (x, y) on the detector."""
-    noise = 1 / (1 + update[0])
+def of_event(design: Design, model: Model, place: Point, shift: Point, update: Update) -> Evidence:
+    """For an event at `place`, which leaves out the mirror's `shift`."""
+    noise, per_odds = 1 / (1 + update[0]), 1 / (update[0] + 1e-300)
     photons, pull_x, pull_y = update[0] * noise, update[1] * noise, update[2] * noise
-    worth, squares = photons * photons, (pull_x * pull_x, pull_y * pull_y)
-    sight = worth, worth * x + noise * pull_x, worth * y + noise * pull_y
-    spread = update[3] * noise
-    return Evidence(t, photons, worth, (pull_x, pull_y), squares, spread, update[0], 0.0, sight)
+    worth, squares = photons * photons, pull_x * pull_x + pull_y * pull_y * (design.dims - 1)
+    x, y, spread = place[0] + shift[0], place[1] + shift[1], update[3] * noise
+    return Evidence(
+        model.t,
+        photons,
+        worth,
+        (pull_x, pull_y),
+        squares,
+        spread,
+        (place[0] - update[1] * per_odds, place[1] - update[2] * per_odds),
+        score_of(design, model, (pull_x, pull_y), photons),
+        photons * spread * (1 / design.dims),
+        update[0],
+        0.0,
+        (worth, worth * x + noise * pull_x, worth * y + noise * pull_y),
+    )
+
+
+@inlined
+def score_of(design: Design, model: Model, pull: Point, photons: float) -> Point:
+    hidden = model.hidden_pull
+    return pull[0] - photons * hidden[0], pull[1] - photons * hidden[1] if design.dims == 2 else 0.0
+
+
+@inlined
+def correct_modes(model: Model, score: Point, photons: float) -> None:
+    """Call after each update, with `score` as in `Evidence`."""
+    if model.modes.count:
+        shared = model.modes.variance * photons
+        x, y = 1 / (model.spot[0] + shared), 1 / (model.spot[2] + shared)
+        move_on(model.modes, (score[0] * x, score[1] * y))

@@ -2,30 +2,32 @@
 
 import math
 
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Records
 from ..events import Event
 from ..model.design import Design
 from ..model.parameters import Model, derive
-from ..model.propagation import Step, step_over
-from .evidence import Update
+from ..model.propagation import Step, slow_step, step_over
+from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box, keep_box
 from .steps import predict, seed, update, write_moments
 
 
 @inlined
 def take_in(
-    design: Design, model: Model, memory: Floats, step: Step, t: int, x: float, y: float
-) -> Update:
-    """Update on an event that passed the gate. Returns what `update` does."""
+    design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
+) -> Evidence:
+    """Update on an event that passed the gate. Its `place` leaves out the mirror's `shift`."""
     if design.reruns:
-        sums = _rerun(design, model, memory, t - model.t, x, y)
+        sums = _rerun(design, model, memory, t - model.t, place[0], place[1])
     else:
-        sums = update(design, model, memory, step, x, y)
+        sums = update(design, model, memory, step, place[0], place[1])
     model.t = t
+    evidence = of_event(design, model, place, shift, sums)
+    correct_modes(model, evidence.score, 1.0)
     keep_box(design, model, memory)
-    return sums
+    return evidence
 
 
 @inlined
@@ -35,6 +37,9 @@ def _rerun(design: Design, model: Model, memory: Floats, gap: int, x: float, y: 
     entry = recent[model.recent * size :]
     write_moments(design, memory, entry)
     entry[rows], entry[rows + 1], entry[rows + 2] = gap, x, y
+    push, spread = model.modes.push, model.modes.spread
+    for axis in range(2):
+        entry[rows + 3 + axis], entry[rows + 5 + axis] = push[axis], spread[axis]
     model.recent += 1
     if model.recent > design.depth:
         model.recent -= 1
@@ -44,7 +49,8 @@ def _rerun(design: Design, model: Model, memory: Floats, gap: int, x: float, y: 
     sums = (0.0, 0.0, 0.0, 0.0)
     for number in range(model.recent):
         event = recent[number * size + rows :]
-        step = step_over(design, model, memory, int(event[0]))
+        step = slow_step(design, model, memory, int(event[0]))
+        push[0], push[1], spread[0], spread[1] = event[3], event[4], event[5], event[6]
         sums = update(design, model, memory, step, event[1], event[2])
     return sums
 

@@ -15,6 +15,7 @@ from ..compiler.lanes import Lanes, Mask
 from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
 from ..model.gaussian import Table
+from ..model.modes import farthest_push
 from ..model.parameters import Model
 from ..model.propagation import travel_bounds
 
@@ -50,6 +51,7 @@ def inside_box(model: Model, t: int, distance: float) -> bool:
 def draw_box(design: Design, model: Model, memory: Floats) -> None:
     model.box_x, model.box_y = leading_position(design, memory)
     is_open = design.is_linear or model.is_unboxed
+    model.box_sway = farthest_push(model.modes, model.horizon)
     model.box_reach = math.inf if is_open else _ROOM * _needed_reach(design, model, memory)[0]
     model.box_until = model.t + model.horizon_nanoseconds
     model.boxes, model.box_uses = model.boxes + 1, _UPDATES_PER_BOX
@@ -92,6 +94,6 @@ def _gates(design: Design, model: Fields, memory: Memory) -> Iterator[tuple[Lane
         offsets, variances = [], []
         for axis in range(design.dims):
             travel, variance = travel_bounds(design, model, mean, cov, axis)
-            offsets.append(abs(mean[axis] - middle[axis]) + travel)
+            offsets.append(abs(mean[axis] - middle[axis]) + (travel + model.box_sway))
             variances.append(variance + model.spot[2 * axis])
         yield offsets[0].at_least(offsets[-1]), variances[0].at_least(variances[-1]) * model.gate

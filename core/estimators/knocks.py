@@ -13,6 +13,7 @@ from ..arrays import Floats, Ints
 from ..compiler.jit import in_python, inlined
 from ..compiler.records import Record, Records
 from ..model.design import Design
+from ..model.modes import move_on
 from ..model.parameters import Model
 from ..settings import Motion
 from .filtering import position_at
@@ -151,6 +152,7 @@ def _move_bank(
 ) -> None:
     """Set the position afresh. Velocity, and whatever else the position hides, carries on."""
     was_x, was_y, _, _, _ = position_at(design, model, memory, t)
+    move_on(model.modes, (0.0, 0.0))
     x, y = knocks.x[number], knocks.y[number]
     moments, states = memory[design.recent_at :], design.states
     write_moments(design, memory, moments)

@@ -24,7 +24,8 @@ from ..model.propagation import factorise, step_over, write_propagator
 from ..model.shares import ShareTable, share_table
 from ..settings import Settings
 from ..settings.layout import layout_of
-from .evidence import Evidence
+from .evidence import Evidence, correct_modes
+from .gate_box import leading_variance
 from .steps import seed
 
 # The variance that a learnt log rate gains per photon. It settles to within about 6%.
@@ -127,12 +128,11 @@ def take_in_count(
     fired: int,
     shift: Point,
     is_lit: bool,
-) -> tuple[Evidence, Point]:
-    """`timing` is the count's time, and the silence before it. Unless `is_lit`, they only drift.
-
-    Also returns how far the silence and the count moved the estimate.
-    """
-    (t, silence), moved_x, moved_y = timing, 0.0, 0.0
+) -> Evidence:
+    """`timing` is the count's time, and the silence before it. Unless `is_lit`, they only drift."""
+    (t, silence), score, prior = timing, (0.0, 0.0), (0.0, 0.0)
+    # What a photon with no background would have pulled, to move the estimate as far.
+    leverage = 1 + model.spot[0] / (leading_variance(design, memory) + 1e-300)
     # A step that expects at most one photon cannot overshoot.
     steps = 1 + int(min(model.seen_rate * silence * 1e-9, _MOST_STEPS)) * is_lit
     for left in range(steps, 0, -1):
@@ -144,11 +144,13 @@ def take_in_count(
             model.background_density = _darken(cloud, elements) / elements.area
         model.seen_rate = model.signal_rate * elements.best_share
         model.visible = max(counted / model.seen_rate, _LEAST_VISIBLE)
+        prior = _position(design, cloud)
         if is_lit:
-            x, y = _mean(cloud.states[0]), _mean(cloud.states[design.dims - 1])
             correct(model, cloud, elements.dark, silence * 1e-9 / steps, fired if left == 1 else -1)
-            moved_x += _mean(cloud.states[0]) - x
-            moved_y += (_mean(cloud.states[design.dims - 1]) - y) * (design.dims - 1)
+        x, y = _position(design, cloud)
+        x, y = leverage * (x - prior[0]), leverage * (y - prior[1])
+        correct_modes(model, (x, y), 1.0)
+        score = score[0] + x, score[1] + y
     summarise(design, cloud)
     seed(design, memory, cloud.moments)
     odds = cloud.mean_signal[fired] / (elements.dark[fired] + LEAST_DARK_SHARE * model.signal_rate)
@@ -159,8 +161,16 @@ def take_in_count(
     )
     sight = _net_light(design, model, cloud, elements, shift, seconds, fired)
     odds /= elements.best_share
-    evidence = Evidence(t, chance, chance**2, pull, (0.0, 0.0), 0.0, odds, 0.0, sight)
-    return evidence, (moved_x, moved_y)
+    squares = score[0] ** 2 + score[1] ** 2
+    sharpness = squares / (design.dims * model.spot[0]) * (1 - 1 / leverage)
+    return Evidence(
+        t, chance, chance**2, pull, squares, 0.0, prior, score, sharpness, odds, 0.0, sight
+    )
+
+
+@inlined
+def _position(design: Design, cloud: Cloud) -> Point:
+    return _mean(cloud.states[0]), _mean(cloud.states[1]) if design.dims == 2 else 0.0
 
 
 @inlined

@@ -10,19 +10,21 @@ from ..compiler.jit import inlined
 from ..estimators.steps import write_moments
 from ..model.design import Design
 from ..model.parameters import Model
-from ..settings import MAX_STATES
+from ..settings import MAX_LINES, MAX_STATES
 
 UPDATE = np.dtype(
     [
         ("t", "i8"),
         ("x", "f8"),
         ("y", "f8"),
-        ("odds", "f8"),
         ("knocked", "?"),
         ("moments", "f8", 1 + MAX_STATES + MAX_STATES * (MAX_STATES + 1) // 2),
-        ("centre", "f8", 2),  # these three are learnt within a pass
+        ("centre", "f8", 2),  # these three may change within a pass
         ("diffusivity", "f8"),
         ("relaxation", "f8"),
+        ("known", "i8"),  # a block's time is its middle, but rows know of it only from its end
+        ("slope", "f8", 2),
+        ("frequency", "f4", MAX_LINES),
     ],
     align=True,
 )
@@ -35,12 +37,19 @@ def log_update(
     model: Model,
     memory: Floats,
     entry: Any,
+    t: int,
     place: Point,
-    odds: float,
     knocked: bool,
 ) -> None:
-    """Only a search for knocks reads the event's `place` and `odds`."""
-    entry.t, (entry.x, entry.y), entry.odds, entry.knocked = model.t, place, odds, knocked
+    """`t` is that of the newest event. Only a search for knocks reads its `place`."""
+    entry.t, entry.known, (entry.x, entry.y), entry.knocked = model.t, t, place, knocked
+    modes = model.modes
+    for axis in range(2):
+        entry.slope[axis], modes.slope[axis] = modes.slope[axis], 0.0
+    for line in range(min(modes.count, MAX_LINES)):
+        entry.frequency[line] = modes.frequency[line]
     entry.centre[0], entry.centre[1] = model.centre[0], model.centre[1]
     entry.relaxation, entry.diffusivity = model.relaxation, model.diffusivity
+    if not design.is_velocity:
+        entry.diffusivity += max(modes.diffusivity[0], modes.diffusivity[1])
     write_moments(design, memory, entry.moments[:])

@@ -10,17 +10,16 @@ from ..compiler.records import Record
 from ..estimators.edges import WHOLLY_VISIBLE
 from ..model.design import Design
 from ..model.parameters import Model
-from .window import LONG_LOCK, Sums, drift_of
+from .window import Sums
 
-# In photons: the rates are then good to 5%, and the innovations' whiteness to about 13%.
-RATE_MEMORY, DRIFT_MEMORY = 400.0, 2000.0
+# In photons: the rates are then good to 5%.
+RATE_MEMORY = 400.0
 SURROUND_WIDTHS = 8.0
 
 # The local background is shrunk towards the detector's mean as if by this many events.
 _PRIOR_EVENTS = 2.0
 # The factors by which each must be off to call for a refit.
 _RATE_ALARM, _SPREAD_ALARM = 1.5, 1.2
-_DRIFT_ALARM, _DRIFT_ALARM_OF_A_LONG_LOCK = 1.6, 1.9
 
 
 class Rates(Record):
@@ -29,8 +28,6 @@ class Rates(Record):
     photons: float
     exposure: float
     spread: float
-    drift_power: float
-    pull_power: float
     local_noise: float
     local_volume: float
     given_rate: float
@@ -62,9 +59,6 @@ def follow_signal(model: Model, rates: Rates, window: Sums) -> None:
     else:
         rates.photons, rates.exposure = rates.photons / kept, rates.exposure / kept
         rates.spread /= kept
-    kept, (drift, chance) = DRIFT_MEMORY / (DRIFT_MEMORY + window.photons), drift_of(window)
-    rates.drift_power = kept * rates.drift_power + drift
-    rates.pull_power = kept * rates.pull_power + chance
 
 
 @inlined
@@ -88,13 +82,9 @@ def local_density(rates: Rates, overall: float) -> float:
 
 @inlined
 def wants_review(design: Design, model: Model, rates: Rates, review: Review, age: float) -> bool:
-    """Whether one is due, or the brightness, the width or the innovations' whiteness is off."""
-    drift_alarm = _DRIFT_ALARM if age < LONG_LOCK else _DRIFT_ALARM_OF_A_LONG_LOCK
-    is_surprised = (
-        _differs(model.seen_rate, review.rate, _RATE_ALARM)
-        or _differs(rates.spread, design.dims * rates.photons, _SPREAD_ALARM)
-        or _differs(rates.drift_power, rates.pull_power, drift_alarm)
-    )
+    """Whether one is due, or the brightness or the width is off."""
+    is_surprised = _differs(model.seen_rate, review.rate, _RATE_ALARM)
+    is_surprised |= _differs(rates.spread, design.dims * rates.photons, _SPREAD_ALARM)
     return age >= review.due or (is_surprised and age >= review.alarms_from)
 
 

@@ -13,11 +13,10 @@ from ..estimators.evidence import Evidence
 from ..estimators.gate_box import draw_box, leading_position, leading_variance
 from ..estimators.steps import loosen
 from ..model.design import Design
+from ..model.modes import follow_frequencies
 from ..model.parameters import Model, derive
 from .background import Background, background_rate, forget_background
 from .fading import Fading
-from .fixes import Fixes, add_to_fix, close_fix_if_due, restart_fixes
-from .jumps import squared_jump
 from .lock import Lock, notice_gap, put_off_the_look, weigh_evidence, weigh_light
 from .rates import (
     RATE_MEMORY,
@@ -29,15 +28,24 @@ from .rates import (
     wants_review,
 )
 from .response import Response, check_response
-from .whiteness import Whiteness
-from .window import PHOTONS_PER_WINDOW, WAYPOINTS, Sums, Waypoints, add_to_window, begin_window
+from .track import Track, add_to_track, mark_leap
+from .whiteness import Whiteness, add_echo, weigh_echoes, weigh_power
+from .window import (
+    PHOTONS_PER_WINDOW,
+    WAYPOINTS,
+    Sums,
+    Waypoints,
+    add_to_window,
+    begin_window,
+    squared_jump,
+)
 
 # A rate learnt from a window in such doubt would sink, and so allay the doubt.
 _CUSUM_TO_HOLD_A_WINDOW = 4.0
 # With fewer events for each photon, there is too little background to be worth passing over.
 _FEW_OTHERS = 1.2
 _WINDOWS_PER_REFRESH = 4
-_PHOTONS_TO_TRUST_WHOLE_PIXELS = 1000
+_PHOTONS_TO_TRUST_WHOLE_PIXELS = _PHOTONS_BETWEEN_JUMPS = 1000
 
 
 class Readers(Record):
@@ -51,8 +59,8 @@ class Readers(Record):
     """The estimator's own. It is here because a window that ends or is skipped affects it."""
     whiteness: Whiteness
     journalled: int
-    fixes: Fixes
     response: Response
+    track: Track
 
     def begin_lock(self, model: Model, t: int, shift: Point) -> None:
         self.lock.begin(t)
@@ -61,6 +69,7 @@ class Readers(Record):
         self.window.begin(t)
         self.response.absorbed[:], self.review.is_wanted = shift, False
         model.visible = model.brightness = 1.0
+        model.hidden_pull[:] = self.window.jumped_at = 0.0
 
     def excuse(self, gap: int) -> None:
         """Events were lost for `gap` nanoseconds, so their absence is evidence of nothing."""
@@ -91,6 +100,8 @@ def read(
         _skip_window(readers, evidence.t)
         return False
     add_to_window(window, evidence, exposure)
+    add_to_track(readers.track, evidence, model.t)
+    add_echo(readers.whiteness, evidence)
     if window.photons < PHOTONS_PER_WINDOW or lock.cusum >= _CUSUM_TO_HOLD_A_WINDOW:
         return False
     notice_gap(lock, gap)
@@ -110,22 +121,17 @@ def close_window(
     is_steered: bool,
 ) -> None:
     """Learn from the window, and call the supervisor if a refit is due."""
-    window, fixes, review = readers.window, readers.fixes, readers.review
+    window, review = readers.window, readers.review
     window.age += window.photons
     readers.background.offset -= window.photons
     x, y = leading_position(design, memory)
-    if fixes.are_kept:
-        last = waypoints[(window.closed - 1) % WAYPOINTS]
-        middle = (0.5 * (x + last.x), 0.5 * (y + last.y)) if last.t == window.began else (x, y)
-        if window.priors[0]:
-            middle = window.priors[1] / window.priors[0], window.priors[2] / window.priors[0]
-        add_to_fix(design, model, fixes, window, readers.edges.slope, middle)
-    jump = squared_jump(design, window, fixes) if model.visible > WHOLLY_VISIBLE else 0.0
+    jump = squared_jump(window, design.dims) if model.visible > WHOLLY_VISIBLE else 0.0
     if jump:
         loosen(design, memory, jump)
-        _leave_the_old_place(model, readers, model.t)
-    if fixes.are_kept:
-        close_fix_if_due(design, model, fixes, leading_variance(design, memory), window.age)
+        # Jumps that keep coming are a motion that has yet to be learnt.
+        _leave_the_old_place(model, readers, window.age > window.jumped_at + _PHOTONS_BETWEEN_JUMPS)
+        window.jumped_at = window.age
+    watch_motion(design, model, memory, readers)
     follow_signal(model, readers.rates, window)
     follow_surround(design, model, readers.rates, window, detector, shift)
     # Once the rates rest on many windows, one more hardly moves them.
@@ -136,7 +142,7 @@ def close_window(
     waypoint.t, waypoint.x, waypoint.y, waypoint.age = model.t, x, y, window.age
     window.closed += 1
     review.is_wanted = wants_review(design, model, readers.rates, review, window.age)
-    readers.lock.calling |= review.is_wanted or window.age >= fixes.due
+    readers.lock.calling |= review.is_wanted
     begin_window(window, model.t)
     put_off_the_look(model, readers.lock, readers.lock.since)
     edges = readers.edges
@@ -149,12 +155,26 @@ def resume_after_knock(model: Model, readers: Readers, t: int) -> None:
     readers.edges.clear_reach, readers.edges.is_well_clear = 0.0, False
     weigh_light(readers.lock, t, 0.0)
     _skip_window(readers, t)
-    _leave_the_old_place(model, readers, t)
+    _leave_the_old_place(model, readers, True)
 
 
 @inlined
-def _leave_the_old_place(model: Model, readers: Readers, t: int) -> None:
-    restart_fixes(readers.fixes, readers.window.age, t)
+def watch_motion(design: Design, model: Model, memory: Floats, readers: Readers) -> None:
+    """Call at the end of a window."""
+    window, whiteness, count = readers.window, readers.whiteness, readers.track.count
+    if model.modes.count:
+        follow_frequencies(model.modes)
+        weigh_power(whiteness, model.modes, (model.t - window.began) * 1e-9, count)
+    gain = window.information * leading_variance(design, memory) / model.spot[0]
+    score, chance = (window.score[0], window.score[1]), window.chance / design.dims
+    whiteness.is_wanted = weigh_echoes(whiteness, score, chance, gain, count)
+    readers.lock.calling |= whiteness.is_wanted
+
+
+@inlined
+def _leave_the_old_place(model: Model, readers: Readers, is_leap: bool) -> None:
+    if is_leap:
+        mark_leap(readers.track)
     if model.learns_relaxation:
         model.relaxation, model.foreseen_gap = 0.0, -1  # it would pull the estimate back
 

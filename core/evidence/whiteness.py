@@ -1,7 +1,8 @@
-"""Learning the diffusion as it goes, for an estimator that is too slow to be run again in a refit.
+"""Has the motion changed? While the model is right, no innovation foretells a later one.
 
-Too little diffusion makes each correction of the estimate follow those before it, and too much
-makes it undo them. That correlation is the likelihood's score. Each event takes one Newton step.
+A new line makes each follow the last few. A wrong slow motion makes each follow, or undo, those
+within the filter's own memory. A line that has stopped leaves its mode with next to no power. Each
+of these has a CUSUM, which chance takes to its alarm about once in a hundred million photons.
 """
 
 import math
@@ -10,42 +11,95 @@ from typing import Annotated
 from ..arrays import Floats, Point
 from ..compiler.jit import inlined
 from ..compiler.records import Record
-from ..model.design import Design
-from ..model.parameters import Model
+from ..estimators.evidence import Evidence
+from ..model.modes import Modes, power_of
 
-# Of ln(diffusion): from a prior that is good to a factor of e, to an estimate that is good to 7%.
-_FIRST_INFORMATION, _MOST_INFORMATION = 1.0, 200.0
-# Over the diffusion that it starts from. With more, the estimate would chase single photons.
-_LEAST, _MOST = 1e-4, 6.0
+ALARM = 13.0
+"""In nats."""
+
+_QUICK_PHOTONS = 3.0
+# What is tested for: a window's quick echo of this many standard errors, and this share of the
+# mean innovation over a third of the filter's memory.
+_QUICK_ECHO, _SLOW_ECHO, _SLOW_HASTE = 0.4, 0.3, 3.0
+_LARGEST_RISE, _POWER_MEMORY = 4.0, 16.0
+# A line has stopped once it has had under this share of its power for this many decay times.
+_FADED, _DECAYS = 0.2, 2.0
+_DECAYS_OF_A_MEAN = 20.0
+_QUICK, _SLOW, _FADING, _CUSUMS = 0, 2, 4, 5
 
 
 class Whiteness(Record):
-    information: float
-    """0 if the diffusion is given."""
-    sensitivity: Annotated[Floats, 2]
-    """Of the estimate to ln(diffusion)."""
-    usual: float
-    range: float
-    """The RMS distance from the centre that the relaxation keeps a wander to, or 0 for none."""
-
-    def begin(self, diffusivity: float, rms_range: float) -> None:
-        self.information, self.usual, self.range = _FIRST_INFORMATION, diffusivity, rms_range
+    quick: Annotated[Floats, 2]
+    slow: Annotated[Floats, 2]
+    """Recent scores, summed with a short memory and with the filter's."""
+    echo: float
+    echo_power: float
+    """Sums over a window, of each score times `quick` and of the square of that."""
+    usual_power: float
+    cusums: Annotated[Floats, _CUSUMS]
+    calm_at: Annotated[Floats, _CUSUMS]
+    """The track's count when each was last 0."""
+    is_wanted: bool
+    """Whether the motion is to be fitted again. The next two are counts of the track."""
+    due: float
+    alarms_from: float
 
 
 @inlined
-def follow_diffusion(
-    design: Design, model: Model, whiteness: Whiteness, correction: Point, variance: float
-) -> None:
-    """`correction` is how far an event moved the estimate, whose variance is `variance`."""
-    sensitivity, score = whiteness.sensitivity, 0.0
-    gain = (correction[0] ** 2 + correction[1] ** 2) / (design.dims * variance + 1e-300)
-    for axis in range(design.dims):
-        score += correction[axis] * sensitivity[axis] / (variance + 1e-300)
-        sensitivity[axis] = sensitivity[axis] * max(1 - gain, 0.0) + correction[axis]
-    whiteness.information = min(whiteness.information + score * score, _MOST_INFORMATION)
-    diffusivity = model.diffusivity * math.exp(2 * score / whiteness.information)
-    model.diffusivity = min(
-        max(diffusivity, _LEAST**2 * whiteness.usual), _MOST**2 * whiteness.usual
-    )
-    if whiteness.range:
-        model.relaxation = model.diffusivity / (2 * whiteness.range**2)
+def add_echo(whiteness: Whiteness, evidence: Evidence) -> None:
+    quick, kept = whiteness.quick, max(1 - evidence.photons * (1 / _QUICK_PHOTONS), 0.0)
+    echo = evidence.score[0] * quick[0] + evidence.score[1] * quick[1]
+    whiteness.echo += echo
+    whiteness.echo_power += echo * echo
+    quick[0], quick[1] = kept * quick[0] + evidence.score[0], kept * quick[1] + evidence.score[1]
+
+
+@inlined
+def weigh_echoes(
+    whiteness: Whiteness, score: Point, chance: float, gain: float, count: int
+) -> bool:
+    """Take in a window's `score`, of variance `chance` on each axis. True if a fit is wanted.
+
+    `gain` is the share of the filter's memory that the window spans.
+    """
+    slow, gain = whiteness.slow, min(_SLOW_HASTE * gain, 0.5)
+    # Scaled by its own window's power, the echo would lean to the negative.
+    usual_power = max(whiteness.usual_power, whiteness.echo_power / _LARGEST_RISE)
+    quick_echo = whiteness.echo / math.sqrt(usual_power + 1e-300)
+    whiteness.usual_power = usual_power + (whiteness.echo_power - usual_power) / _POWER_MEMORY
+    x, y = _SLOW_ECHO * gain * slow[0], _SLOW_ECHO * gain * slow[1]
+    slow_echo, slow_slack = x * score[0] + y * score[1], 0.5 * (x * x + y * y)
+    slow[0], slow[1] = (1 - gain) * slow[0] + score[0], (1 - gain) * slow[1] + score[1]
+    whiteness.echo = whiteness.echo_power = 0.0
+    is_alarmed = whiteness.cusums[_FADING] > ALARM
+    for side in range(2):
+        sign = 1 - 2 * side
+        quick_step = _QUICK_ECHO * (sign * quick_echo - _QUICK_ECHO / 2)
+        is_alarmed |= _step(whiteness, _QUICK + side, quick_step, count)
+        slow_step = (sign * slow_echo - slow_slack) / (chance + 1e-300)
+        is_alarmed |= _step(whiteness, _SLOW + side, slow_step, count)
+    return count >= whiteness.due or (is_alarmed and count >= whiteness.alarms_from)
+
+
+@inlined
+def weigh_power(whiteness: Whiteness, modes: Modes, seconds: float, count: int) -> None:
+    """A live line fades too, but hardly for as long as it takes to decay."""
+    step = -1.0
+    for mode in range(modes.count):
+        if modes.usual_power[mode]:
+            share, decays = (
+                power_of(modes, mode) / modes.usual_power[mode],
+                modes.decay_rate[mode] * seconds,
+            )
+            modes.swell[mode] += (share - 1 - modes.swell[mode]) * min(
+                decays / _DECAYS_OF_A_MEAN, 1.0
+            )
+            step = max(step, min(ALARM * decays / _DECAYS, 0.5)) if share < _FADED else step
+    _step(whiteness, _FADING, step, count)
+
+
+@inlined
+def _step(whiteness: Whiteness, number: int, step: float, count: int) -> bool:
+    cusum = whiteness.cusums[number] = max(whiteness.cusums[number] + step, 0.0)
+    whiteness.calm_at[number] = max(whiteness.calm_at[number], count * (cusum == 0))
+    return cusum > ALARM

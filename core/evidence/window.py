@@ -5,14 +5,12 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Point
+from ..arrays import Floats
 from ..compiler.jit import in_python, inlined
 from ..compiler.records import Record
 from ..estimators.evidence import Evidence
 
 PHOTONS_PER_WINDOW = 32.0
-# A lock of this many photons meets every fluke, and so asks more of an alarm.
-LONG_LOCK = 2.0**20
 # In photons, between two fits of a scene that shows no change.
 LONGEST_INTERVAL = 2.0**23
 
@@ -22,16 +20,17 @@ Waypoints = NDArray[Any]
 # Enough to span the photons of a refit.
 WAYPOINTS = 160
 
+# Chance passes either about once in 150,000 windows.
+_JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 20.0, 12.0
+
 
 class Sums(Record):
     photons: float
-    pull: Annotated[Floats, 2]
+    score: Annotated[Floats, 2]
+    chance: float
+    """The square of the score that chance would give."""
+    information: float
     spread: float
-    squares: Annotated[Floats, 2]
-    common: float
-    """What the error that a block's events share adds to the variance of the pull."""
-    priors: Annotated[Floats, 3]
-    """For blocks: Σ p², and that times the estimate from which each one's pull was measured."""
     exposure: float
     began: int
     surround: int
@@ -41,6 +40,7 @@ class Sums(Record):
     """The windows of this lock so far."""
     age: float
     """The photons in those."""
+    jumped_at: float
 
     def begin(self, t: int) -> None:
         in_python(begin_window)(self, t)
@@ -49,35 +49,27 @@ class Sums(Record):
 @inlined
 def add_to_window(window: Sums, evidence: Evidence, exposure: float) -> None:
     window.photons += evidence.photons
-    window.pull[0] += evidence.pull[0]
-    window.pull[1] += evidence.pull[1]
+    window.score[0] += evidence.score[0]
+    window.score[1] += evidence.score[1]
+    window.chance += evidence.squares
+    window.information += evidence.information
     window.spread += evidence.spread
-    window.squares[0] += evidence.squares[0]
-    window.squares[1] += evidence.squares[1]
     window.exposure += exposure
-
-
-@inlined
-def add_block(window: Sums, evidence: Evidence, shift: Point, surround: int, common: float) -> None:
-    """What a block has besides its evidence."""
-    window.surround += surround
-    window.common += common
-    window.priors[0] += evidence.worth
-    for axis in range(2):
-        on_detector = evidence.sight[1 + axis] - evidence.pull[axis]
-        window.priors[1 + axis] += on_detector - evidence.worth * shift[axis]
 
 
 @inlined
 def begin_window(window: Sums, t: int) -> None:
     window.began, window.surround = t, 0
-    window.priors[0] = window.priors[1] = window.priors[2] = 0.0
-    window.photons = window.exposure = window.spread = window.common = 0.0
-    window.pull[0] = window.pull[1] = window.squares[0] = window.squares[1] = 0.0
+    window.photons = window.exposure = window.spread = window.information = 0.0
+    window.score[0] = window.score[1] = window.chance = 0.0
 
 
 @inlined
-def drift_of(window: Sums) -> tuple[float, float]:
-    """The square of the window's pull, and what chance would give."""
-    chance = window.squares[0] + window.squares[1] + window.common
-    return window.pull[0] ** 2 + window.pull[1] ** 2, chance
+def squared_jump(window: Sums, dims: int) -> float:
+    """The size² of a jump that was too small to lose the lock, or 0 if the window shows none.
+
+    A filter that has seen a still spot for hours would otherwise take as long to follow.
+    """
+    drift = window.score[0] ** 2 + window.score[1] ** 2
+    threshold = _JUMP_ON_A_LINE if dims == 1 else _JUMP_ON_A_PLANE
+    return drift / window.photons**2 if drift > threshold * window.chance else 0.0

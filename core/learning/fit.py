@@ -8,35 +8,32 @@ spot's width and the time between photons, so they assume no scale.
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Floats
 from ..events import EVENT
 from ..model.mask import Mask
+from ..model.modes import Modes
 from ..model.scene import PIXEL_VARIANCE, Scene
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS
 from .excerpt import Excerpt
+from .given import with_given_relaxation
 from .likelihood import Likelihood, Pass
 
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
-BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)
+BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION = range(6)
 
-# The standard error of ln(diffusion) below which refitting often would gain under 1%.
-WELL_KNOWN = 0.15
-
-_PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
+_PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5])
 _DIFFERENCE = 0.02
 _LONGEST_STEP = 0.8
 _CONVERGED = 0.3
-_CAUTION = 0.3
 _NARROWEST = 0.3
-_LOOSEST, _CLEAR_CONTRAST, _COST_OF_LOOSENESS = 0.7, 20.0, 30.0
-_PHOTONS_TO_LEARN_RELAXATION = 150
-# Fitted about its own mean, a free random walk seems to relax about five times in any window.
-_SPURIOUS_RELAXATIONS = 5.0
+_COST_OF_LOOSENESS = 30.0
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -50,22 +47,22 @@ class Fit:
     """The log Bayes factor over background alone, by Laplace's approximation."""
 
     @property
-    def has_doubtful_relaxation(self) -> bool:
-        error = self.errors[RELAXATION]
-        relaxations = self.scene.relaxation * self.excerpt.seconds
-        return math.isfinite(error) and (relaxations < 4 * _SPURIOUS_RELAXATIONS or error > 0.5)
-
-    @property
     def cautious_scene(self) -> Scene:
-        """Too little diffusion costs more than too much, and so does too much relaxation."""
-        scene = self.scene
-        if math.isfinite(self.errors[DIFFUSION]):
-            margin = _CAUTION * min(self.errors[DIFFUSION], 1.0)
-            scene = replace(scene, diffusion=scene.diffusion * math.exp(margin))
-        if math.isfinite(self.errors[RELAXATION]):
-            spurious = 0.7 * _SPURIOUS_RELAXATIONS / self.excerpt.seconds
-            scene = replace(scene, relaxation=max(scene.relaxation - spurious, 0.0))
-        return scene
+        margin = caution(self.errors[DIFFUSION]) if math.isfinite(self.errors[DIFFUSION]) else 1.0
+        return replace(self.scene, diffusion=self.scene.diffusion * margin)
+
+
+def caution(error: float) -> float:
+    """Too little diffusion costs more than too much. `error` is that of its logarithm."""
+    return math.exp(0.3 * min(error, 1.0))
+
+
+def at_once(steps: Generator[None, None, Result]) -> Result:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        return finished.value
 
 
 def _plausibility(run: Pass) -> float:
@@ -73,9 +70,9 @@ def _plausibility(run: Pass) -> float:
     return run.log_likelihood - 2 * math.log(run.visible) ** 2
 
 
-def usual_diffusion(settings: Settings, width: float, rate: float) -> float:
+def usual_diffusion(model: str, width: float, rate: float) -> float:
     """The prior's middle: motion that leaves an error of about a quarter of the spot's width."""
-    if settings.motion.model == "velocity":
+    if model == "velocity":
         return width * math.sqrt(1e-5 * rate**3)
     return width * math.sqrt(0.005 * rate)
 
@@ -88,7 +85,6 @@ class Fitter:
         self._likelihood = Likelihood(settings, mask)
         motion, given = settings.motion, settings.spot.shape
         self.learns_diffusion = motion.model != "linear" and motion.diffusion is None
-        self.learns_relaxation = self.learns_diffusion and motion.tau is None
         self._narrowest = _NARROWEST if given is None else min(_NARROWEST, given[0, 0] ** 0.5 / 2)
         self._spreads = _PRIOR_SPREADS.copy()
         self._spreads[DIFFUSION] *= 1.7 if motion.model == "velocity" else 1.0
@@ -97,14 +93,10 @@ class Fitter:
         excerpt = Excerpt(np.zeros(2, EVENT), NO_SHIFTS, 0, 1, 1.0, (0.0, 0.0), (0.0, 0.0))
         self._likelihood(excerpt, Scene(1.0, 1.0, np.eye(2), 1.0, 0.0, (0.0, 0.0)), 1.0)
 
-    def fit(self, excerpt: Excerpt, guess: Scene, start_variance: float, **options: Any) -> Fit:
-        """Take all the `steps` at once."""
-        steps = self.steps(excerpt, guess, start_variance, **options)
-        try:
-            while True:
-                next(steps)
-        except StopIteration as finished:
-            return finished.value
+    def follow(self, modes: Modes) -> None:
+        """Fit with a copy of these from now on."""
+        models: Any = self._likelihood.bank.models
+        models["modes"] = modes
 
     def steps(
         self,
@@ -113,24 +105,21 @@ class Fitter:
         start_variance: float,
         iterations: int = 8,
         hopeless_below: float = -math.inf,
-        may_relax: bool = True,
     ) -> Generator[None, None, Fit]:
         """Yields before each pass over the excerpt, so that the work can be spread out.
 
         It gives up early if the likelihood ratio stays under `hopeless_below`.
         """
         self._notice_pixels(excerpt)
-        photons = guess.signal_rate * excerpt.seconds
-        may_relax &= photons > _PHOTONS_TO_LEARN_RELAXATION
-        free = self._free_parameters(may_relax, self._is_cornered(excerpt, guess))
+        free = self._free_parameters(self._is_cornered(excerpt, guess))
         values = self._encode(guess, excerpt)
         values[TILT] *= TILT in free
-        middles, precision = self._prior_middles(values, excerpt), 1 / self._spreads[free] ** 2
+        middles, precision = self._prior_middles(values), 1 / self._spreads[free] ** 2
         null = len(excerpt.events) * (math.log(len(excerpt.events) / excerpt.volume) - 1)
 
         def run(values: Floats) -> Generator[None, None, Pass]:
             yield
-            scene = self._decode(values, free, excerpt)
+            scene = self._decode(values, guess)
             result = self._likelihood(excerpt, scene, start_variance)
             return replace(result, log_likelihood=result.log_likelihood - self._recklessness(scene))
 
@@ -165,10 +154,11 @@ class Fitter:
             hopeless = iteration > 0 and best.log_likelihood - null < hopeless_below
             if hopeless or posterior(values, best) - before < _CONVERGED:
                 break
-        scene = self._decode(values, free, excerpt)
+        scene = self._decode(values, guess)
         if TILT in free and self._is_cornered(excerpt, scene):
-            options = iterations, hopeless_below, may_relax
-            return (yield from self.steps(excerpt, scene, start_variance, *options))
+            return (
+                yield from self.steps(excerpt, scene, start_variance, iterations, hopeless_below)
+            )
         errors = np.full(len(values), np.inf)
         errors[free] = np.sqrt(np.linalg.inv(curvature).diagonal())
         # The background is a parameter of both hypotheses, so it costs neither.
@@ -180,11 +170,9 @@ class Fitter:
         return self._likelihood(excerpt, scene, scene.spot[0, 0])
 
     def _recklessness(self, scene: Scene) -> float:
-        """Too loose a bank chases the background, and sees a narrow spot wherever it goes."""
         if self._settings.motion.model != "wander" or self._settings.detector.dims == 1:
             return 0.0
-        loosest = _LOOSEST * (1 + scene.contrast() / _CLEAR_CONTRAST)
-        return _COST_OF_LOOSENESS * math.log(max(scene.looseness() / loosest, 1.0)) ** 2
+        return _COST_OF_LOOSENESS * math.log(max(scene.diffusion / scene.liveliest(), 1.0)) ** 2
 
     def _notice_pixels(self, excerpt: Excerpt) -> None:
         if self._settings.detector.whole_pixels is None:
@@ -197,22 +185,20 @@ class Fitter:
         to_edges = np.minimum(place, np.subtract(self._settings.detector.size, place + 1))
         return bool(np.all(to_edges < 2 * np.sqrt(scene.spot.diagonal())))
 
-    def _free_parameters(self, may_relax: bool, is_cornered: bool) -> list[int]:
+    def _free_parameters(self, is_cornered: bool) -> list[int]:
         free = [BACKGROUND, RATE, WIDTH]
         if self._settings.detector.dims == 2:
             free += [STRETCH] if is_cornered else [STRETCH, TILT]
         if self._settings.motion.model != "linear":
             free.append(DIFFUSION)
-        if self.learns_relaxation and may_relax:
-            free.append(RELAXATION)
         return free
 
     def _encode(self, scene: Scene, excerpt: Excerpt) -> Floats:
         across, down = np.sqrt(scene.spot.diagonal())
         if self._settings.detector.dims == 1:
             down = across
-        width, seconds = math.sqrt(across * down), excerpt.seconds
-        usual = usual_diffusion(self._settings, width, scene.signal_rate)
+        width = math.sqrt(across * down)
+        usual = usual_diffusion(self._settings.motion.model, width, scene.signal_rate)
         values = np.log(
             [
                 max(scene.background_density, 0.1 / excerpt.volume),
@@ -221,30 +207,25 @@ class Fitter:
                 across / width,
                 1.0,
                 max(scene.diffusion, 1e-6 * usual),
-                max(scene.relaxation, _SPURIOUS_RELAXATIONS / seconds),
             ]
         )
         if self._settings.detector.dims == 2:
             values[TILT] = math.atanh(scene.spot[0, 1] / (across * down))
         return values
 
-    def _prior_middles(self, guess: Floats, excerpt: Excerpt) -> Floats:
+    def _prior_middles(self, guess: Floats) -> Floats:
         middles = guess.copy()
         if self._settings.spot.shape is None:
             middles[[STRETCH, TILT]] = 0.0
         if self.learns_diffusion:
             width, rate = np.exp(guess[[WIDTH, RATE]])
-            middles[DIFFUSION] = math.log(usual_diffusion(self._settings, width, rate))
-        middles[RELAXATION] = math.log(0.7 * _SPURIOUS_RELAXATIONS / excerpt.seconds)
+            middles[DIFFUSION] = math.log(usual_diffusion(self._settings.motion.model, width, rate))
         return middles
 
-    def _decode(self, values: Floats, free: list[int], excerpt: Excerpt) -> Scene:
-        motion = self._settings.motion
-        background, rate, width, stretch, _, diffusion, relaxation = np.exp(values).tolist()
+    def _decode(self, values: Floats, guess: Scene) -> Scene:
+        background, rate, width, stretch, _, diffusion = np.exp(values).tolist()
         across, down = width * stretch, width / stretch
         tilted = 0.999 * math.tanh(values[TILT]) * across * down
-        if RELAXATION not in free:
-            relaxation = 1 / motion.tau if motion.tau else 0.0
-        usual_centre = excerpt.middle if self.learns_relaxation else self._settings.detector.middle
         spot = np.array([[across**2, tilted], [tilted, down**2]])
-        return Scene(rate, background, spot, diffusion, relaxation, motion.centre or usual_centre)
+        scene = Scene(rate, background, spot, diffusion, guess.relaxation, guess.centre)
+        return with_given_relaxation(scene, self._settings)

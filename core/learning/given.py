@@ -1,118 +1,82 @@
-"""Given settings beside learnt values: the given always win, but may earn a warning."""
+"""Given settings beside learnt values. The given always win."""
 
-import logging
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from ..model.dynamics import Dynamics, lines_of
 from ..model.scene import Scene
 from ..settings import Settings
-from .advice import too_coarse
-from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
-_STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
-_PHOTONS_TO_JUDGE_RATES = 300
+Moving = TypeVar("Moving", Scene, Dynamics)
 
-log = logging.getLogger("photonlock")
+
+def with_given_relaxation(moving: Moving, settings: Settings) -> Moving:
+    motion = settings.motion
+    if motion.tau is not None or motion.diffusion is not None or motion.model == "linear":
+        relaxation = 1 / motion.tau if motion.tau else 0.0
+        moving = replace(moving, relaxation=relaxation, centre=settings.detector.middle)
+    return replace(moving, centre=motion.centre or moving.centre)
+
+
+def _with_given_slow_motion(moving: Moving, settings: Settings) -> Moving:
+    moving, given = with_given_relaxation(moving, settings), settings.motion.diffusion
+    return moving if given is None else replace(moving, diffusion=given)
+
+
+def given_dynamics(dynamics: Dynamics, settings: Settings) -> Dynamics:
+    dynamics, lines = _with_given_slow_motion(dynamics, settings), settings.motion.lines
+    return dynamics if lines is None else replace(dynamics, lines=lines_of(lines))
 
 
 def with_given(scene: Scene, settings: Settings) -> Scene:
-    spot, motion, background = settings.spot, settings.motion, settings.background.rate
-    shape, area = spot.shape, math.prod(settings.detector.size)
-    if motion.tau is not None or motion.diffusion is not None or motion.model == "linear":
-        relaxation = 1 / motion.tau if motion.tau else 0.0
-        scene = replace(scene, relaxation=relaxation, centre=settings.detector.middle)
-    return Scene(
-        spot.rate or scene.signal_rate,
-        scene.background_density if background is None else background / area,
-        scene.spot if shape is None else shape,
-        scene.diffusion if motion.diffusion is None else motion.diffusion,
-        scene.relaxation,
-        motion.centre or scene.centre,
+    spot, background, area = (
+        settings.spot,
+        settings.background.rate,
+        math.prod(settings.detector.size),
+    )
+    return replace(
+        _with_given_slow_motion(scene, settings),
+        signal_rate=spot.rate or scene.signal_rate,
+        background_density=scene.background_density if background is None else background / area,
+        spot=scene.spot if (shape := spot.shape) is None else shape,
     )
 
 
-def with_learnt(settings: Settings, scene: Scene | None, background_rate: float) -> Settings:
+def with_learnt(
+    settings: Settings, known: tuple[Scene, Dynamics] | None, background_rate: float
+) -> Settings:
     """The settings with what they leave out filled in, as far as it is known."""
-    learnt: dict[str, dict[str, object]] = {"spot": {}, "motion": {}, "background": {}}
-    spot, motion = settings.spot, settings.motion
+    learnt: dict[str, dict[str, object]] = {"spot": {}, "background": {}}
     if math.isfinite(background_rate):
         learnt["background"]["rate"] = background_rate
-    if scene is not None:
-        learnt["spot"]["rate"] = scene.signal_rate
-        if spot.shape is None:
+    if known is not None:
+        scene, dynamics = known
+        learnt["spot"]["rate"], learnt["motion"] = (
+            scene.signal_rate,
+            learnt_motion(settings, dynamics),
+        )
+        if settings.spot.shape is None:
             sigma = np.sqrt(scene.spot.diagonal()).tolist()
             learnt["spot"] |= {"sigma": sigma, "covariance": scene.spot.tolist()}
-        if motion.model != "linear" and motion.diffusion is None:
-            learnt["motion"]["diffusion"] = scene.diffusion
-        if scene.relaxation:
-            learnt["motion"]["tau"] = motion.tau or 1 / scene.relaxation
-            if motion.model == "wander":
-                learnt["motion"]["centre"] = scene.centre
     return settings.updated(**learnt)
 
 
-class Contradictions:
-    """Warns, once for each setting, when a fit is far from what was given."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.warnings: dict[str, str] = {}
-        self._settings = settings
-
-    def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
-        settings, dims = self._settings, self._settings.detector.dims
-        self.check_pixels(fit.scene, fit.errors[WIDTH])
-        if (shape := settings.spot.shape) is not None:
-            name = "spot.sigma" if settings.spot.sigma else "spot.covariance"
-            if math.isinf(fit.errors[TILT]):
-                shape = np.diag(shape.diagonal())
-            given, found = (_width(spot, dims) for spot in (shape, fit.scene.spot))
-            self._compare(name, given, found, 2.0, fit.errors[WIDTH], "the spot's width")
-            if name in self.warnings:
-                return  # with the width wrong, the rest seems wrong too
-        if (given := settings.background.rate) is not None:
-            # A background that is negligible beside the signal may be given as anything small.
-            larger = max(given, background_rate)
-            if larger > 0.1 * seen_rate:
-                error = 1 / math.sqrt(larger * fit.excerpt.seconds)
-                self._compare("background.rate", given, background_rate, 5.0, error)
-        if fit.run.photons >= _PHOTONS_TO_JUDGE_RATES and "background.rate" not in self.warnings:
-            if settings.spot.fading_time is None:
-                self._compare("spot.rate", settings.spot.rate, seen_rate, 3.0, fit.errors[RATE])
-            given, found = settings.motion.diffusion, fit.scene.diffusion
-            self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
-
-    def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
-        """`error` is the standard error of ln(width), unless the width is given."""
-        settings, given = self._settings, self._settings.spot.shape
-        width = _width(scene.spot if given is None else given, settings.detector.dims)
-        widest = width * math.exp(min(_ERRORS_TO_ADVISE * error, 100)) if given is None else width
-        if "tracker.estimator" in self.warnings or not too_coarse(settings, widest):
-            return
-        if advice := too_coarse(settings, width):
-            self.warnings["tracker.estimator"] = advice
-            log.warning("%s", advice)
-
-    def _compare(
-        self,
-        name: str,
-        given: float | None,
-        found: float,
-        factor: float,
-        error: float,
-        what: str = "it",
-    ) -> None:
-        if given is None or name in self.warnings:
-            return
-        margin = factor * math.exp(min(_STANDARD_ERRORS * error, 100))
-        if found > given * margin or (given > found * margin):
-            self.warnings[name] = (
-                f"{name} looks wrong: {what} is given as {given:.3g}, but the events show "
-                f"{found:.3g}. Leave it out to have it learnt"
-            )
-            log.warning("%s", self.warnings[name])
-
-
-def _width(spot: np.ndarray, dims: int) -> float:
-    return float(np.linalg.det(spot[:dims, :dims]) ** (0.5 / dims))
+def learnt_motion(settings: Settings, dynamics: Dynamics) -> dict[str, object]:
+    """The keys of `[motion]` that describe `dynamics`."""
+    motion, learnt = settings.motion, dict[str, object]()
+    if motion.model != "linear" and motion.diffusion is None:
+        learnt["model"] = "velocity" if dynamics.is_smooth else "wander"
+        learnt["diffusion"] = dynamics.diffusion
+    if dynamics.relaxation:
+        learnt["tau"] = motion.tau or 1 / dynamics.relaxation
+        if not dynamics.is_smooth:
+            learnt["centre"] = list(dynamics.centre)
+    if motion.lines is None and dynamics.lines:
+        dims = settings.detector.dims
+        learnt["lines"] = [
+            [one.frequency, one.rms_over(dims), one.damping] for one in dynamics.lines
+        ]
+    return learnt

@@ -82,6 +82,7 @@ def _run(
     (events, shifts, ended), (odds, path, moments) = excerpt, results
     exposure, shift = 0.0, (0.0, 0.0)
     model.visible, edges.shaded_until = 1.0, model.t
+    model.hidden_pull[0] = model.hidden_pull[1] = 0.0
     for index in range(len(events)):
         event = events[index]
         if len(shifts):
@@ -92,7 +93,7 @@ def _run(
             allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
             step = step_over(design, model, memory, gap)
             if within_gate(design, model, memory, step, x, y):
-                odds[index] = take_in(design, model, memory, step, event.t, x, y)[0]
+                odds[index] = take_in(design, model, memory, step, event.t, (x, y), shift).odds
                 exposure += model.visible * gap * 1e-9
         path[index, 0], path[index, 1] = leading_position(design, memory)
     write_moments(design, memory, moments)

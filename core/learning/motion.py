@@ -1,199 +1,153 @@
-"""Learns the wander from the long record of fixes.
+"""Learns the motion from the track's spectrum, for every estimator.
 
-Slight motion shows only over far more photons than a refit can afford, and so does a slow
-relaxation. While the estimate is surer than one window's photons, fixes lose next to nothing, and
-they settle the whole motion. Otherwise the diffusion is the refit's, and they settle only the rest.
+Fits come quickly while the track is short, and rarely once it is full. When the innovations stop
+being white, the track from before that is left out.
 """
 
 import math
+from collections.abc import Generator, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..estimators.bank import Bank
-from ..evidence.fixes import COLUMNS, FIXES, NOISE, PLACE, SECONDS, Fixes, restart_fixes
-from ..evidence.window import LONG_LOCK, LONGEST_INTERVAL, PHOTONS_PER_WINDOW, Sums, Waypoints
-from ..model.scene import Scene
+from ..evidence.readers import Readers
+from ..evidence.track import ENTRIES, SECONDS
+from ..evidence.whiteness import ALARM
+from ..model.dynamics import Dynamics, Line
 from ..settings import Settings
-from .fit import WELL_KNOWN, usual_diffusion
-from .wander_grid import MEAN, VARIANCE, filter_fixes
+from .fit import DIFFUSION, Fit, caution, usual_diffusion
+from .given import given_dynamics
+from .spectrum import Spectrum
+from .whittle import SAME_LINE, MotionFit, Prior, Slow, fit_motion
 
-_FEWEST_FIXES, _YOUNG_PHOTONS = 3, 8192
-_FIXES_TO_RELAX_AGAIN, _FIXES_TO_SETTLE = 200, 400
-# A record that spans most of the lock is as good as one that was never restarted.
-_AGES_TO_RELAX_AGAIN = 3.0
-_DIFFUSIONS, _RELAXATIONS = 16, 10
-_RELAXATIONS_PER_WINDOW = 2.0
-_SHARES_TO_LOOK_CLOSER = 0.1, 0.4
-# The prior on the diffusion, against the refit's: only slight motion is settled here.
-_PRIOR_MIDDLE, _PRIOR_SPREAD = 0.3, 1.5
-_ODDS_OF_A_FREE_SPOT = 3.0
-# A relaxation that takes less than two fixes is the refit's to tell.
-_MOST_RELAXATIONS_PER_FIX = 0.5
-
-
-class _Wander(NamedTuple):
-    """One model, and where all the models together put the spot after the last fix."""
-
-    diffusion: float
-    relaxation: float
-    place: Floats
-    variances: Floats
+# In entries of the track.
+_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 48, 256, 2048, 2**23
+_GROWTH_WHILE_YOUNG, _GROWTH = 0.3, 1.0
+_CYCLES_TO_KEEP = 30
+_UNKNOWN, _SUREST_HINT, _SPURIOUS = 1.5, 0.25, 2.0
 
 
 class MotionLearner:
-    def __init__(self, settings: Settings, bank: Bank, fixes: Fixes, window: Sums) -> None:
-        motion = settings.motion
-        self._settings, self._bank, self._fixes, self._window = settings, bank, fixes, window
-        keeps_fixes = motion.model == "wander" and motion.diffusion is None
-        self._refitted, self._trusts_refit, self._settles_all = bank.scene, False, False
-        self._fixes.are_kept, self._fixes.due = keeps_fixes, math.inf
-        self._learns_centre = keeps_fixes and motion.tau is None and motion.centre is None
+    def __init__(self, settings: Settings, bank: Bank, readers: Readers) -> None:
+        self.diffusion_error = 0.0
+        """The standard error of ln(diffusion)."""
+        self.range = math.inf
+        """The RMS distance from the detector's middle that a learnt wander is kept to."""
+        self._settings, self._bank = settings, bank
+        self._track, self._whiteness = readers.track, readers.whiteness
+        self._first = self._since = 0
+        """Entries of the track: this lock's first, and the first since the motion last changed."""
+        self._hint: Prior | None = None
+        motion, is_bare = settings.motion, settings.tracker.bare
+        is_open = motion.model != "linear" and not is_bare
+        self._learns_slow = is_open and motion.diffusion is None
+        self._finds_lines = is_open and motion.lines is None
+        self._kinds = [Slow.FREE, Slow.RELAXING]
+        if motion.model == "velocity":
+            self._kinds = [Slow.SMOOTH]
+        elif motion.tau:
+            self._kinds = [Slow.RELAXING]
+        elif self._learns_slow and "model" not in motion.model_fields_set and not motion.centre:
+            self._kinds.append(Slow.SMOOTH)
+        bank.model.learns_relaxation = self._learns_slow and motion.tau is None
 
-    def compile(self) -> None:
-        restart_fixes(self._fixes, 0.0, 0)
-        if self._fixes.are_kept:
-            filter_fixes(np.ones((2, COLUMNS)), 1, np.ones(1), np.ones(1), np.ones(2))
+    def begin(self, t: int) -> None:
+        """A lock begins, with the slow motion of the bank's scene."""
+        bank, whiteness = self._bank, self._whiteness
+        self._track.began, whiteness.is_wanted = t, False
+        self._first = self._since = int(self._track.count)
+        whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
+        self._hint = None
+        self.diffusion_error = math.inf if self._learns_slow else 0.0
+        scene, is_smooth = bank.scene, bank.design.is_velocity
+        self._put_in_force(Dynamics(scene.diffusion, scene.relaxation, scene.centre, is_smooth))
+        learns = self._learns_slow or self._finds_lines
+        whiteness.due = self._since + _FIRST_FIT if learns else math.inf
+        whiteness.alarms_from = whiteness.due + _AFTER_A_CHANGE
 
-    def restart(self, scene: Scene, t: int) -> None:
-        restart_fixes(self._fixes, self._window.age, t)
-        self._refitted, self._trusts_refit, self._settles_all = scene, False, False
+    def take_hint(self, fit: Fit) -> None:
+        """A fit of the light finds a diffusion on its way, which is the better one in dim light."""
+        error = min(max(fit.errors[DIFFUSION], _SUREST_HINT), _UNKNOWN)
+        self._hint = None if self._bank.model.modes.count else Prior(fit.scene.diffusion, error)
 
-    def begin(self, scene: Scene, waypoints: Waypoints) -> None:
-        """The photons that found the spot, along `waypoints`, make the first fix."""
-        self.restart(scene, int(waypoints["t"][-1]))
-        photons = float(waypoints["age"][-1])
-        self._fixes.shunned_until = 0.0
-        if self._fixes.are_kept and photons > 0:
-            noise, x, y = (
-                scene.photon_variance() / photons,
-                waypoints["x"].mean(),
-                waypoints["y"].mean(),
-            )
-            self._fixes.rows[0] = photons / scene.signal_rate, x, y, noise, noise
-            self._fixes.count, self._fixes.since, self._fixes.due = 1, 0.0, photons
+    def refresh(self) -> None:
+        """Call when the light has changed."""
+        self._bank.move_as(self._bank.dynamics, self._finds_lines)
 
-    @property
-    def is_in_charge(self) -> bool:
-        return self._settles_all and self._fixes.count >= _FEWEST_FIXES
+    def recent(self, count: int = ENTRIES) -> Floats:
+        """The last entries of this lock's track."""
+        return self._track.since(max(self._first, int(self._track.count) - count))
 
-    def knows_better_than(self, refitted: Scene) -> bool:
-        return self.is_in_charge and _is_slight(refitted)
+    def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
+        bank = self._bank
+        width, rate = math.sqrt(bank.model.spot[0]), float(bank.model.seen_rate)
+        prior = Prior(usual_diffusion("wander", width, rate), _UNKNOWN)
+        if self._hint is not None and not bank.model.modes.count and not bank.design.is_velocity:
+            prior = self._hint
+        return fit_motion(spectrum, self._kinds, prior, bank.dynamics.lines, self._finds_lines)
 
-    def reconcile(self, refitted: Scene, error: float) -> Scene:
-        """What to put in force after a refit whose ln(diffusion) has this standard error."""
-        if not self._fixes.are_kept:
-            return refitted
-        self._refitted = refitted
-        self._trusts_refit = error < WELL_KNOWN and not _is_slight(refitted)
-        self._fixes.due = self._window.age
-        return _moving_as(self._bank.scene, refitted) if self.is_in_charge else refitted
+    def review(self) -> Iterator[None]:
+        """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
+        whiteness = self._whiteness
+        whiteness.is_wanted, whiteness.due, whiteness.alarms_from = False, math.inf, math.inf
+        return self._reviewing()
 
-    def refine(self) -> None:
-        """Call when `fixes.due` has come: put in force what the record shows."""
-        count = int(self._fixes.count)
-        if count >= _FEWEST_FIXES:
-            self._learn_from(self._fixes.rows[np.arange(max(count - FIXES, 0), count) % FIXES])
-        elif self._settles_all and self._window.age < self._fixes.shunned_until:
-            # With no more fixes to correct it, the record's wander would pin the estimate.
-            self._settles_all = False
-            self._bank.scene = _moving_as(self._refitted, self._bank.scene)
-        wait = min(self._growth(count) * (self._window.age - self._fixes.since), LONGEST_INTERVAL)
-        self._fixes.due = self._window.age + max(wait, 1.0)
+    def _reviewing(self) -> Iterator[None]:
+        whiteness = self._whiteness
+        count = alarms_from = int(self._track.count)
+        if (is_alarmed := whiteness.cusums > ALARM).any():
+            changed_at = min(int(whiteness.calm_at[is_alarmed].max()), count - self._shortest())
+            self._since, self._hint = max(self._since, changed_at), None
+            # Half is kept, so that a misfit that lasts calls ever more rarely.
+            whiteness.cusums[is_alarmed], alarms_from = ALARM / 2, 2 * count - changed_at
+        if spectrum := Spectrum.of(self._track.since(self._since), self._bank.design.dims):
+            fits = yield from self.fit(spectrum)
+            self.diffusion_error = fits[0].diffusion_error * self._learns_slow
+            self._put_in_force(self._followed(self.dynamics_of(fits)))
+        steady = count - self._since
+        growth = _GROWTH_WHILE_YOUNG if steady < _YOUNG else _GROWTH
+        whiteness.due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
+        whiteness.alarms_from = alarms_from
 
-    def _growth(self, count: int) -> float:
-        """By how much the record may grow before the next fit. A plain change restarts it."""
-        if count >= (_FIXES_TO_SETTLE if self._settles_all else _FEWEST_FIXES):
-            return 7.0
-        age = self._window.age
-        return 0.2 if age < _YOUNG_PHOTONS else 1.0 if age < LONG_LOCK else 3.0
+    def _shortest(self) -> int:
+        """The fewest entries that still show the lines that are known."""
+        if not (lines := self._bank.dynamics.lines):
+            return _AFTER_A_CHANGE
+        seconds = _CYCLES_TO_KEEP / min(line.frequency for line in lines)
+        times = self._track.since(self._since)[:, SECONDS]
+        return max(int(np.sum(times > times[-1:] - seconds)), _YOUNG)
 
-    def _learn_from(self, fixes: Floats) -> None:
-        bank, refitted = self._bank, self._refitted
-        scene = replace(bank.scene, diffusion=refitted.diffusion, relaxation=refitted.relaxation)
-        weights = 1 / fixes[:, NOISE]
-        if self._learns_centre:
-            self._fixes.centre_weight = weights.sum()
-            centre = weights @ fixes[:, PLACE:NOISE] / weights.sum()
-            scene = replace(scene, centre=tuple(centre.tolist()))
-        found = None if self._trusts_refit else self._fit(fixes, scene, None)
-        window_variance = scene.photon_variance() / PHOTONS_PER_WINDOW
-        self._settles_all = found is not None and found.variances[0] < window_variance
-        if found is not None and self._settles_all:
-            # The centre's own error is scatter too, as far as the filter can tell.
-            unsure = 2 * found.relaxation / weights.sum() * self._learns_centre
-            diffusion = math.sqrt(found.diffusion**2 + unsure)
-            scene = replace(scene, diffusion=diffusion, relaxation=found.relaxation)
-            if self._fixes.began == (t := int(bank.model.t)):
-                bank.start(t, tuple(found.place.tolist()), np.diag(found.variances))
-        elif scene.relaxation * np.median(fixes[:, SECONDS]) < _MOST_RELAXATIONS_PER_FIX:
-            # A few fixes after a jump would show a quick relaxation to wherever they happen to lie.
-            is_early = len(fixes) < _FIXES_TO_RELAX_AGAIN
-            is_early &= self._window.age < _AGES_TO_RELAX_AGAIN * self._fixes.since
-            if is_early and self._bank.model.learns_relaxation:
-                scene = replace(scene, relaxation=0.0)
-            else:
-                found = self._fit(fixes, scene, scene.diffusion)
-                scene = replace(scene, relaxation=found.relaxation)
-        bank.scene = scene
+    def dynamics_of(self, fits: list[MotionFit]) -> Dynamics:
+        """A wander relaxes as far as it probably does."""
+        dynamics, margin = fits[0].dynamics, caution(fits[0].diffusion_error)
+        if dynamics.is_smooth:
+            return replace(dynamics, diffusion=dynamics.diffusion * margin)
+        wanders = [fit for fit in fits if fit.slow is not Slow.SMOOTH]
+        weights = np.exp([fit.evidence - fits[0].evidence for fit in wanders])
+        values = [(fit.dynamics.diffusion, fit.dynamics.relaxation) for fit in wanders]
+        diffusion, relaxation = np.average(values, 0, weights).tolist()
+        relaxation = max(relaxation - _SPURIOUS / fits[0].spectrum.seconds, 0.0)
+        loosest = self._bank.scene.liveliest() if self._bank.design.dims == 2 else math.inf
+        return replace(dynamics, diffusion=min(diffusion * margin, loosest), relaxation=relaxation)
 
-    def _fit(self, fixes: Floats, scene: Scene, diffusion: float | None) -> _Wander:
-        settings, span = self._settings, fixes[:, SECONDS].sum()
-        dims, noise = settings.detector.dims, np.median(fixes[:, NOISE])
-        quickest = _RELAXATIONS_PER_WINDOW * scene.signal_rate / PHOTONS_PER_WINDOW
-        usual = usual_diffusion(settings, scene.width(dims), scene.signal_rate)
-        unseen = min(0.3 * math.sqrt(noise / len(fixes) / span), usual)
-        diffusions = np.geomspace(unseen, 10 * usual, _DIFFUSIONS)
-        diffusions = diffusions if diffusion is None else np.array([diffusion])
-        relaxations = np.append(0, np.geomspace(1 / span, quickest, _RELAXATIONS))
-        relaxations = np.array([scene.relaxation]) if settings.motion.tau else relaxations
-        centre = np.full(2, math.nan) if self._learns_centre else np.array(scene.centre)
+    def _followed(self, dynamics: Dynamics) -> Dynamics:
+        """A line's frequency as it has been followed is fresher than its mean over the track."""
+        followed = [line.frequency for line in self._bank.dynamics.lines]
+        lines: list[Line] = []
+        for line in dynamics.lines:
+            nearest = min(followed, key=lambda hertz: abs(hertz - line.frequency), default=0.0)
+            if abs(nearest / line.frequency - 1) < SAME_LINE:
+                followed.remove(nearest)
+                line = line._replace(frequency=nearest)
+            lines.append(line)
+        return replace(dynamics, lines=tuple(lines))
 
-        def weigh(relaxations: Floats, diffusions: Floats, finer: float) -> tuple[Floats, Floats]:
-            logs, snapshots = filter_fixes(fixes, dims, relaxations, diffusions**2, centre)
-            logs -= 0.5 * (np.log(diffusions / (_PRIOR_MIDDLE * usual)) / _PRIOR_SPREAD) ** 2
-            logs[0] += math.log(_ODDS_OF_A_FREE_SPOT * finer)
-            weights = np.exp(logs - logs.max())
-            return weights / weights.sum(), snapshots
-
-        weights, snapshots = weigh(relaxations, diffusions, finer := 1.0)
-        for share in _SHARES_TO_LOOK_CLOSER:
-            if weights.max() < share:
-                break
-            closer, factor = _closer(relaxations[1:], weights[1:].sum(axis=1))
-            relaxations, finer = np.append(relaxations[0], closer), finer * factor
-            diffusions = _closer(diffusions, weights.sum(axis=0))[0]
-            weights, snapshots = weigh(relaxations, diffusions, finer)
-        places = (weights * snapshots[MEAN]).sum(axis=(2, 3), keepdims=True)
-        apart = (snapshots[MEAN] - places) ** 2
-        variances = (weights * (snapshots[VARIANCE] + apart)).sum(axis=(2, 3), keepdims=True)
-        # Slow and slight, or quick and large, may both fit when the mean of the two does not. So
-        # the choice is the model whose estimates diverge least from those of the whole mixture.
-        divergence = (apart + variances) / snapshots[VARIANCE] + np.log(snapshots[VARIANCE])
-        row, column = divmod(int(divergence.sum(axis=(0, 1)).argmin()), len(diffusions))
-        place, variance = (np.resize(values[0], 2) for values in (places, variances))
-        place[1] *= dims - 1
-        return _Wander(float(diffusions[column]), float(relaxations[row]), place, variance)
-
-
-def _moving_as(mover: Scene, scene: Scene) -> Scene:
-    return replace(
-        scene, diffusion=mover.diffusion, relaxation=mover.relaxation, centre=mover.centre
-    )
-
-
-def _is_slight(scene: Scene) -> bool:
-    """Whether the spot moves less in a window than the window's photons can show."""
-    moved = scene.diffusion**2 * PHOTONS_PER_WINDOW / scene.signal_rate
-    return moved < scene.photon_variance() / PHOTONS_PER_WINDOW
-
-
-def _closer(values: Floats, weights: Floats) -> tuple[Floats, float]:
-    """As many values again, over just the range that has weight, and how much finer they are."""
-    if len(values) < 2:
-        return values, 1.0
-    likely = np.flatnonzero(weights >= 0.003 * weights.max())
-    low, high = max(likely[0] - 1, 0), min(likely[-1] + 1, len(values) - 1)
-    return np.geomspace(values[low], values[high], len(values)), (len(values) - 1) / (high - low)
+    def _put_in_force(self, dynamics: Dynamics) -> None:
+        dynamics = given_dynamics(dynamics, self._settings)
+        least = dynamics.diffusion**2 / (2 * self.range**2)
+        is_free = self._bank.model.learns_relaxation and not dynamics.is_smooth
+        if is_free and dynamics.relaxation < least:
+            dynamics = replace(dynamics, relaxation=least, centre=self._settings.detector.middle)
+        self._bank.move_as(dynamics, self._finds_lines)

@@ -1,22 +1,21 @@
 """Search and lock on a few large elements, where the ensemble is the estimator."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..acquisition.elements import Search, Sighting
-from ..arrays import Floats, Point
+from ..arrays import Floats
 from ..errors import PhotonlockError
 from ..estimates import NEVER, Estimate
 from ..estimators.bank import Bank
 from ..estimators.particles import Cloud, Elements
-from ..evidence.readers import Readers
 from ..learning.fit import usual_diffusion
-from ..loops.elements import Array, Tally
+from ..learning.given import with_given
+from ..loops.elements import EVENTS_PER_LOOK, Array, Tally
 from ..settings import Settings
-from .supervisor import EVENTS_TO_DOUBT_A_START
+from .supervisor import EVENTS_TO_DOUBT_A_START, Supervisor
 
 
 class Ensemble:
@@ -25,9 +24,8 @@ class Ensemble:
     The loop leaves the ensemble's mean and covariance in `bank`, where all else reads them.
     """
 
-    def __init__(
-        self, settings: Settings, bank: Bank, readers: Readers, shift: Callable[[int], Point]
-    ) -> None:
+    def __init__(self, settings: Settings, bank: Bank, supervisor: Supervisor) -> None:
+        self._supervisor, readers, shift = supervisor, supervisor.readers, supervisor.shift
         detector, tracking, spot = settings.detector, settings.tracker, _require_known(settings)
         elements = Elements.of(settings, spot)
         learns_dark = not detector.dark_rates and settings.background.rate is None
@@ -42,6 +40,8 @@ class Ensemble:
         self._tally, self._start = self.array.tallies[0], tracking.start
         bank.model.pixel_variance = elements.area / len(elements.dark) / 12
         readers.background.known = math.nan if learns_dark else elements.dark.sum()
+        # Deep inside one element the counts say nothing, and a free wander would leave the array.
+        supervisor.motion.range = max(detector.size) / 4
         lock = readers.lock
         lock.coast_least = lock.coast_most = math.inf if tracking.bare else tracking.coast
 
@@ -68,6 +68,9 @@ class Ensemble:
     def answer(self, _t: int) -> None:
         lock, tally = self._readers.lock, self._tally
         lock.calling = False
+        self._supervisor.review_motion()
+        if not tally.events or tally.events % EVENTS_PER_LOOK:
+            return
         lock.presumed &= tally.events < EVENTS_TO_DOUBT_A_START
         unsure_rate = self._bank.model.signal_rate * (self.cloud.dark_row >= 0)
         began, ended = int(tally.began), int(tally.ended)
@@ -96,17 +99,11 @@ class Ensemble:
 
     def _set_rate(self, rate: float) -> None:
         """Any diffusion that is to be learnt starts from what is usual at the first lock's rate."""
-        bank, motion, whiteness = self._bank, self._settings.motion, self._readers.whiteness
-        scene = replace(bank.scene, signal_rate=rate)
-        if motion.F or motion.diffusion is not None or whiteness.information:
-            bank.scene = scene
-            return
-        diffusion = usual_diffusion(self._settings, math.sqrt(scene.spot[0, 0]), rate)
-        detector = self._settings.detector
-        bank.scene = replace(scene, diffusion=diffusion, centre=motion.centre or detector.middle)
-        # Deep inside one element the counts say nothing, and a free wander would leave the array.
-        is_free = motion.model == "wander" and motion.tau is None
-        whiteness.begin(bank.model.diffusivity, is_free * max(detector.size) / 4)
+        bank, scene = self._bank, replace(self._bank.scene, signal_rate=rate)
+        if not self._readers.lock.count:
+            usual = usual_diffusion(self._settings.motion.model, math.sqrt(scene.spot[0, 0]), rate)
+            scene = with_given(replace(scene, diffusion=usual), self._settings)
+        bank.scene = scene
 
     def _lock(self, t: int, places: Floats) -> None:
         bank, states = self._bank, self.cloud.states
@@ -116,9 +113,9 @@ class Ensemble:
             states[dims:size] = self._scatter(bank.unseen_covariance()).T
         spread = np.atleast_2d(np.cov(states[:size]))[np.triu_indices(size)]
         bank.resume(t, np.concatenate([[1.0], states[:size].mean(axis=1), spread]))
-        self._readers.begin_lock(bank.model, t, self._shift(t))
         self._tally.events, self._tally.began = 0, t
         bank.model.seen_rate = bank.model.signal_rate * self.array.elements.best_share
+        self._supervisor.begin_lock(t)
 
     def _scatter(self, covariance: Floats) -> Floats:
         count = self._settings.tracker.particles

@@ -36,8 +36,11 @@ _MOTION_MARGIN, _YOUNG_PHOTONS = 2.0, 400
 _VAGUE_WIDTHS, _CUSUM_OF_A_VAGUE_STEP = 1.7, 0.5
 # The map's own pixels to a width of the spot, and along a side.
 _WIDTH, _SIDE = 4, 128
+_MIDDLE = (_SIDE - 1) / 2
 # Out of sight, a spot would explain any lack of light.
 _LEAST_VISIBLE = 0.4
+# In nats: a relaxation that was learnt wrongly must not hold the map back from the spot.
+_MOST_ASTRAY = 8.0
 
 
 class LocalMap:
@@ -46,25 +49,33 @@ class LocalMap:
     def __init__(self, scene: Scene, mask: Mask, place: Point, shift: Point) -> None:
         spot = scene.spot + PIXEL_VARIANCE * np.eye(2)
         self._mask, self._axes = mask, np.linalg.cholesky(spot) / _WIDTH
-        self._corner = place - self._axes.sum(axis=1) * (_SIDE - 1) / 2
-        pixels = self._placed(np.indices((_SIDE, _SIDE)).reshape(2, -1).T) + shift
+        self._corner = place - self._axes.sum(axis=1) * _MIDDLE
+        pixels = self._placed(np.indices((_SIDE, _SIDE), np.float64).reshape(2, -1).T) + shift
         live = mask.is_live(*np.rint(pixels).astype(int).T).reshape(_SIDE, _SIDE)
         seconds = STEP_VARIANCE * math.sqrt(np.linalg.det(spot)) / scene.diffusion**2
         self._map = OddsMap(live, _WIDTH, scene.contrast(), scene.signal_rate * seconds)
-        self._map.start_at(((_SIDE - 1) / 2,) * 2)
+        self._map.start_at((_MIDDLE, _MIDDLE))
         self.places = self._placed(self._map.places())
+        # By Girsanov's theorem, a relaxing wander is a free one that is weighed all the way.
+        astray = scene.relaxation * np.square(self.places - scene.centre).sum(axis=1)
+        astray = np.minimum(astray / (2 * scene.diffusion**2), _MOST_ASTRAY)
+        self._map.silence *= np.exp(-scene.relaxation * seconds * astray).reshape(
+            self._map.odds.shape
+        )
+        self._weights = np.exp(-astray)
 
     def take_in(self, window: Window) -> Floats:
         """Returns the probability of each of `places`."""
         pixels = np.linalg.inv(self._axes) @ (window.places() - self._corner[:, None])
-        is_near = np.flatnonzero(np.abs(pixels - (_SIDE - 1) / 2).max(axis=0) < _SIDE / 2)
+        is_near = np.flatnonzero(np.abs(pixels - _MIDDLE).max(axis=0) < _SIDE / 2)
         is_near = is_near[self._mask.passes(window.events[is_near])]
         events, odds, light = np.zeros(len(is_near), EVENT), self._map.odds, self._map.light
         events["x"], events["y"] = pixels[:, is_near]
         self._map.take_in(events)
         odds *= light > _LEAST_VISIBLE * light.max()
         odds /= odds.sum() + 1e-300
-        return odds.ravel()
+        chances = odds.ravel() * self._weights
+        return chances / (chances.sum() + 1e-300)
 
     def _placed(self, pixels: Floats) -> Floats:
         return self._corner + pixels @ self._axes.T
@@ -83,11 +94,11 @@ class Rescue:
         self._bank, self._lock = bank, lock
         self._history, self._mask, self._learner = history, mask, learner
         self._steps: Iterator[bool] | None = None
-        tracking, motion = settings.tracker, settings.motion
+        tracking, given = settings.tracker, settings.motion
         self._is_possible = (
             tracking.rescue
-            and (motion.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
-            and not (tracking.block > 1 or motion.knock_rate or settings.spot.fading_time)
+            and (given.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
+            and not (tracking.block > 1 or given.knock_rate or settings.spot.fading_time)
         )
         self._lock.cusum_to_rescue = CUSUM_TO_COAST
 
@@ -95,6 +106,7 @@ class Rescue:
         """End any rescue, and set the doubt that begins the next."""
         risk = min(max((self._feared().looseness() - _SAFE) / (_RISKY - _SAFE), 0.0), 1.0)
         risk *= self._is_possible and self._bank.model.peak_odds < _BRIGHTEST_PEAK
+        risk *= not self._bank.model.modes.count
         self._lock.cusum_to_rescue = CUSUM_TO_COAST + risk * (_CUSUM_TO_BEGIN - CUSUM_TO_COAST)
         self._steps = None
 
@@ -118,7 +130,7 @@ class Rescue:
         scene = replace(self._bank.scene, diffusion=math.sqrt(self._bank.model.diffusivity) + 1e-30)
         # A fit never pins down a slight motion, but an old lock has seen that it is slight.
         youth = math.sqrt(_YOUNG_PHOTONS / max(self._learner.age, _YOUNG_PHOTONS))
-        margin = math.exp(_MOTION_MARGIN * min(self._learner.diffusion_error, youth) ** 2)
+        margin = math.exp(_MOTION_MARGIN * min(self._learner.motion.diffusion_error, youth) ** 2)
         margin = max(min(margin, _MOST_LOOSE / scene.looseness()), 1.0)
         return replace(scene, diffusion=margin * scene.diffusion)
 

@@ -3,6 +3,7 @@
 It acts only at points that the events themselves fix, so batching changes nothing.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -40,6 +41,7 @@ _EVENTS_OF_REACQUISITION = 20_000
 _PHOTONS_TO_DEFECT = 1000
 _COAST_STRETCH = 10
 _PHOTONS_TO_CHECK_THE_WIDTH = 100
+_BRIGHT, _SECONDS_PER_STEP, _LONGEST_PAUSE = 5000.0, 0.001, 512
 _UNKNOWN = Scene(1.0, 1.0, 4 * np.eye(2), 0.0, 0.0, (0.0, 0.0))
 
 
@@ -59,11 +61,13 @@ class Supervisor:
         self.readers = readers = self.all_readers[0]
         self.lock, self._background = readers.lock, readers.background
         self.learner = Learner(settings, bank, readers, history, self.mask)
+        self.motion = self.learner.motion
         self._settings, self._bank, self._history = settings, bank, history
         self._estimate, self.shift = estimate, shift
-        self._finder = Finder(settings, self.mask, self.learner.fitter, history)
+        self._finder = Finder(settings, self.mask, history)
         self._rescue = Rescue(settings, bank, self.lock, history, self.mask, self.learner)
         self._chore: Iterator[int] = iter(())
+        """A search or a review, which yields how many events to wait between its steps."""
         self._due = NEVER
         self._width_is_unchecked = settings.spot.shape is not None
         tracking, background, model = settings.tracker, settings.background.rate, bank.model
@@ -92,7 +96,6 @@ class Supervisor:
 
     def compile(self) -> None:
         self.learner.fitter.compile()
-        self.learner.motion.compile()
         OddsMap(np.ones((2, 2), bool), 1.0).take_in(np.zeros(1, EVENT))
         self._history.count_since(0)
         find_peaks(np.zeros(1, EVENT), self.mask)
@@ -111,7 +114,7 @@ class Supervisor:
         elif spot.rate and spot.shape is not None:
             width = math.sqrt(spot.shape[0, 0])
             dim_background = spot.rate / (100 * width**self.mask.dims)
-            diffusion = usual_diffusion(self._settings, width, spot.rate)
+            diffusion = usual_diffusion(self._settings.motion.model, width, spot.rate)
             scene = Scene(spot.rate, dim_background, spot.shape, diffusion, 0.0, self._start)
             self._follow_from(t, self._start, scene, self._settings.tracker.start_sigma)
         else:
@@ -125,7 +128,8 @@ class Supervisor:
         """Drop any lock, and search the next events and the `head_start` before them."""
         self.lock.drop()
         self.readers.window.begin(t)
-        self._take_up(self._searching(reacquisition, head_start))
+        self._chore = self._searching(reacquisition, head_start)
+        self.carry_on()
 
     def carry_on(self) -> None:
         """Call when `events_until_due` is 0: take the next step of a search or a review."""
@@ -140,21 +144,40 @@ class Supervisor:
             return
         if self.lock.wants_rescue:
             self._rescue.step(self.shift(int(self.lock.since)))
-        if self.readers.window.age >= self.readers.fixes.due:
-            self.learner.motion.refine()
+        self.review_motion()
         if self.readers.review.is_wanted:
-            self._review()
+            self._review_light()
 
-    def _review(self) -> None:
-        self.readers.review.is_wanted = False
+    def review_motion(self) -> None:
+        """If the loop has asked for that."""
+        if self.readers.whiteness.is_wanted:
+            self._queue(self.motion.review())
+
+    def _review_light(self) -> None:
         was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS)
         background = self._background.measured(int(self.lock.since))
         if self._width_is_unchecked and self.readers.window.age > _PHOTONS_TO_CHECK_THE_WIDTH:
             self._check_width(background)
-        self._take_up(self._reviewing(background, was_misled))
+        self._queue(self.learner.review(background, was_misled))
 
-    def _reviewing(self, background: float, was_misled: bool) -> Iterator[int]:
-        yield from self.learner.review(background, was_misled)
+    def _queue(self, review: Iterator[None]) -> None:
+        if self._due == NEVER:
+            self._chore = self._spread_out(review)
+            self.carry_on()
+        else:
+            self._chore = itertools.chain(self._chore, self._spread_out(review))
+
+    def _spread_out(self, review: Iterator[None]) -> Iterator[int]:
+        """Take in events between a review's steps, so that no one delay to the loop is long."""
+        rate, lines = float(self._bank.model.seen_rate), len(self._bank.dynamics.lines)
+        events = rate + self._background.measured(int(self.lock.since))
+        # In bright light the steps are spaced in time, or they would stall a live loop.
+        pause = min(events * _SECONDS_PER_STEP, _LONGEST_PAUSE) if rate > _BRIGHT else events / rate
+        for _ in review:
+            yield 1 + int(min(pause, _LONGEST_PAUSE))
+        if len(self._bank.dynamics.lines) != lines:
+            self.learner.hasten()
+        self.motion.refresh()
         self._rescue.reconsider()
 
     def mask_hot_pixels(self, count: int) -> bool:
@@ -168,11 +191,6 @@ class Supervisor:
                 float(self.readers.review.rate * self.lock.following),
             )
         return found
-
-    def _take_up(self, chore: Iterator[int]) -> None:
-        """`chore` yields how many events to wait between its steps. It replaces any other."""
-        self._chore = chore
-        self.carry_on()
 
     def _searching(self, reacquisition: Reacquisition | None, head_start: int) -> Iterator[int]:
         history, schedule = self._history, Schedule(head_start)
@@ -258,7 +276,8 @@ class Supervisor:
         scene = fit.cautious_scene
         self.learner.begin(scene, waypoints, fit.excerpt.volume)
         self._bank.resume(run.t, moments)
-        self._lock(fit.excerpt.ended)
+        self.begin_lock(fit.excerpt.ended)
+        self.motion.take_hint(fit)
         events = self._history.last(self._history.count_since(fit.excerpt.began - 1)).events
         self._background.recount(self.mask, events, run.photons / fit.excerpt.seconds)
         background = self._background.measured(fit.excerpt.ended)
@@ -269,12 +288,14 @@ class Supervisor:
         place = place[0] - shift_x, place[1] - shift_y
         self.learner.begin(scene, np.array([(t, *place, 0.0)], WAYPOINT), 0.0)
         self._place_bank(t, place, sigma)
-        self._lock(t)
+        self.begin_lock(t)
 
     def _place_bank(self, t: int, place: Point, sigma: float | None) -> None:
         self._bank.start(t, place, self._bank.scene.spot if sigma is None else sigma**2 * np.eye(2))
 
-    def _lock(self, t: int) -> None:
+    def begin_lock(self, t: int) -> None:
+        """Call once the bank has its scene and has been placed."""
+        self.motion.begin(t)
         self.readers.begin_lock(self._bank.model, t, self.shift(t))
         self._chore, self._due = iter(()), NEVER
         self._rescue.stand_by()

@@ -13,7 +13,7 @@ from ..events import Event, Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS, calls_for_a_look
 from ..evidence.readers import Readers, close_window, read
-from ..evidence.window import Waypoints, add_block
+from ..evidence.window import Waypoints
 from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
@@ -93,7 +93,7 @@ def advance(
                 )
                 if journal is not None:
                     log_update(
-                        design, model, memory, journal[readers.journalled], shift, 0.0, False
+                        design, model, memory, journal[readers.journalled], last.t, shift, False
                     )
                     readers.journalled += 1
         is_row_due = after_each and taken > 0
@@ -144,9 +144,9 @@ def _update(
         TESTED_BRIGHTNESS * model.seen_rate / model.signal_rate,
         (block[0][0].began, last.t),
     )
-    evidence, surround, common = take_in_block(
+    evidence, surround = take_in_block(
         design, model, memory, block[1], span, shift, tested, window.surround_reach
     )
-    add_block(window, evidence, shift, surround, common)
+    window.surround += surround
     if design.watched and read(design, model, memory, readers, evidence, shift, is_steered):
         close_window(design, model, memory, readers, waypoints, rectangles[0], shift, is_steered)

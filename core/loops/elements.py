@@ -7,13 +7,11 @@ from ..compiler.jit import inlined, kernel
 from ..compiler.records import Record, Records
 from ..estimates import Output, State
 from ..estimators.filtering import position_at
-from ..estimators.gate_box import leading_variance
 from ..estimators.particles import Cloud, Elements, take_in_count
 from ..events import Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import is_coasting, state_at
-from ..evidence.readers import Readers, read
-from ..evidence.whiteness import follow_diffusion
+from ..evidence.readers import Readers, read, watch_motion
 from ..evidence.window import begin_window
 from ..model.design import Design
 from ..model.lookup import element_at
@@ -78,12 +76,12 @@ def advance(
                 design, model, memory, readers, cloud, elements, t, fired, shift, len(shifts) > 0
             )
             if journal is not None:
-                log_update(design, model, memory, journal[readers.journalled], shift, 0.0, False)
+                log_update(design, model, memory, journal[readers.journalled], t, shift, False)
                 readers.journalled += 1
         if lock.following and not lock.coasting:
             tally.events, tally.began = 0, t
         else:
-            lock.calling = _count(tally, array.counts, t, fired)
+            lock.calling |= _count(tally, array.counts, t, fired)
         if (
             after_each and not write_each(design, model, memory, readers, output, t)
         ) or lock.calling:
@@ -106,16 +104,12 @@ def _update(
 ) -> None:
     is_lit = not is_coasting(model, readers.lock, t)
     gap = max(t - readers.lock.since, 0)
-    evidence, correction = take_in_count(
-        design, model, memory, cloud, elements, (t, gap), fired, shift, is_lit
-    )
-    if is_lit and readers.whiteness.information:
-        variance = leading_variance(design, memory)
-        follow_diffusion(design, model, readers.whiteness, correction, variance)
+    evidence = take_in_count(design, model, memory, cloud, elements, (t, gap), fired, shift, is_lit)
     if cloud.dark_row >= 0:
         readers.background.known = model.background_density * elements.area
     if read(design, model, memory, readers, evidence, shift, is_steered):
         readers.window.age += readers.window.photons
+        watch_motion(design, model, memory, readers)
         begin_window(readers.window, t)
 
 

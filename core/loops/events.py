@@ -7,7 +7,6 @@ from ..compiler.jit import kernel
 from ..compiler.records import Records
 from ..estimates import Output
 from ..estimators.edges import allow_for_edges
-from ..estimators.evidence import of_event
 from ..estimators.filtering import notice_continuous_position, take_in
 from ..estimators.gate_box import box_distance, inside_box
 from ..estimators.knocks import Knocks, weigh_knocks
@@ -89,9 +88,7 @@ def advance(
                         readers.fading, t, model.signal_rate * model.visible
                     )
                     model.signal_to_noise = model.mean_signal_to_noise * model.brightness
-                evidence = of_event(
-                    t, event.x, event.y, take_in(design, model, memory, step, t, x, y)
-                )
+                evidence = take_in(design, model, memory, step, t, (x, y), shift)
                 odds = evidence.odds
                 if design.fades:
                     count_fading_photon(readers.fading, evidence.photons)
@@ -106,7 +103,7 @@ def advance(
             if knocked:
                 resume_after_knock(model, readers, t)
         if journal is not None and (odds > 0 or knocked):
-            log_update(design, model, memory, journal[readers.journalled], (x, y), odds, knocked)
+            log_update(design, model, memory, journal[readers.journalled], t, (x, y), knocked)
             readers.journalled += 1
         full = after_each and not write_each(design, model, memory, readers, output, t)
         if full or knocked or (design.watched and lock.calling):

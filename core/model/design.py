@@ -17,7 +17,8 @@ class Design(Static):
       its verdict on that event (1 for signal), and the top bit its verdict on the oldest.
     - survivors: the half that is left after pruning, ready for the next event.
     - propagator, table: for the `linear` model, (A, Q) over the present gap and over fixed gaps.
-    - recent: for `reinit`, the last events, each as the estimate before it, its gap, x and y.
+    - recent: for `reinit`, the last events, each as the estimate before it, its gap, x and y, and
+      what the modes added over that gap.
 
     Hypotheses are columns. The rows are the weight, the mean, and the covariance's upper triangle.
     The first `dims` states are the spot's position.
@@ -83,7 +84,7 @@ class Design(Static):
 
     @property
     def recent_size(self) -> int:
-        return self.rows + 3
+        return self.rows + 7
 
     @property
     def size(self) -> int:

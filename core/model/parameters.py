@@ -7,6 +7,7 @@ from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from .design import Design
+from .modes import Modes
 
 
 class Model(Record):
@@ -31,6 +32,8 @@ class Model(Record):
     """The spot's share on live pixels."""
     brightness: float
     """Over its mean: 1 unless the light is fading."""
+    hidden_pull: Annotated[Floats, 2]
+    """A photon's mean innovation, when an edge hides one side of the spot."""
     # The filter's settings.
     fold_above: float
     gate_odds: float
@@ -49,6 +52,7 @@ class Model(Record):
     box_x: float
     box_y: float
     box_reach: float
+    box_sway: float
     box_until: int
     boxes: int
     """How many have been drawn."""
@@ -60,6 +64,7 @@ class Model(Record):
     foreseen_step: Annotated[Floats, 5]
     recent: int
     """How many events `reinit` holds."""
+    modes: Modes
 
 
 # Keeps the sum of two twins' weights from underflowing to zero.

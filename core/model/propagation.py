@@ -11,6 +11,7 @@ from ..compiler.lanes import Lanes
 from ..compiler.tracing import Fields, Memory, traced
 from .design import TABLE_DIGITS, Design
 from .gaussian import Array, Propagator, array
+from .modes import look_ahead
 from .parameters import Model
 
 # How one axis moves over a gap: the decay e^(−Δt/τ), the distance covered per unit of velocity,
@@ -23,16 +24,16 @@ _SERIES_BELOW = 0.03
 @inlined
 def step_over(design: Design, model: Model, memory: Floats, gap: int) -> Step:
     """Prepare to propagate over `gap` nanoseconds."""
-    if design.is_linear:
-        _look_up_propagator(design, memory, gap)
-    return relaxing_step(model.relaxation, model.diffusivity, gap * 1e-9)
+    return _with_modes(design, model, slow_step(design, model, memory, gap), gap)
 
 
 @inlined
-def relaxing_step(relaxation: float, diffusivity: float, seconds: float) -> Step:
-    relaxed = relaxation * seconds
+def slow_step(design: Design, model: Model, memory: Floats, gap: int) -> Step:
+    if design.is_linear:
+        _look_up_propagator(design, memory, gap)
+    seconds = gap * 1e-9
+    relaxed, noise = model.relaxation * seconds, model.diffusivity * seconds
     decay, phi1, phi2, phi3 = _phi_functions(relaxed)
-    noise = diffusivity * seconds
     return (
         decay,
         seconds * phi1,
@@ -47,7 +48,7 @@ def foresee_step(design: Design, model: Model, memory: Floats, gap: int) -> None
     """Work out the next event's step before this one's update, so that the two overlap."""
     if design.is_linear:
         return
-    step, kept = step_over(design, model, memory, gap), model.foreseen_step
+    step, kept = slow_step(design, model, memory, gap), model.foreseen_step
     model.foreseen_gap, kept[0], kept[4] = gap, step[0], step[4]
     if design.is_velocity:
         kept[1], kept[2], kept[3] = step[1], step[2], step[3]
@@ -61,7 +62,15 @@ def foreseen_step(design: Design, model: Model, memory: Floats, gap: int) -> Ste
     if gap != model.foreseen_gap:
         foresee_step(design, model, memory, gap)
     kept = model.foreseen_step
-    return kept[0], kept[1], kept[2], kept[3], kept[4]
+    return _with_modes(design, model, (kept[0], kept[1], kept[2], kept[3], kept[4]), gap)
+
+
+@inlined
+def _with_modes(design: Design, model: Model, step: Step, gap: int) -> Step:
+    if model.modes.count and not design.is_linear:
+        kept = 1.0 if design.is_velocity else step[0]
+        look_ahead(model.modes, gap * 1e-9, kept, model.diffusivity)
+    return step
 
 
 @inlined
@@ -125,9 +134,12 @@ def propagator(design: Design, model: Fields, memory: Memory, step: Step) -> Pro
     else:
         matrix = np.kron(array([[decay]]), each_axis)
         noise = np.kron(array([[driven_noise]]), each_axis)
-    centre = [model.centre[axis] for axis in range(design.dims)]
-    rest = array(centre + [0.0] * (design.states - design.dims))
-    return Propagator(matrix, (np.eye(design.states) - matrix) @ rest, noise)
+    centre, push, spread = (
+        array([pair[axis] if axis < design.dims else 0.0 for axis in range(design.states)])
+        for pair in (model.centre, model.modes.push, model.modes.spread)
+    )
+    offset = (np.eye(design.states) - matrix) @ centre
+    return Propagator(matrix, offset + push, noise + np.diag(spread))
 
 
 def travel_bounds(

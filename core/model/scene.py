@@ -1,12 +1,19 @@
 """The numbers that describe the light and its motion, whether given or learnt."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 PIXEL_VARIANCE = 1 / 12
+
+_LOOSEST, _CLEAR_CONTRAST = 0.7, 20.0
+
+
+def photon_variance(spot_variance: float, contrast: float) -> float:
+    """Roughly how well one photon places the spot, with the background to tell it from."""
+    return spot_variance * (1 + 3.5 / contrast)
 
 
 @dataclass(frozen=True)
@@ -31,13 +38,17 @@ class Scene:
         return peak / max(self.background_density, 1e-300)
 
     def photon_variance(self) -> float:
-        """Roughly how well one photon places the spot, with the background to tell it from."""
-        return self._variance() * (1 + 3.5 / self.contrast())
+        return photon_variance(self._variance(), self.contrast())
 
     def looseness(self) -> float:
         """For a free wander, roughly the error's variance over the spot's."""
         error = self.diffusion * math.sqrt(self.photon_variance() / self.signal_rate)
         return error / self._variance()
+
+    def liveliest(self) -> float:
+        """With more diffusion the bank chases the background, and sees a spot wherever it goes."""
+        loosest = _LOOSEST * (1 + self.contrast() / _CLEAR_CONTRAST)
+        return loosest / replace(self, diffusion=1.0).looseness()
 
     def _variance(self) -> float:
         """That of a round spot of the same area."""

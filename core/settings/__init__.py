@@ -15,7 +15,14 @@ from ..errors import PhotonlockError
 from .section import Matrix, NonNegative, Number, Position, Positive, Section, Whole, as_matrix
 
 MAX_SIDE = 32_768
-MAX_STATES = 8
+MAX_STATES = MAX_LINES = 8
+
+_Rms = Annotated[NonNegative, Field(le=MAX_SIDE)]
+_Damping = Annotated[Positive, Field(ge=1e-9, le=1)]
+GivenLines = Annotated[
+    tuple[tuple[Annotated[Positive, Field(le=1e8)], _Rms | tuple[_Rms, _Rms], _Damping], ...],
+    Field(max_length=MAX_LINES),
+]
 
 
 class Detector(Section):
@@ -166,7 +173,8 @@ class Background(Section):
 class Motion(Section):
     model: Literal["wander", "velocity", "linear"] = "wander"
     """`wander`: the position diffuses. `velocity`: the velocity does. `linear`: dx = F x dt +
-    G dW, with the spot at `centre` + H x."""
+    G dW, with the spot at `centre` + H x. Left out: one of the first two is learnt, unless
+    `diffusion`, `tau` or `centre` is given."""
     diffusion: NonNegative | None = None
     """px/√s for `wander`, px/s/√s for `velocity`. Left out: learnt."""
     tau: Positive | None = None
@@ -178,6 +186,9 @@ class Motion(Section):
     """RMS speed per axis in px/s before anything is known. For `linear`, the RMS of each state
     that H does not see. Left out: the model's steady value, or a tenth of the spot's width per
     signal event if it has none."""
+    lines: GivenLines | None = None
+    """Up to eight vibrations, as `[[hertz, RMS pixels per axis, damping ratio], ...]`. The RMS may
+    be `[x, y]`, and `[]` is none. Left out: learnt."""
     knock_rate: NonNegative = 0.0
     """Sudden jumps per second."""
     knock_size: Positive = 10.0
@@ -199,6 +210,8 @@ class Motion(Section):
             raise ValueError('model = "linear" needs the matrices F, G and H')
         if self.diffusion is not None or self.tau is not None:
             raise ValueError('model = "linear" takes F, G and H in place of diffusion and tau')
+        if self.lines:
+            raise ValueError('model = "linear" takes no lines: make them states of F')
         dynamics, noise, seen = (
             as_matrix(self.F, "F"),
             as_matrix(self.G, "G"),

@@ -18,6 +18,7 @@ from ..settings import Settings, Tracking
 Nodes = NDArray[Any]
 
 _SCENE = "diffusivity", "relaxation", "centre", "spot", "signal_to_noise"
+_MODES = "known", "slope", "frequency"
 
 
 class Motion:
@@ -32,12 +33,14 @@ class Motion:
                 ("place", "f8", (self.axes,)),
                 ("belief", "f8", (self.states + 1, self.states)),
                 ("knocked", "?"),
+                ("filters", "i4"),
+                *((name, UPDATE[name]) for name in _MODES),
                 *((name, Model.DTYPE[name]) for name in _SCENE),
             ],
             align=True,
         )
 
-    def nodes_of(self, updates: Journal, model: Model) -> Nodes:
+    def nodes_of(self, updates: Journal, model: Model, filters: int) -> Nodes:
         nodes, states = np.zeros(len(updates), self._node), self.states
         nodes["t"], nodes["knocked"] = updates["t"], updates["knocked"]
         nodes["place"] = np.column_stack([updates["x"], updates["y"]])[:, : self.axes]
@@ -45,7 +48,8 @@ class Motion:
         upper = updates["moments"][:, 1 + states : 1 + states + len(rows)]
         nodes["belief"][:, rows, columns] = nodes["belief"][:, columns, rows] = upper
         nodes["belief"][:, states] = updates["moments"][:, 1 : 1 + states]
-        for name in _SCENE:
+        nodes["filters"] = filters
+        for name in _SCENE + _MODES:
             nodes[name] = updates[name] if name in (UPDATE.names or ()) else getattr(model, name)
         return nodes
 

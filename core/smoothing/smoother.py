@@ -11,6 +11,7 @@ from ..events import SECOND
 from ..evidence.journal import Journal
 from ..tracker import Tracker
 from .knocks import Stretch, backdate, smooth_stretch
+from .modes import ModeSmoother
 from .nodes import Motion, Nodes
 from .passes import predict_each, smooth_backward
 from .sequential import JumpPrior
@@ -39,7 +40,7 @@ class Smoother:
         self._tracker, self._take, self._on_knock = tracker, take, on_knock
         self._lookahead = lookahead
         self._motion, given = Motion(tracker.settings), tracker.settings.motion
-        self._prior = None
+        self._prior, self._modes = None, ModeSmoother()
         if given.knock_rate:
             self._prior = JumpPrior(given.knock_rate, 0.0, given.knock_size**2, self._motion.axes)
         self._nodes, self._rows, self._shifts = _Queue(), _Queue(), _Queue()
@@ -62,7 +63,10 @@ class Smoother:
             until = int(self._nodes.joined()["t"][-self._lookahead])
             due = np.searchsorted(self._rows.joined()["t"], until) if len(self._rows) else 0
             self._release(int(due), until)
-        self._nodes.add(self._motion.nodes_of(updates, self._tracker.bank.model))
+        bank = self._tracker.bank
+        self._nodes.add(
+            self._motion.nodes_of(updates, bank.model, self._modes.number(bank.filters))
+        )
         self._has_fresh_knock = bool(updates["knocked"][-1])
 
     def _add_rows(self, rows: Estimates) -> None:
@@ -111,7 +115,7 @@ class Smoother:
 
     def _release(self, count: int, until: int | None) -> None:
         """Hand over `count` rows and the knocks, and keep what is needed from `until` on."""
-        stretch = None
+        stretch = nodes = None
         if len(self._nodes) > 1:
             nodes = self._nodes.joined()
             stretch = smooth_stretch(nodes, self._motion, self._prior)
@@ -122,8 +126,10 @@ class Smoother:
         for done in range(0, count, ROWS_PER_FLUSH):
             size = min(ROWS_PER_FLUSH, count - done)
             rows, shifts = self._rows.pop(size), self._shifts.pop(size)
-            if stretch is not None:
+            if stretch is not None and nodes is not None:
+                live = rows.copy()
                 self._fill(rows, shifts, stretch)
+                self._modes.fill(rows, live, nodes)
             self._take(rows)
 
     def _drop_before(self, until: int, stretch: Stretch) -> int:

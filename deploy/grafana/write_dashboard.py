@@ -97,6 +97,9 @@ def text() -> str:
             "cps",
             {name: gauge(f"{name}_rate_hertz") for name in ("signal", "background")},
         ),
+        plot("Vibration frequency", "hertz", {"line {{line}}": gauge("vibration_frequency_hertz")}),
+        plot("Vibration (RMS)", pixels, {"line {{line}}": gauge("vibration_rms_pixels")}),
+        plot("Vibration lines", "none", {"": gauge("vibration_lines")}),
         plot("Mirror command", "none", {"{{axis}}": gauge("command")}),
         plot("Latency", "s", {"median": latency(0.5), "99%": latency(0.99)}),
         plot(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...core.events import EVENT, SECOND, Events
 from ...core.model.scene import Scene
 from ..settings import SourceSettings
+from .disturbances import Disturbances
 from .elements import ElementArray
 from .mirror import SimulatedMirror
 from .paths import RandomPath
@@ -47,6 +48,7 @@ class SimulatedArray:
         self._rng = np.random.default_rng(simulation.seed)
         start = simulation.start or settings.tracker.start or settings.detector.middle
         self._path = RandomPath(settings, self._scene, start, self._rng)
+        self._disturbances = Disturbances(settings)
         self._background_rate = self._scene.background_density * math.prod(self.size)
         pace = min(max(self._scene.signal_rate, 0.01), 1e4)
         self._truth_step = SECOND // 10 ** math.ceil(math.log10(pace * 100)) * 100
@@ -87,7 +89,7 @@ class SimulatedArray:
         is_signal = rng.random(len(times)) * rate < scene.signal_rate
         grid = np.arange(-(-begin // self._truth_step) * self._truth_step, end, self._truth_step)
         self._path_times = np.sort(np.concatenate([[begin], grid, times[is_signal]]), kind="stable")
-        self._places = self._path.at(self._path_times)
+        self._places = self._path.at(self._path_times) + self._disturbances.at(self._path_times)
         self._shifts = np.zeros_like(self._places)
         self._truth = np.empty(len(grid), TRUTH)
         self._truth["t"] = grid
@@ -154,6 +156,8 @@ def _true_scene(settings: SourceSettings) -> Scene:
     if settings.detector.layout:
         element = settings.detector.element_size
         sigma, wander = _ELEMENT_SIGMA * element, _ELEMENT_DIFFUSION * element
+    if simulation.sweep or simulation.path:
+        wander = 0.0
     if simulation.sigma is not None or spot is None:
         spot = np.eye(2) * (simulation.sigma or sigma) ** 2
     diffusion, tau = _first_given(simulation.diffusion, motion.diffusion, math.nan), motion.tau

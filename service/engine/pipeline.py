@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.errors import PhotonlockError
 from ...core.estimates import round_step
 from ...core.estimators.knocks import Knock
 from ...core.events import Events
+from ...core.model.dynamics import Line
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.opening import sized_for
@@ -27,6 +29,7 @@ from .saving import EstimateSaver, Recorder, failure_to_save
 from .steerer import Steerer
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
+_ENTRIES_PER_SPECTRUM = 2**15
 _IMAGE_NANOSECONDS = 500_000_000
 
 
@@ -180,6 +183,7 @@ class Pipeline:
             "control": self._steerer.status(),
             "knocks": self._tracker.stepper.knocks,
             "locks": self._tracker.supervisor.locks,
+            "lines": self._lines(),
             "hot_pixels": self._tracker.hot_pixels,
             "warnings": [*getattr(self._source, "warnings", ()), *self._tracker.warnings],
             "files": [file.status() for file in self._files],
@@ -197,6 +201,16 @@ class Pipeline:
             first = np.searchsorted(events["t"], now - _IMAGE_NANOSECONDS)
             events = events[min(first, len(events) - _FEWEST_PER_IMAGE) :]
         return events.tobytes(), self._settings.detector.size, self._tracker.spot_variance**0.5
+
+    def recent_track(self) -> tuple[Floats, int, list[Line]]:
+        """With the detector's axes and the lines. The web process makes the spectrum."""
+        tracker, is_following = self._tracker, self._tracker.supervisor.lock.following
+        entries = tracker.supervisor.motion.recent(_ENTRIES_PER_SPECTRUM * bool(is_following))
+        return entries, self._settings.detector.dims, tracker.bank.lines if is_following else []
+
+    def _lines(self) -> list[dict[str, float]]:
+        lines = self._tracker.bank.lines if self._tracker.supervisor.lock.following else []
+        return [line.described(self._settings.detector.dims) for line in lines]
 
     def change_control(self, mode: str | None, target: Any) -> dict[str, Any]:
         self._refuse_to_close_on_a_replay(mode)

@@ -1,5 +1,6 @@
 """The text that `inspect` prints: a summary as comments, then settings."""
 
+import itertools
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ...core.events import SECOND
 from ...core.learning.advice import suggested_block
 from ...core.learning.fit import STRETCH, TILT, Fit
+from ...core.learning.given import given_dynamics, learnt_motion
 from ..settings import ServiceSettings
 from .survey import Survey
 from .toml_text import comment, rounded, toml_text
@@ -27,10 +29,13 @@ def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str)
     if tracker.hot_pixels:
         values["detector"]["mask"] = [*settings.detector.mask, *sorted(tracker.hot_pixels)]
     fitted: dict[str, dict[str, Any]] = {}
-    if found.fits:
-        lines += _about_the_spot(found)
-        model, fit = next(iter(found.fits.items()))
-        fitted = {"spot": _spot(settings, fit), "motion": _motion(settings, model, fit)}
+    if fit := found.light:
+        lines.append(_about_the_lock(found))
+        lines.append(
+            f"The spot is fitted to {fit.run.photons:,.0f} photons over {fit.excerpt.seconds:.5g} s"
+        )
+        lines += _about_the_motion(settings, found)
+        fitted = {"spot": _spot(settings, fit), "motion": _motion(settings, found)}
         overall = max(float(tracker.estimate()["background_rate"]), 0.0)
         local = fit.scene.background_density * math.prod(settings.detector.size)
         few = fit.scene.background_density * fit.excerpt.volume < 20
@@ -45,9 +50,11 @@ def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str)
         if block >= _BLOCK_WORTH_A_MENTION and settings.tracker.block == 1:
             lines.append(f"The light is bright: tracker.block = {block} is faster, and as accurate")
     elif tracker.stepper.ensemble and found.first_lock is not None:
-        lines += [_about_the_lock(found), "The values are those that the ensemble ended with"]
+        lines += [_about_the_lock(found), "The rates are those that the ensemble ended with"]
+        lines += _about_the_motion(settings, found)
+        fitted["motion"] = _motion(settings, found)
         learnt = tracker.settings_in_force.model_dump(mode="json", exclude_unset=True)
-        for name in ("spot", "background", "motion"):
+        for name in ("spot", "background"):
             given = values.get(name, {})
             fitted[name] = {k: rounded(v, 3) for k, v in learnt[name].items() if k not in given}
     else:
@@ -66,16 +73,20 @@ def _about_the_lock(found: Survey) -> str:
     )
 
 
-def _about_the_spot(found: Survey) -> list[str]:
-    (model, best), *others = found.fits.items()
+def _about_the_motion(settings: ServiceSettings, found: Survey) -> list[str]:
+    best: dict[str, float] = {}
+    for fit in found.motions:
+        best.setdefault("velocity" if fit.dynamics.is_smooth else "wander", fit.evidence)
     lines = [
-        _about_the_lock(found),
-        f"The fit is to {best.run.photons:,.0f} photons over {best.excerpt.seconds:.5g} s",
+        f"The {model} model beats {other} by a log-likelihood of {best[model] - best[other]:.1f}"
+        for model, other in itertools.pairwise(best)
     ]
-    lines += [
-        f"The {model} model beats {other} by a log-likelihood of {best.evidence - fit.evidence:.1f}"
-        for other, fit in others
-    ]
+    for line in found.dynamics.lines if found.dynamics else ():
+        sizes = [f"{rms:.2g} px in {axis}" for axis, rms in zip("xy", line.rms, strict=True)]
+        lines.append(
+            f"It vibrates at {line.frequency:.4g} Hz, by an RMS of "
+            + " and ".join(sizes[: settings.detector.dims])
+        )
     return lines
 
 
@@ -91,13 +102,13 @@ def _spot(settings: ServiceSettings, fit: Fit) -> dict[str, Any]:
     return {"sigma": rounded(math.sqrt(across * down), 3)} | rate
 
 
-def _motion(settings: ServiceSettings, model: str, fit: Fit) -> dict[str, Any]:
-    if model == "linear" or settings.motion.diffusion is not None:
-        return {}
-    scene = fit.cautious_scene
-    motion: dict[str, Any] = {"model": model, "diffusion": rounded(scene.diffusion, 3)}
-    if scene.relaxation:
-        motion["tau"] = rounded(1 / scene.relaxation, 3)
-        if model == "wander":
-            motion["centre"] = [round(place, 2) for place in scene.centre]
+def _motion(settings: ServiceSettings, found: Survey) -> dict[str, Any]:
+    motion: dict[str, Any] = {}
+    if found.dynamics is not None:
+        motion = learnt_motion(settings, given_dynamics(found.dynamics, settings))
+    for key, digits in (("diffusion", 3), ("tau", 3), ("lines", 4)):
+        if key in motion:
+            motion[key] = rounded(motion[key], digits)
+    if "centre" in motion:
+        motion["centre"] = [round(place, 2) for place in motion["centre"]]
     return motion

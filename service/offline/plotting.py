@@ -1,13 +1,20 @@
-"""A picture of a track."""
+"""Pictures of a track, and of its spectrum."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE, Estimates, State
 from ...core.events import SECOND
+from ...core.learning.whittle import MotionFit
 from ...hardware.formats.writing import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 8000
 _FORMATS = ("png", "svg", "pdf")
@@ -20,13 +27,50 @@ def picture_format(path: Path) -> str:
     return kind
 
 
-class TrackPlot:
-    """Keeps an even sample of the rows, so that memory does not grow with the recording."""
-
+class _Plot:
     def __init__(self, path: Path, title: str) -> None:
         self._path, self._format, self._title = path, picture_format(path), title
         if not path.parent.is_dir():
             raise PhotonlockError(f"cannot write {path}: there is no folder {path.parent}")
+
+    @contextmanager
+    def _drawing(self) -> Iterator["Figure"]:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(12, 6.5), layout="constrained")
+        figure.suptitle(self._title, parse_math=False)
+        yield figure
+        with replacing(self._path) as file:
+            figure.savefig(file, format=self._format, dpi=110)
+
+
+class SpectrumPlot(_Plot):
+    def save(self, fit: MotionFit | None) -> None:
+        with self._drawing() as figure:
+            panel = figure.subplots()
+            panel.set(xlabel="Hz", ylabel="px²/Hz", xscale="log", yscale="log")
+            if fit is None:
+                panel.set_title("No spot was followed for long enough to show a spectrum")
+                return
+            lines, dims = fit.dynamics.lines, fit.spectrum.dims
+            hertz, density = fit.spectrum.to_show(lines)
+            fitted = 2 * fit.density(2 * np.pi * hertz, fit.values)[0][:dims].mean(axis=0)
+            for axis, values in zip("xy", density, strict=False):
+                panel.plot(hertz, values, linewidth=0.8, label=axis)
+            panel.plot(hertz, fitted, "k", linewidth=1, label="fit")
+            panel.axhline(2 * fit.floor.mean(), color="grey", linestyle=":", label="photon noise")
+            for line in lines:
+                text = f" {line.frequency:.4g} Hz, {line.rms_over(dims):.2g} px"
+                panel.annotate(text, (line.frequency, np.interp(line.frequency, hertz, fitted)))
+            panel.set_ylim(bottom=fit.floor.min() / 5)
+            panel.legend(loc="upper right")
+
+
+class TrackPlot(_Plot):
+    """Keeps an even sample of the rows, so that memory does not grow with the recording."""
+
+    def __init__(self, path: Path, title: str) -> None:
+        super().__init__(path, title)
         self._rows = np.empty(0, ESTIMATE)
         self._stride, self._seen = 1, 0
 
@@ -37,13 +81,13 @@ class TrackPlot:
             self._rows, self._stride = self._rows[::2], self._stride * 2
 
     def save(self) -> None:
-        from matplotlib.figure import Figure
+        with self._drawing() as figure:
+            self._draw(figure)
 
+    def _draw(self, figure: "Figure") -> None:
         rows = self._rows
         origin = int(rows["t"][0]) // SECOND if len(rows) else 0
         t = (rows["t"] - origin * SECOND) / SECOND
-        figure = Figure(figsize=(12, 6.5), layout="constrained")
-        figure.suptitle(self._title, parse_math=False)
         panels = figure.subplot_mosaic("xxp;yyp;rrp")
         for axis in "xy":
             band = 2 * np.sqrt(rows[f"var_{axis}"])
@@ -67,5 +111,3 @@ class TrackPlot:
         panels["p"].plot(rows["x"], rows["y"], linewidth=0.6)
         panels["p"].set(xlabel="x (px)", ylabel="y (px)")
         panels["p"].set_aspect("equal", adjustable="datalim")
-        with replacing(self._path) as file:
-            figure.savefig(file, format=self._format, dpi=110)

@@ -1,5 +1,6 @@
 """What a pass over a recording finds out about it."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing
@@ -10,11 +11,11 @@ import numpy as np
 
 from ...core.estimates import State
 from ...core.events import SECOND
-from ...core.learning.choice import fit_each_model
-from ...core.learning.excerpt import Excerpt
-from ...core.learning.fit import Fit
+from ...core.learning.fit import Fit, at_once
 from ...core.learning.learner import PHOTONS_PER_FIT
-from ...core.model.scene import Scene
+from ...core.learning.spectrum import Spectrum
+from ...core.learning.whittle import MotionFit
+from ...core.model.dynamics import Dynamics
 from ...core.tracker import Tracker
 from ...hardware.opening import open_source, quietly
 from ...hardware.source import Batch
@@ -23,6 +24,7 @@ from ..settings import ServiceSettings
 
 _EVENTS_PER_LOOK = 4096
 _EVENTS_TO_FIND_A_RATE = 2**21
+_GROWTH_PER_LOOK, _ITERATIONS = 1.25, 15
 _SETTLED_PHOTONS = 300
 # With no spot there are no signal events to count, so rows are about a thousand events apart.
 _NOTIONAL_SIGNAL_SHARE = 0.01
@@ -37,7 +39,10 @@ class Survey:
     locked_share: float
     first_lock: Any
     """The estimate soon after the spot was found, if it was."""
-    fits: dict[str, Fit]
+    light: Fit | None
+    motions: list[MotionFit]
+    """The most probable first."""
+    dynamics: Dynamics | None
 
 
 class _Walk:
@@ -75,30 +80,44 @@ class _Walk:
 
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
-    """The scene is fitted to the first few thousand photons of the longest lock."""
-    walk, first_lock = (
-        _Walk(settings.updated(tracker={"bare": False})),
-        None,
-    )
-    supervisor = walk.tracker.supervisor
-    best: tuple[float, Excerpt, Scene] | None = None
+    """The scene is fitted to the longest lock, near its end."""
+    walk, first_lock = _Walk(settings.updated(tracker={"bare": False})), None
+    supervisor, look = walk.tracker.supervisor, None
     for estimate in walk.through(batches):
         if estimate["state"] == State.LOCKED and supervisor.lock.following:
             first_lock = estimate if first_lock is None else first_lock
-            if walk.tracker.stepper.ensemble:
-                continue  # it is too slow to be fitted, but has learnt as it went
-            age = float(supervisor.learner.age)
-            wanted = best is None or (best[0] < PHOTONS_PER_FIT * 1.2 and age > 1.05 * best[0])
-            if wanted and (excerpt := supervisor.learner.excerpt(PHOTONS_PER_FIT * 1.2)):
-                best = age, excerpt, supervisor.learner.seen_scene()
+            if look is None or supervisor.learner.age > _GROWTH_PER_LOOK * look.age:
+                look = _Look(walk.tracker)
+    if look and supervisor.lock.following and supervisor.learner.age > look.age:
+        look = _Look(walk.tracker)
     supervisor.mask_hot_pixels(np.iinfo(np.int32).max)
-    fits = {}
-    if best is not None:
-        guess = replace(best[2], background_density=max(best[2].background_density, 1e-300))
-        fits = fit_each_model(settings, supervisor.mask, best[1], guess)
-        fits = {model: fit for model, fit in fits.items() if fit.evidence > 0}
     share = walk.spent[State.LOCKED] / max(walk.spent.total(), 1)
-    return Survey(walk.tracker, walk.first, walk.seconds, share, first_lock, fits)
+    fitted = (look.light(), look.motions, look.dynamics) if look else (None, [], None)
+    return Survey(walk.tracker, walk.first, walk.seconds, share, first_lock, *fitted)
+
+
+class _Look:
+    """What is needed to fit the present lock, which may soon be over."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._learner = learner = tracker.supervisor.learner
+        self.age, self._scene = float(learner.age), learner.seen_scene()
+        self._modes = copy.copy(tracker.bank.model.modes)
+        # The ensemble is too slow to be run again, but has learnt the rates as it went.
+        self._excerpt = None if tracker.stepper.ensemble else learner.excerpt(1.2 * PHOTONS_PER_FIT)
+        self.motions, self.dynamics = list[MotionFit](), tracker.bank.dynamics
+        if spectrum := Spectrum.of(learner.motion.recent(), tracker.settings.detector.dims):
+            self.motions = at_once(learner.motion.fit(spectrum))
+            self.dynamics = learner.motion.dynamics_of(self.motions)
+
+    def light(self) -> Fit | None:
+        if self._excerpt is None:
+            return None
+        fitter, scene = self._learner.fitter, self._scene
+        guess = replace(scene, background_density=max(scene.background_density, 1e-300))
+        fitter.follow(self._modes)
+        fit = at_once(fitter.steps(self._excerpt, guess, float(scene.spot[0, 0]), _ITERATIONS))
+        return fit if fit.evidence > 0 else None
 
 
 def first_rate(name: str, settings: ServiceSettings) -> float:

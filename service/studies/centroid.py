@@ -1,4 +1,4 @@
-"""The classical rival: a centroid of each bin of time, in a window around the last estimate."""
+"""The classical rivals: centroids in a window around the last estimate, by bins or running."""
 
 import itertools
 import math
@@ -13,6 +13,8 @@ from .scenes import Belief, Floats, WanderScene
 
 _SIGNAL_EVENTS_PER_BIN = (0.5, 1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45)
 _WINDOW_SIGMAS = (2, 2.5, 3, 4, 5, 6, 8, 11)
+_RUNNING_GAINS = tuple(np.geomspace(0.004, 0.8, 24).round(4).tolist())
+_RUNNING_SIGMAS = (2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)
 
 
 class Tuning(NamedTuple):
@@ -53,6 +55,31 @@ def centroid_tracks(
             _follow(start, t, places, times, seconds, radius, gain, tapered, signal, background)
         )
     return scene.centre + np.array(tracks)
+
+
+def running_tunings(sigma: float) -> list[tuple[float, float]]:
+    """Each has the share of the way that one event moves the estimate, and a radius."""
+    return list(itertools.product(_RUNNING_GAINS, (sigma * np.array(_RUNNING_SIGMAS)).tolist()))
+
+
+@compiled
+def running_centroid(
+    start: Floats, t: Floats, places: Floats, times: Floats, gain: float, radius: float
+) -> Floats:
+    """A running mean of the events within `radius` of itself, at each of `times`."""
+    track, estimate, event = np.empty((len(times), len(start))), start.copy(), 0
+    for row in range(len(times)):
+        while event < len(t) and t[event] <= times[row]:
+            squared = 0.0
+            for axis in range(len(start)):
+                squared += (places[event, axis] - estimate[axis]) ** 2
+            if squared < radius**2:
+                for axis in range(len(start)):
+                    estimate[axis] += gain * (places[event, axis] - estimate[axis])
+            event += 1
+        for axis in range(len(start)):
+            track[row, axis] = estimate[axis]
+    return track
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Both banks against a tuned centroid and the Bayes optimum, on the reference scenes."""
+"""Both banks against tuned centroids and the Bayes optimum, on the reference scenes."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ import numpy as np
 
 from . import Study
 from .banks import DEFAULT_BANK, PUBLISHED_BANK, bank_track
-from .centroid import centroid_tracks, tuning_grid
+from .centroid import centroid_tracks, running_centroid, running_tunings, tuning_grid
 from .monte_carlo import MonteCarlo
 from .particles import particle_track
 from .results import Measured, Quantity, Sweep, mean, ratio
@@ -32,10 +32,15 @@ def _trial(scene: WanderScene, rng: np.random.Generator) -> Floats:
     tracks = [bank_track(*given, tracking) for tracking in _BANKS.values()]
     tracks.append(particle_track(*given, rng))
     centroids = centroid_tracks(*given, tuning_grid(scene, _GAINS))
+    start, (t, places) = np.zeros(scene.dims), scene.unpack(recording.events)
+    running = [
+        scene.centre + running_centroid(start, t, places, times, *tuning)
+        for tuning in running_tunings(scene.sigma)
+    ]
     return np.array(
         [recording.squared_error(track.places) for track in tracks]
         + [track.variances.mean() for track in tracks]
-        + [recording.squared_error(places) for places in centroids]
+        + [recording.squared_error(track) for track in (*centroids, *running)]
     )
 
 
@@ -44,16 +49,24 @@ def sweeps(monte_carlo: MonteCarlo) -> Iterator[Sweep]:
     errors, ratios, honesty = (defaultdict[str, list[Measured]](list) for _ in range(3))
     notes = []
     for (name, scene), outcome in zip(REFERENCE_SCENES.items(), outcomes, strict=True):
-        filters, claimed, centroids = np.split(outcome.T, [len(_FILTERS), 2 * len(_FILTERS)])
+        tunings, count = tuning_grid(scene, _GAINS), len(_FILTERS)
+        filters, claimed, centroids, running = np.split(
+            outcome.T, np.cumsum([count, count, len(tunings)])
+        )
         squared = dict(zip(_FILTERS, filters, strict=True))
         for method, variances in zip(_FILTERS, claimed, strict=True):
             honesty[method].append(ratio(squared[method], variances))
-        tunings = tuning_grid(scene, _GAINS)
         ranking = np.argsort(centroids.mean(axis=1))
         best_plain = next(index for index in ranking if tunings[index].gain == 1)
         for method, best in (("centroid", best_plain), ("smoothed centroid", ranking[0])):
             squared[method] = centroids[best]
             notes.append(f"Best {method} on {name}: {tunings[best]}.")
+        best = int(running.mean(axis=1).argmin())
+        squared["running centroid"], (gain, radius) = (
+            running[best],
+            running_tunings(scene.sigma)[best],
+        )
+        notes.append(f"Best running centroid on {name}: radius {radius:g} px, gain {gain:g}.")
         for method, per_run in squared.items():
             errors[method].append(mean(per_run).root())
             if method != _BAYES:

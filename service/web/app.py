@@ -30,10 +30,12 @@ from .messages import (
     Estimate,
     Image,
     Problem,
+    Spectrum,
     Status,
     estimate_fields,
 )
 from .metrics import Scrape
+from .spectrum import spectrum_of
 from .stream import Streams
 
 _PAGE = Path(__file__).with_name("page")
@@ -121,6 +123,11 @@ def _tracker_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> APIR
         fields = estimate_fields(feed.newest())
         about = (fields["x"], fields["y"]) if zoom else None
         return bin_events(np.frombuffer(data, EVENT), size, about, width)
+
+    @routes.get("/spectrum")
+    async def spectrum() -> Spectrum:
+        """The spectrum of the beam's motion, and its vibration lines."""
+        return await asyncio.to_thread(spectrum_of, *await engine.call("recent_track"))
 
     @routes.patch("/control", responses=_MAY_BE_REFUSED)
     async def control(change: ControlChange) -> ControlStatus:

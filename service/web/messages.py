@@ -79,6 +79,34 @@ class Image(Message):
     seconds: float
 
 
+class Line(Message):
+    """A vibration that is being followed."""
+
+    frequency: float
+    """In hertz."""
+    rms: float
+    """Pixels per axis."""
+    rms_x: float
+    rms_y: float
+    damping: float
+    """The damping ratio. A line never looks narrower than the record of it is long."""
+
+
+class Spectrum(Message):
+    """The beam's own motion over the last `seconds`, with the mirror's moves taken out.
+
+    The lists are empty while there is no lock, and `y` is on a line detector.
+    """
+
+    seconds: float = 0.0
+    frequency: list[float] = []
+    """In hertz."""
+    x: list[float] = []
+    """The one-sided density in px²/Hz. The photons' own noise is the flat floor."""
+    y: list[float] = []
+    lines: list[Line]
+
+
 class ActuatorStatus(Message):
     sent: int
     failed: int
@@ -121,6 +149,7 @@ class Status(Message):
     knocks: int
     locks: int
     """How many times a lock has begun."""
+    lines: list[Line]
     hot_pixels: list[tuple[int, int]]
     """Those that were found unaided."""
     warnings: list[str]

@@ -29,6 +29,7 @@ class Scrape(Collector):
         yield _gauge("web_tasks", "asyncio tasks in the web process", len(asyncio.all_tasks()))
         if self.status is not None:
             yield from _accounting(self.status)
+            yield from _vibration(self.status["lines"])
             yield from _control(self.status["control"])
             yield _latency(self.status["latency_counts"], self.status["latency"]["seconds"])
         if self.estimate is not None:
@@ -50,6 +51,16 @@ def _accounting(status: dict[str, Any]) -> Iterator[Metric]:
     yield _counter("locks", "Times that a lock has begun", status["locks"])
     yield _gauge("hot_pixels", "Hot pixels found and masked", len(status["hot_pixels"]))
     yield _gauge("ring_fill_ratio", "Share of the ring in use", ring["fill"] / ring["capacity"])
+
+
+def _vibration(lines: list[dict[str, float]]) -> Iterator[Metric]:
+    yield _gauge("vibration_lines", "Vibration lines that are being followed", len(lines))
+    hertz, pixels = (
+        {str(number): line[key] for number, line in enumerate(lines, 1)}
+        for key in ("frequency", "rms")
+    )
+    yield _gauge("vibration_frequency_hertz", "Their frequencies, lowest first", hertz, "line")
+    yield _gauge("vibration_rms_pixels", "Their RMS per axis", pixels, "line")
 
 
 def _control(control: dict[str, Any]) -> Iterator[Metric]:

@@ -22,6 +22,9 @@ export function connect(model) {
     model.image = await request(`v1/image?zoom=${model.zoom}`);
     model.imageAt = now();
   });
+  poll(model, 2, async () => {
+    if (!document.hidden) model.spectrum = await request("v1/spectrum");
+  });
 }
 
 async function stayConnected(model) {

@@ -4,6 +4,7 @@ import { DetectorView } from "./detector.js";
 import { Model } from "./model.js";
 import { drawPlots } from "./plots.js";
 import { showReadouts } from "./readouts.js";
+import { drawSpectrum, showLines } from "./spectrum.js";
 
 const FRAME_MS = 40;
 const READOUT_MS = 150;
@@ -16,11 +17,13 @@ function draw() {
   setTimeout(() => requestAnimationFrame(draw), FRAME_MS);
   detector.draw();
   drawPlots(model);
+  drawSpectrum(model);
 }
 
 // On a timer, because frames stop in a hidden tab and its title must still say "stale".
 setInterval(() => {
   showReadouts(model);
+  showLines(model);
   controls.show();
 }, READOUT_MS);
 connect(model);

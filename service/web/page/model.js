@@ -23,6 +23,7 @@ export class Model {
   estimate = null;
   status = null;
   image = null;
+  spectrum = null;
   latency = null;
   estimateAt = -Infinity;
   statusAt = -Infinity;
@@ -53,7 +54,7 @@ export class Model {
   takeEstimate(estimate) {
     if (this.link !== "open") {
       // This may be another run of the service, with another detector and fresh counters.
-      this.detector = this.status = this.image = this.latency = null;
+      this.detector = this.status = this.image = this.spectrum = this.latency = null;
       this.#totals = [];
       this.link = "open";
     }

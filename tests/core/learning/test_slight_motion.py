@@ -1,33 +1,12 @@
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 from photonlock.core import State, Tracker
-from photonlock.core.learning.wander_grid import filter_fixes
 from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import BRIGHT, Scene, hot_pixel, merged
 
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 SECOND = 10**9
-
-
-def test_the_likelihood_of_fixes_is_that_of_the_joint_gaussian():
-    rng, steps = np.random.default_rng(0), 100
-    seconds, noise, places = rng.uniform(0.2, 1, 12), rng.uniform(0.1, 0.3, 12), rng.normal(size=12)
-    # A long, vague first fix at the centre leaves the filter in its steady state.
-    fixes = np.column_stack([seconds, places, places, noise, noise])
-    fixes = np.vstack([[1e4, 0, 0, 1e-12, 1e-12], fixes])
-    relaxations, diffusivities = np.array([0.3, 4.0]), np.array([0.05, 0.5, 3.0])
-    ours = filter_fixes(fixes, 1, relaxations, diffusivities, np.zeros(2))[0]
-    t = np.cumsum(np.repeat(seconds / steps, steps)) - np.repeat(seconds / steps / 2, steps)
-
-    def exact(relaxation, diffusivity):
-        path = diffusivity / (2 * relaxation) * np.exp(-relaxation * abs(t - t[:, None]))
-        means = path.reshape(12, steps, 12, steps).mean(axis=(1, 3))
-        return multivariate_normal.logpdf(places, cov=means + np.diag(noise))
-
-    expected = np.array([[exact(a, d) for d in diffusivities] for a in relaxations])
-    np.testing.assert_allclose(ours - ours[0, 0], expected - expected[0, 0], atol=0.01)
 
 
 @pytest.mark.parametrize(

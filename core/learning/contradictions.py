@@ -1,0 +1,81 @@
+"""Warnings for given settings that the events plainly contradict."""
+
+import logging
+import math
+
+import numpy as np
+
+from ..model.scene import Scene
+from ..settings import Settings
+from .advice import too_coarse
+from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
+
+_STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
+_PHOTONS_TO_JUDGE_RATES = 300
+
+log = logging.getLogger("photonlock")
+
+
+class Contradictions:
+    """Warns, once for each setting, when a fit is far from what was given."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.warnings: dict[str, str] = {}
+        self._settings = settings
+
+    def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
+        settings, dims = self._settings, self._settings.detector.dims
+        self.check_pixels(fit.scene, fit.errors[WIDTH])
+        if (shape := settings.spot.shape) is not None:
+            name = "spot.sigma" if settings.spot.sigma else "spot.covariance"
+            if math.isinf(fit.errors[TILT]):
+                shape = np.diag(shape.diagonal())
+            given, found = (_width(spot, dims) for spot in (shape, fit.scene.spot))
+            self._compare(name, given, found, 2.0, fit.errors[WIDTH], "the spot's width")
+            if name in self.warnings:
+                return  # with the width wrong, the rest seems wrong too
+        if (given := settings.background.rate) is not None:
+            # A background that is negligible beside the signal may be given as anything small.
+            larger = max(given, background_rate)
+            if larger > 0.1 * seen_rate:
+                error = 1 / math.sqrt(larger * fit.excerpt.seconds)
+                self._compare("background.rate", given, background_rate, 5.0, error)
+        if fit.run.photons >= _PHOTONS_TO_JUDGE_RATES and "background.rate" not in self.warnings:
+            if settings.spot.fading_time is None:
+                self._compare("spot.rate", settings.spot.rate, seen_rate, 3.0, fit.errors[RATE])
+            given, found = settings.motion.diffusion, fit.scene.diffusion
+            self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
+
+    def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
+        """`error` is the standard error of ln(width), unless the width is given."""
+        settings, given = self._settings, self._settings.spot.shape
+        width = _width(scene.spot if given is None else given, settings.detector.dims)
+        widest = width * math.exp(min(_ERRORS_TO_ADVISE * error, 100)) if given is None else width
+        if "tracker.estimator" in self.warnings or not too_coarse(settings, widest):
+            return
+        if advice := too_coarse(settings, width):
+            self.warnings["tracker.estimator"] = advice
+            log.warning("%s", advice)
+
+    def _compare(
+        self,
+        name: str,
+        given: float | None,
+        found: float,
+        factor: float,
+        error: float,
+        what: str = "it",
+    ) -> None:
+        if given is None or name in self.warnings:
+            return
+        margin = factor * math.exp(min(_STANDARD_ERRORS * error, 100))
+        if found > given * margin or (given > found * margin):
+            self.warnings[name] = (
+                f"{name} looks wrong: {what} is given as {given:.3g}, but the events show "
+                f"{found:.3g}. Leave it out to have it learnt"
+            )
+            log.warning("%s", self.warnings[name])
+
+
+def _width(spot: np.ndarray, dims: int) -> float:
+    return float(np.linalg.det(spot[:dims, :dims]) ** (0.5 / dims))

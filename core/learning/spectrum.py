@@ -1,0 +1,104 @@
+"""The motion's spectrum, from a stretch of the track.
+
+It is a cosine transform, with no taper. That makes the coefficients of a wander in white noise
+exactly independent, and the newest photons count as much as any.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Point
+from ..evidence.track import INFORMATION, LEAP, PRIOR, SCORE, SECONDS
+from ..model.dynamics import Line
+
+_FEWEST_BINS = 24
+# In usual gaps between entries: any longer, and the spot was dark or its events were lost.
+_LONGEST_GAP = 20.0
+_BAND_RATIO, _FINE_RATIO = 1.2, 1.08
+
+
+class Bands(NamedTuple):
+    turns: Floats
+    """Their middles, in radians a second."""
+    counts: Floats
+    """The independent coefficients in each, on one of the two rows of `power`."""
+    power: Floats
+    """The two-sided density in px² s, for each axis. A line detector's is given twice."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    seconds: float
+    dims: int
+    mean: Point
+    summed: Floats
+    """For each axis, the density summed from coefficient k up, which is at k π / `seconds`."""
+
+    @classmethod
+    def of(cls, entries: Floats, dims: int) -> "Spectrum | None":
+        """None if there are too few."""
+        gaps = np.diff(entries[:, SECONDS])
+        silences = np.flatnonzero(gaps > gaps.sum() / 4)
+        first = silences[-1] + 1 if len(silences) else 0
+        entries, gaps = entries[first:], gaps[first:]
+        # A coarse clock can put any number of entries at one instant.
+        if (bins := _quick_length(int(np.count_nonzero(gaps)))) < _FEWEST_BINS:
+            return None
+        times, seconds = entries[:, SECONDS] - entries[0, SECONDS], float(gaps.sum())
+        lit = np.minimum(gaps, _LONGEST_GAP * np.median(gaps[gaps > 0])).sum() / seconds
+        slots = np.minimum((times * (bins / seconds)).astype(int), bins - 1)
+        middles, is_leap = (np.arange(bins) + 0.5) * (seconds / bins), entries[:, LEAP]
+        information = entries[:, INFORMATION].sum() / (bins * lit) + 1e-300
+        summed, mean = np.zeros((2, bins)), [0.0, 0.0]
+        for axis in range(dims):
+            priors = entries[:, PRIOR + axis]
+            leapt = np.cumsum(np.diff(priors, prepend=priors[0]) * is_leap)
+            path = np.interp(middles, times, priors + leapt[-1] - leapt)
+            path += np.bincount(slots, entries[:, SCORE + axis] * (1 - is_leap)) / information
+            mean[axis] = float(path.mean())
+            power = _cosine_transform(path - mean[axis])[1:] ** 2 * (seconds / bins / lit)
+            summed[axis:, 1:] = np.cumsum(power[::-1])[::-1]
+        return cls(seconds, dims, (mean[0], mean[1]), summed)
+
+    @property
+    def size(self) -> int:
+        return self.summed.shape[1] - 1
+
+    def between(self, firsts: Ints, ends: Ints) -> Bands:
+        """Bands from coefficient `firsts` up to, but not including, `ends`."""
+        power = (self.summed[:, firsts] - self.summed[:, ends]) / (ends - firsts)
+        middles = np.sqrt(firsts * (ends - 1.0)) * (np.pi / self.seconds)
+        return Bands(
+            middles, np.asarray((ends - firsts) * self.dims / 2), np.maximum(power, 1e-300)
+        )
+
+    def bands(self, lines: Floats, ratio: float = _BAND_RATIO) -> Bands:
+        """They are finest near zero and near each of `lines`, in radians a second."""
+        steps = np.append(0, ratio ** np.arange(np.log(self.size) / np.log(ratio) + 1))
+        about = np.append(0, lines)[:, None] * (self.seconds / np.pi)
+        # Farther from a line than it is from zero, the bands about zero are fine enough.
+        near = (about + np.append(steps, -steps))[np.append(steps, steps) <= about / 2]
+        edges = np.unique(np.clip(np.rint(np.append(steps, near)), 1, self.size).astype(int))
+        return self.between(edges[:-1], edges[1:])
+
+    def to_show(self, lines: Sequence[Line]) -> tuple[Floats, Floats]:
+        """Hertz, and the one-sided density in px²/Hz on each axis."""
+        bands = self.bands(np.array([line.pole.imag for line in lines]), _FINE_RATIO)
+        return bands.turns / (2 * np.pi), 2 * bands.power[: self.dims]
+
+
+def _quick_length(count: int) -> int:
+    """At most `count`, and a length that the FFT is quick at."""
+    spare_bits = max(count.bit_length() - 4, 0)
+    return count >> spare_bits << spare_bits
+
+
+def _cosine_transform(values: Floats) -> Floats:
+    """The orthonormal DCT-II, by Makhoul's reordering, since SciPy is slow to import."""
+    count = len(values)
+    half = np.fft.rfft(np.append(values[::2], values[1::2][::-1]))
+    half *= np.exp(np.arange(len(half)) * (-0.5j * np.pi / count)) * np.sqrt(2 / count)
+    return np.append(half.real, -half.imag[(count - 1) // 2 : 0 : -1])
