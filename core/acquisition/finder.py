@@ -12,7 +12,7 @@ from ..arrays import Point
 from ..events import SECOND, Events
 from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
-from ..learning.fit import Fit, Fitter, at_once, usual_diffusion
+from ..learning.fit import Fit, Fitter, at_once, usual_diffusion, widest_spot
 from ..model.mask import Mask
 from ..model.scene import Scene
 from ..settings import Settings
@@ -82,7 +82,7 @@ class Finder:
         )
         # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
         self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
-        self._widest = max(max(mask.width, mask.height) / 6, 2.0, 2 * (self._given_width or 0))
+        self._widest = widest_spot(settings)
 
     def find(
         self,

@@ -167,7 +167,7 @@ def watch_motion(design: Design, model: Model, memory: Floats, readers: Readers)
         weigh_power(whiteness, model.modes, (model.t - window.began) * 1e-9, count)
     gain = window.information * leading_variance(design, memory) / model.spot[0]
     score, chance = (window.score[0], window.score[1]), window.chance / design.dims
-    whiteness.is_wanted = weigh_echoes(whiteness, score, chance, gain, count)
+    weigh_echoes(whiteness, score, chance, gain, count)
     readers.lock.calling |= whiteness.is_wanted
 
 

@@ -19,8 +19,8 @@ ALARM = 13.0
 
 _QUICK_PHOTONS = 3.0
 # What is tested for: a window's quick echo of this many standard errors, and this share of the
-# mean innovation over a third of the filter's memory.
-_QUICK_ECHO, _SLOW_ECHO, _SLOW_HASTE = 0.4, 0.3, 3.0
+# mean innovation over half the filter's memory.
+_QUICK_ECHO, _SLOW_ECHO, _SLOW_HASTE = 0.4, 0.5, 2.0
 _LARGEST_RISE, _POWER_MEMORY = 4.0, 16.0
 # A line has stopped once it has had under this share of its power for this many decay times.
 _FADED, _DECAYS = 0.2, 2.0
@@ -39,10 +39,10 @@ class Whiteness(Record):
     cusums: Annotated[Floats, _CUSUMS]
     calm_at: Annotated[Floats, _CUSUMS]
     """The track's count when each was last 0."""
+    alarms_from: Annotated[Floats, _CUSUMS]
     is_wanted: bool
-    """Whether the motion is to be fitted again. The next two are counts of the track."""
+    """Whether the motion is to be fitted again."""
     due: float
-    alarms_from: float
 
 
 @inlined
@@ -57,8 +57,8 @@ def add_echo(whiteness: Whiteness, evidence: Evidence) -> None:
 @inlined
 def weigh_echoes(
     whiteness: Whiteness, score: Point, chance: float, gain: float, count: int
-) -> bool:
-    """Take in a window's `score`, of variance `chance` on each axis. True if a fit is wanted.
+) -> None:
+    """Take in a window's `score`, of variance `chance` on each axis.
 
     `gain` is the share of the filter's memory that the window spans.
     """
@@ -71,14 +71,13 @@ def weigh_echoes(
     slow_echo, slow_slack = x * score[0] + y * score[1], 0.5 * (x * x + y * y)
     slow[0], slow[1] = (1 - gain) * slow[0] + score[0], (1 - gain) * slow[1] + score[1]
     whiteness.echo = whiteness.echo_power = 0.0
-    is_alarmed = whiteness.cusums[_FADING] > ALARM
     for side in range(2):
         sign = 1 - 2 * side
         quick_step = _QUICK_ECHO * (sign * quick_echo - _QUICK_ECHO / 2)
-        is_alarmed |= _step(whiteness, _QUICK + side, quick_step, count)
+        _step(whiteness, _QUICK + side, quick_step, count)
         slow_step = (sign * slow_echo - slow_slack) / (chance + 1e-300)
-        is_alarmed |= _step(whiteness, _SLOW + side, slow_step, count)
-    return count >= whiteness.due or (is_alarmed and count >= whiteness.alarms_from)
+        _step(whiteness, _SLOW + side, slow_step, count)
+    whiteness.is_wanted |= count >= whiteness.due
 
 
 @inlined
@@ -99,7 +98,7 @@ def weigh_power(whiteness: Whiteness, modes: Modes, seconds: float, count: int) 
 
 
 @inlined
-def _step(whiteness: Whiteness, number: int, step: float, count: int) -> bool:
+def _step(whiteness: Whiteness, number: int, step: float, count: int) -> None:
     cusum = whiteness.cusums[number] = max(whiteness.cusums[number] + step, 0.0)
     whiteness.calm_at[number] = max(whiteness.calm_at[number], count * (cusum == 0))
-    return cusum > ALARM
+    whiteness.is_wanted |= cusum > ALARM and count >= whiteness.alarms_from[number]

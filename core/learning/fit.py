@@ -70,6 +70,12 @@ def _plausibility(run: Pass) -> float:
     return run.log_likelihood - 2 * math.log(run.visible) ** 2
 
 
+def widest_spot(settings: Settings) -> float:
+    """Any wider, and it could not be told from the background."""
+    given = settings.spot.shape
+    return max(max(settings.detector.size) / 6, 2.0, 0 if given is None else 2 * given.max() ** 0.5)
+
+
 def usual_diffusion(model: str, width: float, rate: float) -> float:
     """The prior's middle: motion that leaves an error of about a quarter of the spot's width."""
     if model == "velocity":

@@ -20,7 +20,7 @@ from ..settings import Settings
 from ..stream.history import History
 from .contradictions import Contradictions
 from .excerpt import Excerpt, cut_excerpt
-from .fit import WIDTH, Fit, Fitter
+from .fit import WIDTH, Fit, Fitter, widest_spot
 from .given import with_given
 from .motion import MotionLearner
 
@@ -118,7 +118,7 @@ class Learner:
                 excerpt, self.seen_scene(), self._width() ** 2, iterations
             )
         scene = self.seen_scene()
-        if fit is not None and fit.evidence > 0:
+        if fit is not None and fit.evidence > 0 and self._is_a_spot(fit):
             self.contradictions.check(fit, scene.signal_rate, background_rate)
             self.motion.take_hint(fit)
             widening = np.trace(with_given(fit.scene, self._settings).spot) / np.trace(scene.spot)
@@ -133,6 +133,10 @@ class Learner:
         self._put_in_force(scene, due_at if alarmed and not changed else None)
         if was_misled:
             self._catch_up(scene)
+
+    def _is_a_spot(self, fit: Fit) -> bool:
+        """What a search would refuse is a ridge or a glow that the spot lies on."""
+        return fit.scene.width(self._mask.dims) <= widest_spot(self._settings)
 
     def hasten(self) -> None:
         """The next review is due now: an unknown vibration has been making the spot look wide."""

@@ -26,7 +26,10 @@ from .whittle import SAME_LINE, MotionFit, Prior, Slow, fit_motion
 _FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 48, 256, 2048, 2**23
 _GROWTH_WHILE_YOUNG, _GROWTH = 0.3, 1.0
 _CYCLES_TO_KEEP = 30
-_UNKNOWN, _SUREST_HINT, _SPURIOUS = 1.5, 0.25, 2.0
+# Standard errors of ln(diffusion): with nothing known, and the range of a hint's.
+_UNKNOWN, _SUREST_HINT, _VAGUEST_HINT = 1.5, 0.25, 0.9
+# A motion that gives no hint is slighter than the usual one.
+_SLIGHT = 0.3
 
 
 class MotionLearner:
@@ -65,12 +68,12 @@ class MotionLearner:
         self._put_in_force(Dynamics(scene.diffusion, scene.relaxation, scene.centre, is_smooth))
         learns = self._learns_slow or self._finds_lines
         whiteness.due = self._since + _FIRST_FIT if learns else math.inf
-        whiteness.alarms_from = whiteness.due + _AFTER_A_CHANGE
+        whiteness.alarms_from[:] = whiteness.due + _AFTER_A_CHANGE
 
     def take_hint(self, fit: Fit) -> None:
         """A fit of the light finds a diffusion on its way, which is the better one in dim light."""
-        error = min(max(fit.errors[DIFFUSION], _SUREST_HINT), _UNKNOWN)
-        self._hint = None if self._bank.model.modes.count else Prior(fit.scene.diffusion, error)
+        hint = Prior(fit.scene.diffusion, max(fit.errors[DIFFUSION], _SUREST_HINT))
+        self._hint = None if self._bank.model.modes.count or hint.error > _VAGUEST_HINT else hint
 
     def refresh(self) -> None:
         """Call when the light has changed."""
@@ -83,25 +86,29 @@ class MotionLearner:
     def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
         bank = self._bank
         width, rate = math.sqrt(bank.model.spot[0]), float(bank.model.seen_rate)
-        prior = Prior(usual_diffusion("wander", width, rate), _UNKNOWN)
-        if self._hint is not None and not bank.model.modes.count and not bank.design.is_velocity:
+        prior = Prior(_SLIGHT * usual_diffusion("wander", width, rate), _UNKNOWN)
+        is_plain = not (bank.model.modes.count or bank.design.is_velocity)
+        if self._hint is not None and is_plain and spectrum.size < 2 * _YOUNG:
             prior = self._hint
         return fit_motion(spectrum, self._kinds, prior, bank.dynamics.lines, self._finds_lines)
 
     def review(self) -> Iterator[None]:
         """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
-        whiteness = self._whiteness
-        whiteness.is_wanted, whiteness.due, whiteness.alarms_from = False, math.inf, math.inf
-        return self._reviewing()
-
-    def _reviewing(self) -> Iterator[None]:
-        whiteness = self._whiteness
-        count = alarms_from = int(self._track.count)
-        if (is_alarmed := whiteness.cusums > ALARM).any():
+        whiteness, count = self._whiteness, int(self._track.count)
+        alarms_from = whiteness.alarms_from.copy()
+        if (is_alarmed := (whiteness.cusums > ALARM) & (count >= alarms_from)).any():
             changed_at = min(int(whiteness.calm_at[is_alarmed].max()), count - self._shortest())
             self._since, self._hint = max(self._since, changed_at), None
             # Half is kept, so that a misfit that lasts calls ever more rarely.
-            whiteness.cusums[is_alarmed], alarms_from = ALARM / 2, 2 * count - changed_at
+            whiteness.cusums[is_alarmed], alarms_from[is_alarmed] = (
+                ALARM / 2,
+                2 * count - changed_at,
+            )
+        whiteness.is_wanted, whiteness.due, whiteness.alarms_from[:] = False, math.inf, math.inf
+        return self._reviewing(count, alarms_from)
+
+    def _reviewing(self, count: int, alarms_from: Floats) -> Iterator[None]:
+        whiteness = self._whiteness
         if spectrum := Spectrum.of(self._track.since(self._since), self._bank.design.dims):
             fits = yield from self.fit(spectrum)
             self.diffusion_error = fits[0].diffusion_error * self._learns_slow
@@ -109,7 +116,7 @@ class MotionLearner:
         steady = count - self._since
         growth = _GROWTH_WHILE_YOUNG if steady < _YOUNG else _GROWTH
         whiteness.due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
-        whiteness.alarms_from = alarms_from
+        whiteness.alarms_from[:] = alarms_from
 
     def _shortest(self) -> int:
         """The fewest entries that still show the lines that are known."""
@@ -128,7 +135,9 @@ class MotionLearner:
         weights = np.exp([fit.evidence - fits[0].evidence for fit in wanders])
         values = [(fit.dynamics.diffusion, fit.dynamics.relaxation) for fit in wanders]
         diffusion, relaxation = np.average(values, 0, weights).tolist()
-        relaxation = max(relaxation - _SPURIOUS / fits[0].spectrum.seconds, 0.0)
+        # Too much drags a free spot back, so its bias and one standard error are taken off.
+        seconds = fits[0].spectrum.seconds
+        relaxation = max(relaxation - 1 / seconds - math.sqrt(relaxation / seconds), 0.0)
         loosest = self._bank.scene.liveliest() if self._bank.design.dims == 2 else math.inf
         return replace(dynamics, diffusion=min(diffusion * margin, loosest), relaxation=relaxation)
 

@@ -4,8 +4,9 @@ It is a cosine transform, with no taper. That makes the coefficients of a wander
 exactly independent, and the newest photons count as much as any.
 """
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +35,8 @@ class Spectrum:
     seconds: float
     dims: int
     mean: Point
-    summed: Floats
-    """For each axis, the density summed from coefficient k up, which is at k π / `seconds`."""
+    coefficients: Floats
+    """For each axis. Number k is at k π / `seconds`, and its square is the density there."""
 
     @classmethod
     def of(cls, entries: Floats, dims: int) -> "Spectrum | None":
@@ -52,20 +53,24 @@ class Spectrum:
         slots = np.minimum((times * (bins / seconds)).astype(int), bins - 1)
         middles, is_leap = (np.arange(bins) + 0.5) * (seconds / bins), entries[:, LEAP]
         information = entries[:, INFORMATION].sum() / (bins * lit) + 1e-300
-        summed, mean = np.zeros((2, bins)), [0.0, 0.0]
+        coefficients, mean = np.zeros((2, bins)), [0.0, 0.0]
         for axis in range(dims):
             priors = entries[:, PRIOR + axis]
             leapt = np.cumsum(np.diff(priors, prepend=priors[0]) * is_leap)
             path = np.interp(middles, times, priors + leapt[-1] - leapt)
             path += np.bincount(slots, entries[:, SCORE + axis] * (1 - is_leap)) / information
             mean[axis] = float(path.mean())
-            power = _cosine_transform(path - mean[axis])[1:] ** 2 * (seconds / bins / lit)
-            summed[axis:, 1:] = np.cumsum(power[::-1])[::-1]
-        return cls(seconds, dims, (mean[0], mean[1]), summed)
+            coefficients[axis:] = _cosine_transform(path - mean[axis])
+        return cls(seconds, dims, (mean[0], mean[1]), coefficients * (seconds / bins / lit) ** 0.5)
+
+    @functools.cached_property
+    def summed(self) -> Floats:
+        """The density from each coefficient up. Summed from below, its floor would be lost."""
+        return np.cumsum(self.coefficients[:, ::-1] ** 2, axis=1)[:, ::-1]
 
     @property
     def size(self) -> int:
-        return self.summed.shape[1] - 1
+        return self.coefficients.shape[1] - 1
 
     def between(self, firsts: Ints, ends: Ints) -> Bands:
         """Bands from coefficient `firsts` up to, but not including, `ends`."""
@@ -83,6 +88,20 @@ class Spectrum:
         near = (about + np.append(steps, -steps))[np.append(steps, steps) <= about / 2]
         edges = np.unique(np.clip(np.rint(np.append(steps, near)), 1, self.size).astype(int))
         return self.between(edges[:-1], edges[1:])
+
+    def without_kinks(self, density: Floats) -> "Spectrum":
+        """The transform reflects the path at both ends, which turns its velocity there into kinks.
+
+        They add a / k² to the odd coefficients and b / k² to the even ones. This fits and removes
+        those, given the `density` of the first few from number 1 on.
+        """
+        coefficients = self.coefficients.copy()
+        for first in (1, 2):
+            shape, weights = np.arange(first, self.size + 1, 2) ** -2.0, density[:, first - 1 :: 2]
+            weights, count = shape[: weights.shape[1]] / weights, weights.shape[1]
+            sizes = (weights * coefficients[:, first::2][:, :count]).sum(axis=1)
+            coefficients[:, first::2] -= np.outer(sizes / (weights @ shape[:count]), shape)
+        return replace(self, coefficients=coefficients)
 
     def to_show(self, lines: Sequence[Line]) -> tuple[Floats, Floats]:
         """Hertz, and the one-sided density in px²/Hz on each axis."""

@@ -154,6 +154,14 @@ class MotionFit:
         error = math.sqrt(spread[0, 0]) / 2
         return replace(self, values=values, evidence=float(evidence), diffusion_error=error)
 
+    def without_kinks(self) -> "MotionFit":
+        """They would be taken for a livelier velocity."""
+        unit = np.pi / self.spectrum.seconds
+        count = min(int(2 * self.pivot / unit), self.spectrum.size)
+        density = self.density(unit * np.arange(1.0, count + 1), self.values)[0]
+        refitted = replace(self, spectrum=self.spectrum.without_kinks(density)).refined()
+        return replace(refitted, evidence=self.evidence)
+
     def least_gain(self) -> float:
         return _LEAST_GAIN * self.bandwidth * self.spectrum.seconds * self.spectrum.dims / 2
 
@@ -195,7 +203,11 @@ def fit_motion(
         if max(fit.evidence for fit in trials) < best.evidence + needed:
             break
         fits = trials
-    return sorted(fits, key=lambda fit: -fit.evidence)
+    best, *others = sorted(fits, key=lambda fit: -fit.evidence)
+    if best.slow is Slow.SMOOTH:
+        yield
+        best = best.without_kinks()
+    return [best, *others]
 
 
 def _plain_wander(spectrum: Spectrum, prior: Prior) -> MotionFit:

@@ -86,8 +86,8 @@ def test_a_wander_learnt_in_the_open_does_not_pin_the_estimate_at_an_edge(seed):
     def steered_then_drifting(t):
         return np.column_stack([-30.0 * (t >= 60), 0.02 * np.maximum(t - 70, 0)])
 
-    run = Scene(2, 1000, 1000, 0, whole_pixels=True).run(100, seed, offset=steered_then_drifting)
+    run = Scene(2, 1000, 1000, 0, whole_pixels=True).run(160, seed, offset=steered_then_drifting)
     tracker = Tracker(SIZE_ONLY, 0.02)
     tracker.mirror.move(60 * SECOND, -30.0, 0.0)
-    rows = tracker.feed(run.events)[3500:]
+    rows = tracker.feed(run.events)[5000:]
     assert np.mean(run.errors(rows)[:, 1] ** 2) < 2 * rows["var_y"].mean()
