@@ -101,14 +101,21 @@ class Lanes:
     def max(self) -> "Lanes":
         return self._reduce(Lanes.at_least)
 
-    def interleave(self, other: "Lanes") -> tuple["Lanes", "Lanes"]:
-        """The two halves of (a₀, b₀, a₁, b₁, ...)."""
+    def exchanged(self, other: "Lanes") -> tuple["Lanes", "Lanes"]:
+        """The front halves of the two side by side, and then their back halves."""
         width = max(self.width, other.width)
         if width == 1:
             return self, other
-        order = [lane + side * width for lane in range(width) for side in (0, 1)]
         first, second = self.widened(width), other.widened(width)
-        return first._shuffle(second, order[:width]), first._shuffle(second, order[width:])
+        front = [lane + side for side in (0, width) for lane in range(width // 2)]
+        back = [lane + width // 2 for lane in front]
+        return first._shuffle(second, front), first._shuffle(second, back)
+
+    def riffled(self) -> "Lanes":
+        """Its front half interleaved with its back half."""
+        half = self.width // 2
+        order = [lane + side for lane in range(half) for side in (0, half)]
+        return self._shuffle(self, order) if order else self
 
     def widened(self, width: int) -> "Lanes":
         if self.width == width:

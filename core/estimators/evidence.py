@@ -23,7 +23,7 @@ class Evidence(NamedTuple):
     pull: Point
     """Σ p e"""
     squares: float
-    """The square of the score that chance would give: for lone events, Σ |p e|²."""
+    """The square of the score that chance would give: for a lone event, its own."""
     spread: float
     """Σ p eᵀS⁻¹e"""
     prior: Point
@@ -48,17 +48,17 @@ def of_event(design: Design, model: Model, place: Point, shift: Point, update: U
     """For an event at `place`, which leaves out the mirror's `shift`."""
     noise, per_odds = 1 / (1 + update[0]), 1 / (update[0] + 1e-300)
     photons, pull_x, pull_y = update[0] * noise, update[1] * noise, update[2] * noise
-    worth, squares = photons * photons, pull_x * pull_x + pull_y * pull_y * (design.dims - 1)
+    worth, score = photons * photons, score_of(design, model, (pull_x, pull_y), photons)
     x, y, spread = place[0] + shift[0], place[1] + shift[1], update[3] * noise
     return Evidence(
         model.t,
         photons,
         worth,
         (pull_x, pull_y),
-        squares,
+        score[0] * score[0] + score[1] * score[1],
         spread,
         (place[0] - update[1] * per_odds, place[1] - update[2] * per_odds),
-        score_of(design, model, (pull_x, pull_y), photons),
+        score,
         photons * spread * (1 / design.dims),
         update[0],
         0.0,

@@ -75,7 +75,7 @@ def branch(design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, 
         signal = innovation.kalman_update(noise, weigh(noise, innovation))
         if design.estimator == "snyder-fishman":
             noise = signal._replace(weight=noise.weight)
-        pairs = [a.interleave(b) for a, b in zip(noise.rows(), signal.rows(), strict=True)]
+        pairs = [a.exchanged(b) for a, b in zip(noise.rows(), signal.rows(), strict=True)]
         for side, rows in enumerate(zip(*pairs, strict=True)):
             children.from_vector(vector, 2).store(side, rows)
         terms = 1.0, innovation.error[0], innovation.error[-1], innovation.squared_distance()
@@ -131,7 +131,7 @@ def _survive(
     for vector in survivors.vectors():
         kept = reduce(*_twins(design, memory, vector))
         weight = (kept.weight * normaliser).at_least(floor)
-        survivors.store(vector, kept._replace(weight=weight).rows())
+        survivors.store(vector, [row.riffled() for row in kept._replace(weight=weight).rows()])
 
 
 @traced(returns=5)

@@ -28,13 +28,14 @@ from .rates import (
     wants_review,
 )
 from .response import Response, check_response
-from .track import Track, add_to_track, mark_leap
+from .track import Track, add_to_entry, close_entry, mark_leap, set_stride
 from .whiteness import Whiteness, add_echo, weigh_echoes, weigh_power
 from .window import (
     PHOTONS_PER_WINDOW,
     WAYPOINTS,
     Sums,
     Waypoints,
+    add_scores,
     add_to_window,
     begin_window,
     squared_jump,
@@ -91,7 +92,7 @@ def read(
     is_steered: bool,
 ) -> bool:
     """True if this has filled the window, which must then be closed or begun again."""
-    lock, window = readers.lock, readers.window
+    lock, window, track = readers.lock, readers.window, readers.track
     if is_steered:
         variance = leading_variance(design, memory)
         check_response(design, model, readers.response, evidence, variance, shift)
@@ -100,8 +101,10 @@ def read(
         _skip_window(readers, evidence.t)
         return False
     add_to_window(window, evidence, exposure)
-    add_to_track(readers.track, evidence, model.t)
-    add_echo(readers.whiteness, evidence)
+    if add_to_entry(track, evidence):
+        add_scores(window.scores, track.open)
+        add_echo(readers.whiteness, track.open, track.stride > 1)
+        close_entry(track, model.t, evidence.prior)
     if window.photons < PHOTONS_PER_WINDOW or lock.cusum >= _CUSUM_TO_HOLD_A_WINDOW:
         return False
     notice_gap(lock, gap)
@@ -165,9 +168,9 @@ def watch_motion(design: Design, model: Model, memory: Floats, readers: Readers)
     if model.modes.count:
         follow_frequencies(model.modes)
         weigh_power(whiteness, model.modes, (model.t - window.began) * 1e-9, count)
-    gain = window.information * leading_variance(design, memory) / model.spot[0]
-    score, chance = (window.score[0], window.score[1]), window.chance / design.dims
-    weigh_echoes(whiteness, score, chance, gain, count)
+    gain = window.scores.information * leading_variance(design, memory) / model.spot[0]
+    set_stride(readers.track, window.photons)
+    weigh_echoes(whiteness, window.scores, design.dims, gain, count)
     readers.lock.calling |= whiteness.is_wanted
 
 

@@ -8,28 +8,33 @@ from typing import Annotated
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..estimators.evidence import Evidence
+from .window import Scores
 
 ENTRIES = 2**16
 # An entry's columns. PRIOR and SCORE are followed by those of the second axis.
 SECONDS, PRIOR, SCORE, INFORMATION, LEAP, COLUMNS = 0, 1, 3, 5, 6, 8
 
-# At least this many, and so about two: enough for lines up to a tenth of the photon rate.
-_PHOTONS_PER_ENTRY = 1.5
-_ENTRIES_OF_A_LEAP = 32
+# Few enough for lines up to a tenth of the photon rate.
+_PHOTONS_PER_ENTRY = 3.0
+_ENTRIES_OF_A_LEAP = 24
 
 
 class Track(Record):
     count: int
     began: int
-    # Sums over the entry that is still open.
-    photons: float
-    score: Annotated[Floats, 2]
-    information: float
+    open: Scores
+    stride: int
+    """The events or blocks to an entry."""
+    left: int
+    counted: int
     entries: Annotated[Floats, (ENTRIES, COLUMNS)]
+
+    def begin(self, t: int) -> None:
+        self.began, self.counted, self.stride, self.left = t, self.count, 1, 1
 
     def since(self, first: int) -> Floats:
         """A copy of those that are left from number `first` on. LEAP is 1 during one, else 0."""
@@ -40,20 +45,32 @@ class Track(Record):
 
 
 @inlined
-def add_to_track(track: Track, evidence: Evidence, t: int) -> None:
-    entries, row = track.entries, np.uint64(track.count) % np.uint64(ENTRIES)
-    photons = track.photons + evidence.photons
-    # Whether the entry is full is too random to branch on.
-    is_full = photons >= _PHOTONS_PER_ENTRY
-    kept = 1.0 - is_full
-    entries[row, SECONDS] = (t - track.began) * 1e-9
+def add_to_entry(track: Track, evidence: Evidence) -> bool:
+    """True if it is full. That goes by events, since photons are too random to branch on."""
+    entry = track.open
+    entry.score[0] += evidence.score[0]
+    entry.score[1] += evidence.score[1]
+    entry.chance += evidence.squares
+    entry.information += evidence.information
+    track.left -= 1
+    return track.left <= 0
+
+
+@inlined
+def close_entry(track: Track, t: int, prior: Point) -> None:
+    entry, entries, row = track.open, track.entries, np.uint64(track.count) % np.uint64(ENTRIES)
+    entries[row, SECONDS], entries[row, INFORMATION] = (t - track.began) * 1e-9, entry.information
     for axis in range(2):
-        score = track.score[axis] + evidence.score[axis]
-        entries[row, PRIOR + axis], entries[row, SCORE + axis] = evidence.prior[axis], score
-        track.score[axis] = kept * score
-    information = entries[row, INFORMATION] = track.information + evidence.information
-    track.photons, track.information = kept * photons, kept * information
-    track.count += is_full
+        entries[row, PRIOR + axis], entries[row, SCORE + axis] = prior[axis], entry.score[axis]
+    entry.score[0] = entry.score[1] = entry.chance = entry.information = 0.0
+    track.count, track.left = track.count + 1, track.stride
+
+
+@inlined
+def set_stride(track: Track, photons: float) -> None:
+    """There have been this many since the last call."""
+    events, track.counted = (track.count - track.counted) * track.stride, track.count
+    track.stride = min(int(_PHOTONS_PER_ENTRY * events / photons + 0.5), 4 * track.stride + 4) or 1
 
 
 @inlined

@@ -8,16 +8,15 @@ of these has a CUSUM, which chance takes to its alarm about once in a hundred mi
 import math
 from typing import Annotated
 
-from ..arrays import Floats, Point
+from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.records import Record
-from ..estimators.evidence import Evidence
 from ..model.modes import Modes, power_of
+from .window import Scores
 
 ALARM = 13.0
 """In nats."""
 
-_QUICK_PHOTONS = 3.0
 # What is tested for: a window's quick echo of this many standard errors, and this share of the
 # mean innovation over half the filter's memory.
 _QUICK_ECHO, _SLOW_ECHO, _SLOW_HASTE = 0.4, 0.5, 2.0
@@ -29,12 +28,12 @@ _QUICK, _SLOW, _FADING, _CUSUMS = 0, 2, 4, 5
 
 
 class Whiteness(Record):
-    quick: Annotated[Floats, 2]
+    last: Annotated[Floats, 2]
     slow: Annotated[Floats, 2]
-    """Recent scores, summed with a short memory and with the filter's."""
+    """The last entry's score, and the recent ones summed with half the filter's memory."""
     echo: float
     echo_power: float
-    """Sums over a window, of each score times `quick` and of the square of that."""
+    """Sums over a window, of each entry's echo and of its square."""
     usual_power: float
     cusums: Annotated[Floats, _CUSUMS]
     calm_at: Annotated[Floats, _CUSUMS]
@@ -46,22 +45,19 @@ class Whiteness(Record):
 
 
 @inlined
-def add_echo(whiteness: Whiteness, evidence: Evidence) -> None:
-    quick, kept = whiteness.quick, max(1 - evidence.photons * (1 / _QUICK_PHOTONS), 0.0)
-    echo = evidence.score[0] * quick[0] + evidence.score[1] * quick[1]
+def add_echo(whiteness: Whiteness, entry: Scores, has_parts: bool) -> None:
+    """The products of each of its events' scores with those before, in it and in the last entry."""
+    (x, y), last = (entry.score[0], entry.score[1]), whiteness.last
+    echo = x * last[0] + y * last[1] + 0.5 * has_parts * (x * x + y * y - entry.chance)
     whiteness.echo += echo
     whiteness.echo_power += echo * echo
-    quick[0], quick[1] = kept * quick[0] + evidence.score[0], kept * quick[1] + evidence.score[1]
+    last[0], last[1] = x, y
 
 
 @inlined
-def weigh_echoes(
-    whiteness: Whiteness, score: Point, chance: float, gain: float, count: int
-) -> None:
-    """Take in a window's `score`, of variance `chance` on each axis.
-
-    `gain` is the share of the filter's memory that the window spans.
-    """
+def weigh_echoes(whiteness: Whiteness, scores: Scores, dims: int, gain: float, count: int) -> None:
+    """Take in a window, which spans this share of the filter's memory."""
+    score, chance = scores.score, scores.chance / dims
     slow, gain = whiteness.slow, min(_SLOW_HASTE * gain, 0.5)
     # Scaled by its own window's power, the echo would lean to the negative.
     usual_power = max(whiteness.usual_power, whiteness.echo_power / _LARGEST_RISE)

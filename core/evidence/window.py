@@ -24,12 +24,18 @@ WAYPOINTS = 160
 _JUMP_ON_A_LINE, _JUMP_ON_A_PLANE = 20.0, 12.0
 
 
-class Sums(Record):
-    photons: float
+class Scores(Record):
+    """Sums of `Evidence`."""
+
     score: Annotated[Floats, 2]
     chance: float
     """The square of the score that chance would give."""
     information: float
+
+
+class Sums(Record):
+    photons: float
+    scores: Scores
     spread: float
     exposure: float
     began: int
@@ -49,10 +55,6 @@ class Sums(Record):
 @inlined
 def add_to_window(window: Sums, evidence: Evidence, exposure: float) -> None:
     window.photons += evidence.photons
-    window.score[0] += evidence.score[0]
-    window.score[1] += evidence.score[1]
-    window.chance += evidence.squares
-    window.information += evidence.information
     window.spread += evidence.spread
     window.exposure += exposure
 
@@ -60,8 +62,19 @@ def add_to_window(window: Sums, evidence: Evidence, exposure: float) -> None:
 @inlined
 def begin_window(window: Sums, t: int) -> None:
     window.began, window.surround = t, 0
-    window.photons = window.exposure = window.spread = window.information = 0.0
-    window.score[0] = window.score[1] = window.chance = 0.0
+    window.photons = window.exposure = window.spread = 0.0
+    scores = window.scores
+    scores.score[0] = scores.score[1] = scores.chance = scores.information = 0.0
+
+
+@inlined
+def add_scores(scores: Scores, more: Scores) -> None:
+    scores.score[0], scores.score[1] = (
+        scores.score[0] + more.score[0],
+        scores.score[1] + more.score[1],
+    )
+    scores.chance += more.chance
+    scores.information += more.information
 
 
 @inlined
@@ -70,6 +83,6 @@ def squared_jump(window: Sums, dims: int) -> float:
 
     A filter that has seen a still spot for hours would otherwise take as long to follow.
     """
-    drift = window.score[0] ** 2 + window.score[1] ** 2
+    drift = window.scores.score[0] ** 2 + window.scores.score[1] ** 2
     threshold = _JUMP_ON_A_LINE if dims == 1 else _JUMP_ON_A_PLANE
-    return drift / window.photons**2 if drift > threshold * window.chance else 0.0
+    return drift / window.photons**2 if drift > threshold * window.scores.chance else 0.0

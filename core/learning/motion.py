@@ -23,7 +23,7 @@ from .spectrum import Spectrum
 from .whittle import SAME_LINE, MotionFit, Prior, Slow, fit_motion
 
 # In entries of the track.
-_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 48, 256, 2048, 2**23
+_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 64, 192, 1536, 2**22
 _GROWTH_WHILE_YOUNG, _GROWTH = 0.3, 1.0
 _CYCLES_TO_KEEP = 30
 # Standard errors of ln(diffusion): with nothing known, and the range of a hint's.
@@ -59,7 +59,8 @@ class MotionLearner:
     def begin(self, t: int) -> None:
         """A lock begins, with the slow motion of the bank's scene."""
         bank, whiteness = self._bank, self._whiteness
-        self._track.began, whiteness.is_wanted = t, False
+        self._track.begin(t)
+        whiteness.is_wanted = False
         self._first = self._since = int(self._track.count)
         whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
         self._hint = None

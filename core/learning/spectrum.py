@@ -50,7 +50,8 @@ class Spectrum:
             return None
         times, seconds = entries[:, SECONDS] - entries[0, SECONDS], float(gaps.sum())
         lit = np.minimum(gaps, _LONGEST_GAP * np.median(gaps[gaps > 0])).sum() / seconds
-        slots = np.minimum((times * (bins / seconds)).astype(int), bins - 1)
+        # An entry's time is that of the last of its photons.
+        slots = ((times - np.append(0, gaps) / 3) * (bins / seconds)).astype(int)
         middles, is_leap = (np.arange(bins) + 0.5) * (seconds / bins), entries[:, LEAP]
         information = entries[:, INFORMATION].sum() / (bins * lit) + 1e-300
         coefficients, mean = np.zeros((2, bins)), [0.0, 0.0]
@@ -58,7 +59,10 @@ class Spectrum:
             priors = entries[:, PRIOR + axis]
             leapt = np.cumsum(np.diff(priors, prepend=priors[0]) * is_leap)
             path = np.interp(middles, times, priors + leapt[-1] - leapt)
-            path += np.bincount(slots, entries[:, SCORE + axis] * (1 - is_leap)) / information
+            path += (
+                np.bincount(slots, entries[:, SCORE + axis] * (1 - is_leap), bins)[:bins]
+                / information
+            )
             mean[axis] = float(path.mean())
             coefficients[axis:] = _cosine_transform(path - mean[axis])
         return cls(seconds, dims, (mean[0], mean[1]), coefficients * (seconds / bins / lit) ** 0.5)

@@ -13,9 +13,10 @@ TABLE_DIGITS = 256
 class Design(Static):
     """The bank's memory is one float64 array in parts.
 
-    - children: the 2^depth hypotheses after the newest event. Bit 0 of a hypothesis's index is
-      its verdict on that event (1 for signal), and the top bit its verdict on the oldest.
-    - survivors: the half that is left after pruning, ready for the next event.
+    - children: the 2^depth hypotheses after the newest event. The front half of each vector calls
+      that event noise. The top bit of an index is its verdict on the oldest (1 for signal).
+    - survivors: the half that is left after pruning, ready for the next event. Bit 0 is the verdict
+      on the newest. Sorting the lanes only now takes half as many shuffles.
     - propagator, table: for the `linear` model, (A, Q) over the present gap and over fixed gaps.
     - recent: for `reinit`, the last events, each as the estimate before it, its gap, x and y, and
       what the modes added over that gap.

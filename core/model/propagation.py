@@ -77,12 +77,11 @@ def _with_modes(design: Design, model: Model, step: Step, gap: int) -> Step:
 def _phi_functions(u: float) -> tuple[float, float, float, float]:
     """e⁻ᵘ and φₖ = (1/(k−1)! − φₖ₋₁) / u, in which the closed forms do not cancel as u → 0."""
     if u < _SERIES_BELOW:
-        # Each has its own series, in pairs, because the update cannot start until they end.
+        # Each has its own series, in pairs, so that none waits for another.
         u2 = u * u
         tail = (1 / 24 - u * (1 / 120)) + u2 * (1 / 720 - u * (1 / 5040))
         phi1 = (1 - u / 2) + u2 * (1 / 6 - u * (1 / 24)) + u2 * u2 * (1 / 120 - u * (1 / 720))
-        decay = (1 - u) + u2 * (1 / 2 - u * (1 / 6)) + u2 * u2 * tail
-        return decay, phi1, (1 / 2 - u * (1 / 6)) + u2 * tail, 1 / 6 - u * tail
+        return 1 - u * phi1, phi1, (1 / 2 - u * (1 / 6)) + u2 * tail, 1 / 6 - u * tail
     decay = math.exp(-u)
     phi1 = (1 - decay) / u
     phi2 = (1 - phi1) / u
