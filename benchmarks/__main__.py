@@ -16,6 +16,7 @@ NAMES = (
     "service_costs",
     "locking",
     "unaided",
+    "vibration",
     "healthy_loop",
     "faulty_loop",
     "batches",

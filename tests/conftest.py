@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+RECORDINGS = Path(os.environ.get("PHOTONLOCK_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -11,8 +13,6 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of real recordings, which are not part of the repository."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("PHOTONLOCK_TEST_DATA", default))
-    if not folder.is_dir():
+    if not RECORDINGS.is_dir():
         pytest.skip("no real recordings: set PHOTONLOCK_TEST_DATA to their folder")
-    return folder
+    return RECORDINGS

@@ -169,7 +169,7 @@ def watch_motion(design: Design, model: Model, memory: Floats, readers: Readers)
         follow_frequencies(model.modes)
         weigh_power(whiteness, model.modes, (model.t - window.began) * 1e-9, count)
     gain = window.scores.information * leading_variance(design, memory) / model.spot[0]
-    set_stride(readers.track, window.photons)
+    set_stride(readers.track, window.photons, window.age)
     weigh_echoes(whiteness, window.scores, design.dims, gain, count)
     readers.lock.calling |= whiteness.is_wanted
 

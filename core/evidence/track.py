@@ -20,6 +20,8 @@ SECONDS, PRIOR, SCORE, INFORMATION, LEAP, COLUMNS = 0, 1, 3, 5, 6, 8
 
 # Few enough for lines up to a tenth of the photon rate.
 _PHOTONS_PER_ENTRY = 3.0
+# A filter that remembers only a few photons needs finer ones, while there are few to learn from.
+_PHOTONS_PER_YOUNG_ENTRY, _YOUNG_PHOTONS = 1.6, 8192
 _ENTRIES_OF_A_LEAP = 24
 
 
@@ -33,8 +35,8 @@ class Track(Record):
     counted: int
     entries: Annotated[Floats, (ENTRIES, COLUMNS)]
 
-    def begin(self, t: int) -> None:
-        self.began, self.counted, self.stride, self.left = t, self.count, 1, 1
+    def begin(self, t: int, stride: int) -> None:
+        self.began, self.counted, self.stride, self.left = t, self.count, stride, stride
 
     def since(self, first: int) -> Floats:
         """A copy of those that are left from number `first` on. LEAP is 1 during one, else 0."""
@@ -67,10 +69,11 @@ def close_entry(track: Track, t: int, prior: Point) -> None:
 
 
 @inlined
-def set_stride(track: Track, photons: float) -> None:
-    """There have been this many since the last call."""
+def set_stride(track: Track, photons: float, age: float) -> None:
+    """There have been this many since the last call, and `age` in the whole lock."""
+    wanted = _PHOTONS_PER_ENTRY if age > _YOUNG_PHOTONS else _PHOTONS_PER_YOUNG_ENTRY
     events, track.counted = (track.count - track.counted) * track.stride, track.count
-    track.stride = min(int(_PHOTONS_PER_ENTRY * events / photons + 0.5), 4 * track.stride + 4) or 1
+    track.stride = min(int(wanted * events / photons + 0.5), 16 * track.stride) or 1
 
 
 @inlined

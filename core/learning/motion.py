@@ -59,7 +59,7 @@ class MotionLearner:
     def begin(self, t: int) -> None:
         """A lock begins, with the slow motion of the bank's scene."""
         bank, whiteness = self._bank, self._whiteness
-        self._track.begin(t)
+        self._track.begin(t, 1 if self._settings.tracker.block > 1 else 4)
         whiteness.is_wanted = False
         self._first = self._since = int(self._track.count)
         whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
@@ -136,9 +136,6 @@ class MotionLearner:
         weights = np.exp([fit.evidence - fits[0].evidence for fit in wanders])
         values = [(fit.dynamics.diffusion, fit.dynamics.relaxation) for fit in wanders]
         diffusion, relaxation = np.average(values, 0, weights).tolist()
-        # Too much drags a free spot back, so its bias and one standard error are taken off.
-        seconds = fits[0].spectrum.seconds
-        relaxation = max(relaxation - 1 / seconds - math.sqrt(relaxation / seconds), 0.0)
         loosest = self._bank.scene.liveliest() if self._bank.design.dims == 2 else math.inf
         return replace(dynamics, diffusion=min(diffusion * margin, loosest), relaxation=relaxation)
 

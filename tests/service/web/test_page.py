@@ -182,3 +182,17 @@ def test_it_says_why_a_sender_shows_nothing_until_that_is_mended(page):
         expect(page.locator("#notices li")).to_contain_text("wrong byte order")
         link.sendto(packet(events, len(events)), service.source_address)
         expect(page.locator("#notices li")).to_have_count(0)
+
+
+def test_it_shows_the_spectrum_and_names_a_line(page, errors):
+    pump = {"simulation": {"lines": [[47, 0.8, 0.002]], "diffusion": 1, "signal_rate": 5000}}
+    with serving(*flags(pump)) as service:
+        page.goto(service.url)
+        expect(page.locator("#lines")).to_have_text(re.compile(r"^4[67][.\d]* Hz, [.\d]+ px$"))
+        inked = """() => {
+            const canvas = document.getElementById("spectrum-plot");
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            return data.filter(Boolean).length;
+        }"""
+        eventually(lambda: page.evaluate(inked) > 5000)
+        assert errors == []
