@@ -48,7 +48,10 @@ def measure() -> Iterator[Row]:
         linear = partial(beams.best_linear_error, KECK)
         yield from _named("Keck", keck, linear, "the best linear filter's", 1.04)
     steady = np.array([_error(HUM.run(60, seed)) for seed in _SEEDS])
-    changing = {"drifts by 2% a minute": {"drift": 0.02 / 60}, "starts at 20 s": {"during": (20, 60)}}
+    changing = {
+        "drifts by 2% a minute": {"drift": 0.02 / 60},
+        "starts at 20 s": {"during": (20, 60)},
+    }
     for what, change in changing.items():
         errors = [_error(HUM.but(**change).run(60, seed)) for seed in _SEEDS]
         yield at_most(f"a hum that {what}", np.median(errors / steady), 1.2, "the steady one's")
@@ -89,7 +92,11 @@ def _error(run: Run) -> float:
 
 def _centroid_error(run: Run, times: Any) -> float:
     events, truth = run.events, run.truth(times)
-    given = run.path[0], events["t"] * 1e-9, np.column_stack([events["x"], events["y"]]).astype(float)
+    given = (
+        run.path[0],
+        events["t"] * 1e-9,
+        np.column_stack([events["x"], events["y"]]).astype(float),
+    )
     tracks = (running_centroid(*given, times * 1e-9, *tuning) for tuning in running_tunings(2.0))
     return min(np.sqrt(np.mean((track - truth) ** 2)) for track in tracks)
 

@@ -24,14 +24,17 @@ from .given import with_given_relaxation
 from .likelihood import Likelihood, Pass
 
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
-BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION = range(6)
+BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)
 
-_PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5])
+_PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
 _DIFFERENCE = 0.02
 _LONGEST_STEP = 0.8
 _CONVERGED = 0.3
 _NARROWEST = 0.3
 _COST_OF_LOOSENESS = 30.0
+_PHOTONS_TO_LEARN_RELAXATION = 150
+# Fitted about its own mean, a free random walk seems to relax a few times in any window.
+_SPURIOUS_RELAXATIONS = 3.5
 
 Result = TypeVar("Result")
 
@@ -48,8 +51,12 @@ class Fit:
 
     @property
     def cautious_scene(self) -> Scene:
-        margin = caution(self.errors[DIFFUSION]) if math.isfinite(self.errors[DIFFUSION]) else 1.0
-        return replace(self.scene, diffusion=self.scene.diffusion * margin)
+        scene, is_fitted = self.scene, np.isfinite(self.errors)
+        margin = caution(self.errors[DIFFUSION]) if is_fitted[DIFFUSION] else 1.0
+        relaxation = (
+            scene.relaxation - is_fitted[RELAXATION] * _SPURIOUS_RELAXATIONS / self.excerpt.seconds
+        )
+        return replace(scene, diffusion=scene.diffusion * margin, relaxation=max(relaxation, 0.0))
 
 
 def caution(error: float) -> float:
@@ -111,6 +118,7 @@ class Fitter:
         start_variance: float,
         iterations: int = 8,
         hopeless_below: float = -math.inf,
+        may_relax: bool = False,
     ) -> Generator[None, None, Fit]:
         """Yields before each pass over the excerpt, so that the work can be spread out.
 
@@ -118,14 +126,16 @@ class Fitter:
         """
         self._notice_pixels(excerpt)
         free = self._free_parameters(self._is_cornered(excerpt, guess))
+        if may_relax and guess.signal_rate * excerpt.seconds > _PHOTONS_TO_LEARN_RELAXATION:
+            free, guess = [*free, RELAXATION], replace(guess, centre=excerpt.middle)
         values = self._encode(guess, excerpt)
         values[TILT] *= TILT in free
-        middles, precision = self._prior_middles(values), 1 / self._spreads[free] ** 2
+        middles, precision = self._prior_middles(values, excerpt), 1 / self._spreads[free] ** 2
         null = len(excerpt.events) * (math.log(len(excerpt.events) / excerpt.volume) - 1)
 
         def run(values: Floats) -> Generator[None, None, Pass]:
             yield
-            scene = self._decode(values, guess)
+            scene = self._decode(values, free, guess)
             result = self._likelihood(excerpt, scene, start_variance)
             return replace(result, log_likelihood=result.log_likelihood - self._recklessness(scene))
 
@@ -160,7 +170,7 @@ class Fitter:
             hopeless = iteration > 0 and best.log_likelihood - null < hopeless_below
             if hopeless or posterior(values, best) - before < _CONVERGED:
                 break
-        scene = self._decode(values, guess)
+        scene = self._decode(values, free, guess)
         if TILT in free and self._is_cornered(excerpt, scene):
             return (
                 yield from self.steps(excerpt, scene, start_variance, iterations, hopeless_below)
@@ -213,25 +223,28 @@ class Fitter:
                 across / width,
                 1.0,
                 max(scene.diffusion, 1e-6 * usual),
+                max(scene.relaxation, 1.4 * _SPURIOUS_RELAXATIONS / excerpt.seconds),
             ]
         )
         if self._settings.detector.dims == 2:
             values[TILT] = math.atanh(scene.spot[0, 1] / (across * down))
         return values
 
-    def _prior_middles(self, guess: Floats) -> Floats:
+    def _prior_middles(self, guess: Floats, excerpt: Excerpt) -> Floats:
         middles = guess.copy()
         if self._settings.spot.shape is None:
             middles[[STRETCH, TILT]] = 0.0
         if self.learns_diffusion:
             width, rate = np.exp(guess[[WIDTH, RATE]])
             middles[DIFFUSION] = math.log(usual_diffusion(self._settings.motion.model, width, rate))
+        middles[RELAXATION] = math.log(_SPURIOUS_RELAXATIONS / excerpt.seconds)
         return middles
 
-    def _decode(self, values: Floats, guess: Scene) -> Scene:
-        background, rate, width, stretch, _, diffusion = np.exp(values).tolist()
+    def _decode(self, values: Floats, free: list[int], guess: Scene) -> Scene:
+        background, rate, width, stretch, _, diffusion, relaxation = np.exp(values).tolist()
+        relaxation = relaxation if RELAXATION in free else guess.relaxation
         across, down = width * stretch, width / stretch
         tilted = 0.999 * math.tanh(values[TILT]) * across * down
         spot = np.array([[across**2, tilted], [tilted, down**2]])
-        scene = Scene(rate, background, spot, diffusion, guess.relaxation, guess.centre)
+        scene = Scene(rate, background, spot, diffusion, relaxation, guess.centre)
         return with_given_relaxation(scene, self._settings)

@@ -28,7 +28,7 @@ PHOTONS_PER_FIT = 4096
 
 _PHOTONS_AFTER_A_CHANGE = 768
 _SHORTEST_CALM = 2 * PHOTONS_PER_WINDOW
-_GROWTH = 0.7
+_GROWTH, _GROWTH_IF_LOOSE = 2.0, 0.25
 _REACH_IN_WIDTHS = 6.0
 # Over fewer ticks of a coarse clock, a span is too short by a good part of itself.
 _TICKS_TO_SHOW_A_RATE = 20
@@ -115,12 +115,15 @@ class Learner:
             self.fitter.follow(self._bank.model.modes)
             iterations = 4 if alarmed or steady < PHOTONS_PER_FIT else 2
             fit = yield from self.fitter.steps(
-                excerpt, self.seen_scene(), self._width() ** 2, iterations
+                excerpt,
+                self.seen_scene(),
+                self._width() ** 2,
+                iterations,
+                may_relax=self.motion.takes_hints and bool(self._bank.model.learns_relaxation),
             )
         scene = self.seen_scene()
-        if fit is not None and fit.evidence > 0 and self._is_a_spot(fit):
+        if fit := fit if fit and fit.evidence > 0 and self._is_a_spot(fit) else None:
             self.contradictions.check(fit, scene.signal_rate, background_rate)
-            self.motion.take_hint(fit)
             widening = np.trace(with_given(fit.scene, self._settings).spot) / np.trace(scene.spot)
             changed = alarmed and abs(math.log(widening)) / 2 > 3 * fit.errors[WIDTH]
             if changed or was_misled or not alarmed:
@@ -131,6 +134,8 @@ class Learner:
         if changed:
             self._steady_since = age - photons
         self._put_in_force(scene, due_at if alarmed and not changed else None)
+        if fit is not None and (changed or not alarmed):
+            self.motion.take_hint(fit)
         if was_misled:
             self._catch_up(scene)
 
@@ -177,5 +182,6 @@ class Learner:
         self._review.alarms_from = self._window.age + self._calm
         steady = self._window.age - self._steady_since
         # A fit of full length is as good as any later one, and a change raises an alarm.
-        wait = _GROWTH * steady if steady < PHOTONS_PER_FIT else self._longest_interval
+        growth = _GROWTH_IF_LOOSE if self.motion.is_loose else _GROWTH
+        wait = growth * steady if steady < PHOTONS_PER_FIT else self._longest_interval
         self._review.due = review_at or self._window.age + wait

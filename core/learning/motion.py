@@ -16,20 +16,24 @@ from ..evidence.readers import Readers
 from ..evidence.track import ENTRIES, SECONDS
 from ..evidence.whiteness import ALARM
 from ..model.dynamics import Dynamics, Line
+from ..model.scene import Scene
 from ..settings import Settings
 from .fit import DIFFUSION, Fit, caution, usual_diffusion
 from .given import given_dynamics
 from .spectrum import Spectrum
-from .whittle import SAME_LINE, MotionFit, Prior, Slow, fit_motion
+from .whittle import SAME_LINE, MotionFit, Slow, fit_motion
 
 # In entries of the track.
-_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 64, 192, 1536, 2**22
+_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 26, 192, 1536, 2**22
 _GROWTH_WHILE_YOUNG, _GROWTH = 0.3, 1.0
 _CYCLES_TO_KEEP = 30
-# Standard errors of ln(diffusion): with nothing known, and the range of a hint's.
-_UNKNOWN, _SUREST_HINT, _VAGUEST_HINT = 1.5, 0.25, 0.9
-# A motion that gives no hint is slighter than the usual one.
+_ENTRIES_OF_HINTS = 3072
+# As a share of the spot's width, the error above which a filter is loose.
+_LOOSE = 0.4
+# A motion that leaves it tight is slighter than the usual one.
 _SLIGHT = 0.3
+# A free wander seems to relax this often in any stretch. That would drag the estimate back.
+_SPURIOUS_RELAXATIONS = 1.0
 
 
 class MotionLearner:
@@ -42,7 +46,7 @@ class MotionLearner:
         self._track, self._whiteness = readers.track, readers.whiteness
         self._first = self._since = 0
         """Entries of the track: this lock's first, and the first since the motion last changed."""
-        self._hint: Prior | None = None
+        self.is_loose = False
         motion, is_bare = settings.motion, settings.tracker.bare
         is_open = motion.model != "linear" and not is_bare
         self._learns_slow = is_open and motion.diffusion is None
@@ -63,18 +67,37 @@ class MotionLearner:
         whiteness.is_wanted = False
         self._first = self._since = int(self._track.count)
         whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
-        self._hint = None
+        self.is_loose = False
         self.diffusion_error = math.inf if self._learns_slow else 0.0
-        scene, is_smooth = bank.scene, bank.design.is_velocity
-        self._put_in_force(Dynamics(scene.diffusion, scene.relaxation, scene.centre, is_smooth))
+        self._put_in_force(self._dynamics_in(bank.scene))
         learns = self._learns_slow or self._finds_lines
         whiteness.due = self._since + _FIRST_FIT if learns else math.inf
         whiteness.alarms_from[:] = whiteness.due + _AFTER_A_CHANGE
 
+    @property
+    def takes_hints(self) -> bool:
+        is_young = self._track.count - self._first < _ENTRIES_OF_HINTS
+        return self._learns_slow and is_young and not self._bank.model.modes.count
+
     def take_hint(self, fit: Fit) -> None:
-        """A fit of the light finds a diffusion on its way, which is the better one in dim light."""
-        hint = Prior(fit.scene.diffusion, max(fit.errors[DIFFUSION], _SUREST_HINT))
-        self._hint = None if self._bank.model.modes.count or hint.error > _VAGUEST_HINT else hint
+        """A fit of the light finds a motion on its way, by running the bank itself.
+
+        That is the better one for a young lock whose error nears the spot's width. There the track
+        leans towards whatever motion was in force.
+        """
+        scene = fit.cautious_scene
+        variance = fit.run.moments[1 + self._bank.design.states]
+        self.is_loose = (
+            self.takes_hints and variance > (_LOOSE * scene.width(self._bank.design.dims)) ** 2
+        )
+        if self.is_loose:
+            self.diffusion_error = float(fit.errors[DIFFUSION])
+            self._put_in_force(self._dynamics_in(scene))
+
+    def _dynamics_in(self, scene: Scene) -> Dynamics:
+        return Dynamics(
+            scene.diffusion, scene.relaxation, scene.centre, self._bank.design.is_velocity
+        )
 
     def refresh(self) -> None:
         """Call when the light has changed."""
@@ -87,11 +110,8 @@ class MotionLearner:
     def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
         bank = self._bank
         width, rate = math.sqrt(bank.model.spot[0]), float(bank.model.seen_rate)
-        prior = Prior(_SLIGHT * usual_diffusion("wander", width, rate), _UNKNOWN)
-        is_plain = not (bank.model.modes.count or bank.design.is_velocity)
-        if self._hint is not None and is_plain and spectrum.size < 2 * _YOUNG:
-            prior = self._hint
-        return fit_motion(spectrum, self._kinds, prior, bank.dynamics.lines, self._finds_lines)
+        usual = _SLIGHT * usual_diffusion("wander", width, rate)
+        return fit_motion(spectrum, self._kinds, usual, bank.dynamics.lines, self._finds_lines)
 
     def review(self) -> Iterator[None]:
         """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
@@ -99,7 +119,7 @@ class MotionLearner:
         alarms_from = whiteness.alarms_from.copy()
         if (is_alarmed := (whiteness.cusums > ALARM) & (count >= alarms_from)).any():
             changed_at = min(int(whiteness.calm_at[is_alarmed].max()), count - self._shortest())
-            self._since, self._hint = max(self._since, changed_at), None
+            self._since, self.is_loose = max(self._since, changed_at), False
             # Half is kept, so that a misfit that lasts calls ever more rarely.
             whiteness.cusums[is_alarmed], alarms_from[is_alarmed] = (
                 ALARM / 2,
@@ -112,8 +132,15 @@ class MotionLearner:
         whiteness = self._whiteness
         if spectrum := Spectrum.of(self._track.since(self._since), self._bank.design.dims):
             fits = yield from self.fit(spectrum)
-            self.diffusion_error = fits[0].diffusion_error * self._learns_slow
-            self._put_in_force(self._followed(self.dynamics_of(fits)))
+            dynamics = self._followed(self.dynamics_of(fits))
+            self.is_loose &= (
+                self.takes_hints
+                and not dynamics.lines
+                and dynamics.is_smooth == self._bank.design.is_velocity
+            )
+            if not self.is_loose:
+                self.diffusion_error = fits[0].diffusion_error * self._learns_slow
+                self._put_in_force(dynamics)
         steady = count - self._since
         growth = _GROWTH_WHILE_YOUNG if steady < _YOUNG else _GROWTH
         whiteness.due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
@@ -136,6 +163,7 @@ class MotionLearner:
         weights = np.exp([fit.evidence - fits[0].evidence for fit in wanders])
         values = [(fit.dynamics.diffusion, fit.dynamics.relaxation) for fit in wanders]
         diffusion, relaxation = np.average(values, 0, weights).tolist()
+        relaxation = max(relaxation - _SPURIOUS_RELAXATIONS / fits[0].spectrum.seconds, 0.0)
         loosest = self._bank.scene.liveliest() if self._bank.design.dims == 2 else math.inf
         return replace(dynamics, diffusion=min(diffusion * margin, loosest), relaxation=relaxation)
 

@@ -8,7 +8,6 @@ import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,21 +21,14 @@ class Slow(Enum):
     """The powers of ω² and of ω² + corner² by which its density falls, and its cost in nats."""
 
     FREE = 1, 0, 0.0
-    RELAXING = 0, 1, 0.0
+    RELAXING = 0, 1, -1.0
     SMOOTH = 1, 1, 5.0
-
-
-class Prior(NamedTuple):
-    """A wander's diffusion, and the standard error of its logarithm."""
-
-    diffusion: float
-    error: float
 
 
 # The parameters. All but a line's place are logarithms, and _FLOOR and _POWER have two axes.
 _FLOOR, _LEVEL, _CORNER, _LINES = 0, 2, 3, 4
 _PLACE, _WIDTH, _POWER, _PER_LINE = 0, 1, 2, 4
-_FLOOR_SPREAD, _CORNER_SPREAD, _LINE_SPREADS = 10.0, 2.0, [math.inf, 2.0, 4.0, 4.0]
+_SPREADS, _LINE_SPREADS = [10.0, 10.0, 3.0, 2.0], [math.inf, 2.0, 4.0, 4.0]
 _USUAL_DAMPING, _MOST_DAMPING = 0.003, 0.1
 _ITERATIONS, _LONGEST_STEP, _CONVERGED = 25, 2.0, 0.2
 # In nats. Chance makes a peak of the first size in about one spectrum in a million.
@@ -57,7 +49,6 @@ class MotionFit:
     values: Floats
     middles: Floats
     """Of the priors."""
-    level_spread: float
     evidence: float = -math.inf
     diffusion_error: float = math.inf
     """The standard error of ln(diffusion)."""
@@ -118,8 +109,7 @@ class MotionFit:
     def refined(self) -> "MotionFit":
         """By Fisher's scoring with Levenberg's restraint, and with Laplace's evidence."""
         bands, values = self.spectrum.bands(self.places), self.values
-        spreads = [_FLOOR_SPREAD, _FLOOR_SPREAD, self.level_spread, _CORNER_SPREAD]
-        precision = np.array(spreads + _LINE_SPREADS * len(self.places)) ** -2.0
+        precision = np.array(_SPREADS + _LINE_SPREADS * len(self.places)) ** -2.0
         places, widths = (slice(_LINES + at, None, _PER_LINE) for at in (_PLACE, _WIDTH))
 
         def weigh(values: Floats) -> tuple[float, Floats, Floats]:
@@ -167,14 +157,14 @@ class MotionFit:
 
 
 def fit_motion(
-    spectrum: Spectrum, kinds: Sequence[Slow], prior: Prior, known: Sequence[Line], finds: bool
+    spectrum: Spectrum, kinds: Sequence[Slow], usual: float, known: Sequence[Line], finds: bool
 ) -> Generator[None, None, list[MotionFit]]:
     """A fit for each of `kinds`, the most probable first. It yields between its steps.
 
-    The `known` lines are all that there are, unless it `finds` them. Then they only need less
-    evidence than new ones.
+    `usual` is a wander's diffusion before anything is known. The `known` lines are all that there
+    are, unless it `finds` them. Then they only need less evidence than new ones.
     """
-    wander = _plain_wander(spectrum, prior)
+    wander = _plain_wander(spectrum, usual)
     for line in () if finds else known:
         wander = wander.with_line(line.pole.imag, -line.pole.real, np.square(line.rms) + 1e-12)
     fits, wander = [], wander.refined()
@@ -184,7 +174,8 @@ def fit_motion(
         values, middles = wander.values.copy(), wander.middles.copy()
         values[_CORNER] = middles[_CORNER] = math.log(pivot / 4)
         if kind is Slow.RELAXING:
-            middles[_CORNER] = math.log(pivot / spectrum.seconds) / 2
+            # Midway between the slowest that could show, and the quickest that is worth following.
+            middles[_CORNER] = math.log(math.sqrt(spectrum.size / 4) / spectrum.seconds)
         fits.append(
             replace(wander, slow=kind, pivot=pivot, values=values, middles=middles).refined()
         )
@@ -210,16 +201,16 @@ def fit_motion(
     return [best, *others]
 
 
-def _plain_wander(spectrum: Spectrum, prior: Prior) -> MotionFit:
+def _plain_wander(spectrum: Spectrum, usual: float) -> MotionFit:
     """The best of a coarse grid of diffusions."""
     bands, size = spectrum.bands(np.zeros(0)), spectrum.size
     floor = spectrum.between(np.array([size // 2]), np.array([size])).power
-    levels = prior.diffusion**2 * np.geomspace(1e-10, 1e4, 29)
+    levels = usual**2 * np.geomspace(1e-10, 1e4, 29)
     totals = floor + levels[:, None, None] / bands.turns**2
     misfits = (bands.counts * (bands.power / totals + np.log(totals))).sum(axis=(1, 2))
     values = np.log(np.append(floor, [levels[int(misfits.argmin())], 1.0]))
-    middles = np.log([*floor[:, 0], prior.diffusion**2, 1.0])
-    return MotionFit(spectrum, Slow.FREE, 1.0, values, middles, 2 * prior.error)
+    middles = np.log([*floor[:, 0], usual**2, 1.0])
+    return MotionFit(spectrum, Slow.FREE, 1.0, values, middles)
 
 
 def _peaks(spectrum: Spectrum, floor: Floats) -> Bands:

@@ -69,7 +69,13 @@ def scraped(tmp_path):
     settings, log = tmp_path / "prometheus.yml", tmp_path / "log"
     command += [f"--config.file={settings}", f"--storage.tsdb.path={tmp_path / 'data'}"]
     with (
-        serving("-c", DEPLOY / "photonlock.toml", env={"PHOTONLOCK_TOKEN": "secret"}) as service,
+        serving(
+            "-c",
+            DEPLOY / "photonlock.toml",
+            "--set",
+            "motion.lines=[[50, 1, 0.001]]",
+            env={"PHOTONLOCK_TOKEN": "secret"},
+        ) as service,
         log.open("w") as output,
     ):
         # Two names for one service stand for two trackers.
