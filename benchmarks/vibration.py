@@ -1,9 +1,9 @@
 """Beams that vibrate or sweep, given only the detector's size.
 
 Unless a row says otherwise: 64×64 whole pixels, σ = 2 px, 2,000 signal and 4,000 background
-events/s, and a wander of 1 px/√s with τ = 2 s. Errors are RMS per axis over the second half of 60 s,
-as the median of five seeds. The *told* filter is one Kalman filter over every mode, with the true
-values. The *centroid* is a running mean within a window, with the best of 216 gains and radii.
+events/s, and a wander of 1 px/√s with τ = 2 s. Errors are RMS per axis over the second half of
+60 s, as the median of five seeds. The *told* filter is one Kalman filter over every mode, with the
+true values. The *centroid* is a running mean within a window, with the best of 216 gains and radii.
 
 - *hum* has a line of 1 px at 50 Hz, with a damping ratio of 0.001.
 - *pumps* has 5,000 photons/s, and lines of 0.8, 0.8 and 0.5 px at 18, 47 and 123 Hz.

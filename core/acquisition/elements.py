@@ -11,7 +11,9 @@ from ..loops.elements import EVENTS_PER_LOOK
 
 # Short windows find a bright spot before it moves, and long ones find a dim one.
 _WINDOWS = tuple(EVENTS_PER_LOOK * 4**level for level in range(6))
+# Places times elements. It bounds the time that a look takes.
 _MOST_ENTRIES = 2**16
+# Of the most that the array ever counts. Farther out, any rate would fit.
 _LEAST_SHARE = 0.4
 _RATE_ITERATIONS = 8
 # On so few elements a spot in the middle looks just like background, so this share is presumed.

@@ -24,24 +24,33 @@ from .scan import LEAST_EVIDENCE, Peak, find_peaks
 from .sighting import fit_sighting
 from .sweep import Sweep
 
+# For each look, since a fit costs far more than the scan.
 _MOST_FITS = 4
+# Far enough out to measure the background beside the spot.
 _REACH_IN_WIDTHS, _LEAST_REACH = 6.0, 5.0
+# The σ that a core of 2×2 cells suits best, and the share of that spot's light in it.
 _WIDTH_PER_CELL = 0.7
 _CORE_SHARE = 0.7
+# With fewer, the fit's evidence is a poor approximation.
 _FEWEST_PHOTONS = 16
 # Two spots look like one long one at first, and the brighter cannot be told for a while.
 _PHOTONS_TO_TRUST_A_LONG_SPOT = 100
 _PHOTONS_TO_BREAK_A_TIE = 300
+# A smaller fit is cheap to repeat, and may yet turn out to be a spot.
 _EVENTS_TO_KNOW_A_DECOY = 2000
+# A nearer spot would have shown by then. On more background it takes longer.
 _PHOTONS_OF_PATIENCE, _CONTRAST_OF_DOUBLE_PATIENCE = 100, 3.5
 # In a long window even a slight unevenness would earn as much as the false-lock rate asks for.
 _FEWEST_TRIALS = 0.005
 _BACKGROUND_OF_A_WARM_PIXEL = 5
+# Anything narrower is a pixel. A spot must beat warm ones by up to this many nats.
 _NARROWEST_SPOT = 0.4
 _OVER_PIXELS = 13.0
 # Started from too little motion, a fit settles on a wide, still spot instead.
 _LIVELY = 3.0
+# One place is tried, and not every place again and again.
 _EVIDENCE_AT_A_GIVEN_START = 4.0
+# With this many times the evidence that is needed, no ridge could have made the spot.
 _PLAIN, _FEWEST_WINDOWS_EARLIER, _MOST_WINDOWS_EARLIER = 3.0, 4, 32
 
 

@@ -18,12 +18,15 @@ from .scan import Peak
 
 EVENTS_TO_SEE_FLASHES = 1024
 
+# The mates of a flash are looked for among this many events before, and this many pixels.
 _LAGS = 16
 _FARTHEST_MATE = 16.0
 # Pairs share events, so their counts scatter about twice as much as independent ones would.
 _STANDARD_ERRORS = 2 * 2
+# A flash is smaller than this, or has half its photons within this share of the window.
 _PHOTONS_OF_NO_FLASH = 100
 _LEAST_SPAN = 0.05
+# Of a frame's steps. Chance puts half of them in order.
 _SHARE_IN_ORDER = 0.8
 # A share of the mean gap, which is also how many steady photons are clumped by chance.
 _CLUMPED_GAP, _CLUMPED_SHARE = 0.02, 0.2

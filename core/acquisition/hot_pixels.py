@@ -13,10 +13,13 @@ from ..model.mask import Mask, pixels_of
 
 MAX_HOT_PIXELS = 10_000
 
+# Safely above the 68.5%.
 _SHARE_ON_EVERY_AXIS = 0.75
 # One axis must be enough for a pair of hot pixels, but not for a spot beside a dead one.
 _SHARE_ON_ONE_AXIS = 0.93
+# Where no axis has both its neighbours, most of a spot can fall on one pixel.
 _SHARE_IN_A_CORNER = 0.97
+# In nats. Every pixel is tested again and again, and a mask is for good.
 _EVIDENCE = 20.0
 _FEWEST_COUNTS = _EVIDENCE / -np.log(_SHARE_ON_EVERY_AXIS)
 _ROW = 2**16

@@ -16,6 +16,7 @@ from .scan import excess_in_errors
 
 # −ln of the prior odds on one, two and three warm pixels in one small patch.
 _RARITY_OF_WARM_PIXELS = 5.0, 11.0, 21.0
+# A box holds most of the spot, and the eight round it next to none.
 _BOX_WIDTHS = 1.5
 _SIDE_WIDTHS = 3.5
 _SURROUND_WIDTHS, _SAMPLES_PER_WIDTH = 6.0, 8

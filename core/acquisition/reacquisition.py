@@ -11,6 +11,7 @@ from ..stream.history import History, Window
 from .finder import Finder, Spot
 from .scan import Peak
 
+# Nearer than this it is ours. Farther off, its width and rate must be within these factors.
 _NEAR_WIDTHS = 3.5
 _LIKE_WIDTH, _LIKE_RATE = 2.5, 5.0
 

@@ -20,14 +20,17 @@ LARGEST_CELL = 128
 # χ² of the eight boxes round a spot. An even background passes it once in ten thousand.
 _UNEVEN = 30.0
 
+# A detector with no more pixels is never binned coarsely.
 _FEWEST_CELLS = 4096
 _MOST_PEAKS = 64
 # Proposals cost only time, so this is far below the evidence that a lock needs.
 _EVIDENCE_TO_PROPOSE, LEAST_EVIDENCE = 13.0, 10.5
+# A core must be this much denser than each side: by this many standard errors, if they differ.
 _CONTRAST = 1.1
 # A spot that needs more background under it than this to show is too faint to follow.
 _FULLEST_CORE = 1000
 _EXCESS_WHERE_UNEVEN = 3.0
+# A ring with less of its share alive is weighed again, and must be beaten by this many errors.
 _FAIR_RING, _EXCESS_BY_HOLES = 0.95, 4.0
 
 # Summed areas, the stride and size of a cell in them, and the area's width and height in pixels.

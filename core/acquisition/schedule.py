@@ -6,6 +6,7 @@ scanned a few times per its own length, so the cost per event is bounded.
 
 from ..stream.history import DEPTH
 
+# So a spot waits at most this share longer than it must to be found.
 _GROWTH = 0.15
 _FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT = 24, 8, 512
 _LENGTHS = tuple(2**power for power in range(7, DEPTH.bit_length() - 1, 2))

@@ -17,9 +17,12 @@ from .impostors import pixel_evidence
 from .odds_map import CONTRAST, OddsMap
 from .unevenness import uneven_evidence
 
+# Once the evidence has fallen this many nats from its peak, the spot was not yet lit.
 _MOST_STEPS_BACK, _FALL_BEFORE_LIGHTING_UP = 80, 7.0
 _REACH_IN_WIDTHS, _WIDTHS_ASTRAY = 6.0, 2.5
+# That of the spot which the map looks for.
 _LOOSENESS = 0.45
+# In nats.
 _EXCESS_OVER_UNEVENNESS = 5.0
 # The scan soon finds anything brighter, and can tell the brightest of several.
 _MOST_CONTRAST = 4.0

@@ -18,17 +18,20 @@ from .odds_map import OddsMap
 from .sighting import Sighting
 from .unevenness import uneven_evidence
 
+# Any σ between them is within 30% of one, which loses little evidence.
 _WIDTHS = 0.8 * 1.7 ** np.arange(5)
 # With fewer cells across, a spot is not to be told from an uneven background.
 _FEWEST_CELLS_ACROSS = 12
 # With more, a spot's first photons would have left the history by the time that it shows.
 _MOST_CELLS = 2**15
+# The scan has the rest.
 _SHARE_OF_FALSE_LOCKS = 0.5
 # A spot is most often there from the first, so a search begins with this many events' odds.
 _EVENTS_OF_HEAD_START, _MOST_HEAD_START = 1_000_000, 1e-4
 _MOST_STEPS_REDONE, _STEPS_TO_JUDGE_THE_BACKGROUND = 40, 160
 # The spot's own smear is unevenness too.
 _UNEVENNESS_ALLOWED = 5.0
+# Odds that are spread farther than this are those of a ridge, unless they trail by these nats.
 _RIVAL_WIDTHS, _EXCESS_OVER_A_RIVAL = 6.0, 4.0
 # Odds that have grown this far and still give no lock are those of a lasting feature.
 _HOPELESS = 40.0

@@ -14,6 +14,7 @@ from ..compiler.records import Record
 from ..estimators.evidence import Evidence
 from .window import Scores
 
+# A line of any damping is then followed to within a few percent, and a fit takes some 30 ms.
 ENTRIES = 2**16
 # An entry's columns. PRIOR and SCORE are followed by those of the second axis.
 SECONDS, PRIOR, SCORE, INFORMATION, LEAP, COLUMNS = 0, 1, 3, 5, 6, 8
@@ -22,6 +23,7 @@ SECONDS, PRIOR, SCORE, INFORMATION, LEAP, COLUMNS = 0, 1, 3, 5, 6, 8
 _PHOTONS_PER_ENTRY = 3.0
 # A filter that remembers only a few photons needs finer ones, while there are few to learn from.
 _PHOTONS_PER_YOUNG_ENTRY, _YOUNG_PHOTONS = 1.6, 8192
+# The estimate has caught up with a jump by then.
 _ENTRIES_OF_A_LEAP = 24
 
 

@@ -10,6 +10,7 @@ from ..compiler.jit import in_python, inlined
 from ..compiler.records import Record
 from ..estimators.evidence import Evidence
 
+# Enough for its sums to be near Gaussian, and for closing it to cost little.
 PHOTONS_PER_WINDOW = 32.0
 # In photons, between two fits of a scene that shows no change.
 LONGEST_INTERVAL = 2.0**23

@@ -10,6 +10,7 @@ from ..settings import Settings
 from .advice import too_coarse
 from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
+# A wrong warning costs more trust than a late one.
 _STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
 _PHOTONS_TO_JUDGE_RATES = 300
 

@@ -12,6 +12,7 @@ from ..evidence.window import Waypoints
 from ..model.mask import Mask
 from ..stream.history import NO_SHIFTS, Window
 
+# It bounds the time that one pass holds up the loop.
 MOST_EVENTS = 100_000
 
 _AREA_SAMPLES = 16

@@ -27,10 +27,16 @@ from .likelihood import Likelihood, Pass
 BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)
 
 _PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
+# In the logarithms: the step of the finite differences, and the longest of Newton.
 _DIFFERENCE = 0.02
 _LONGEST_STEP = 0.8
+# In nats, which is well within a standard error.
 _CONVERGED = 0.3
+# In standard errors.
+_CAUTION = 0.3
+# In pixels. Whole pixels cannot show less.
 _NARROWEST = 0.3
+# In nats, for a diffusion e times `Scene.liveliest`.
 _COST_OF_LOOSENESS = 30.0
 _PHOTONS_TO_LEARN_RELAXATION = 150
 # Fitted about its own mean, a free random walk seems to relax a few times in any window.
@@ -51,17 +57,13 @@ class Fit:
 
     @property
     def cautious_scene(self) -> Scene:
+        """Too little diffusion costs more than too much, and so does too much relaxation."""
         scene, is_fitted = self.scene, np.isfinite(self.errors)
-        margin = caution(self.errors[DIFFUSION]) if is_fitted[DIFFUSION] else 1.0
+        margin = math.exp(_CAUTION * min(self.errors[DIFFUSION], 1.0) * is_fitted[DIFFUSION])
         relaxation = (
             scene.relaxation - is_fitted[RELAXATION] * _SPURIOUS_RELAXATIONS / self.excerpt.seconds
         )
         return replace(scene, diffusion=scene.diffusion * margin, relaxation=max(relaxation, 0.0))
-
-
-def caution(error: float) -> float:
-    """Too little diffusion costs more than too much. `error` is that of its logarithm."""
-    return math.exp(0.3 * min(error, 1.0))
 
 
 def at_once(steps: Generator[None, None, Result]) -> Result:
@@ -181,9 +183,6 @@ class Fitter:
         occam = 0.5 * np.linalg.slogdet((curvature / precision)[1:, 1:])[1]
         evidence = posterior(values, best) - null - float(occam)
         return Fit(excerpt, scene, best, errors, evidence)
-
-    def rerun(self, excerpt: Excerpt, scene: Scene) -> Pass:
-        return self._likelihood(excerpt, scene, scene.spot[0, 0])
 
     def _recklessness(self, scene: Scene) -> float:
         if self._settings.motion.model != "wander" or self._settings.detector.dims == 1:

@@ -24,10 +24,13 @@ from .fit import WIDTH, Fit, Fitter, widest_spot
 from .given import with_given
 from .motion import MotionLearner
 
+# The width is then good to about 1%.
 PHOTONS_PER_FIT = 4096
 
+# About as many as an alarm takes to be raised.
 _PHOTONS_AFTER_A_CHANGE = 768
 _SHORTEST_CALM = 2 * PHOTONS_PER_WINDOW
+# Of the lock between reviews. A loose one relies on them for its motion too.
 _GROWTH, _GROWTH_IF_LOOSE = 2.0, 0.25
 _REACH_IN_WIDTHS = 6.0
 # Over fewer ticks of a coarse clock, a span is too short by a good part of itself.
@@ -136,8 +139,6 @@ class Learner:
         self._put_in_force(scene, due_at if alarmed and not changed else None)
         if fit is not None and (changed or not alarmed):
             self.motion.take_hint(fit)
-        if was_misled:
-            self._catch_up(scene)
 
     def _is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
@@ -157,12 +158,6 @@ class Learner:
         self._bank.model.seen_rate = fit.scene.signal_rate
         self._rates.exposure = self._rates.photons / fit.scene.signal_rate
         return replace(scene, signal_rate=fit.scene.signal_rate)
-
-    def _catch_up(self, scene: Scene) -> None:
-        """Undo what the bank made of recent events while a hot pixel was among them."""
-        if (excerpt := self.excerpt(_PHOTONS_AFTER_A_CHANGE)) is not None:
-            run = self.fitter.rerun(excerpt, scene)
-            self._bank.resume(run.t, run.moments)
 
     def seen_scene(self) -> Scene:
         return replace(self._bank.scene, signal_rate=float(self._bank.model.seen_rate))

@@ -18,16 +18,19 @@ from ..evidence.whiteness import ALARM
 from ..model.dynamics import Dynamics, Line
 from ..model.scene import Scene
 from ..settings import Settings
-from .fit import DIFFUSION, Fit, caution, usual_diffusion
+from .fit import DIFFUSION, Fit, usual_diffusion
 from .given import given_dynamics
 from .spectrum import Spectrum
-from .whittle import SAME_LINE, MotionFit, Slow, fit_motion
+from .whittle import SAME_LINE, Beliefs, MotionFit, Slow, fit_motion
 
-# In entries of the track.
-_FIRST_FIT, _AFTER_A_CHANGE, _YOUNG, _LONGEST_INTERVAL = 26, 192, 1536, 2**22
-_GROWTH_WHILE_YOUNG, _GROWTH = 0.3, 1.0
+# In entries of the track: the fewest for a spectrum, and the fewest worth fitting after a change.
+_FIRST_FIT, _AFTER_A_CHANGE = 26, 192
+# While the track is young, each fit is much better than the last, and cheap.
+_YOUNG, _GROWTH_WHILE_YOUNG, _GROWTH = 1536, 0.3, 1.0
+# Then only an alarm matters. At this spacing, routine fits take about 1% of the time.
+_LONGEST_INTERVAL = 2**22
+# With fewer of its cycles, a line looks like slow motion.
 _CYCLES_TO_KEEP = 30
-_ENTRIES_OF_HINTS = 3072
 # As a share of the spot's width, the error above which a filter is loose.
 _LOOSE = 0.4
 # A motion that leaves it tight is slighter than the usual one.
@@ -76,13 +79,12 @@ class MotionLearner:
 
     @property
     def takes_hints(self) -> bool:
-        is_young = self._track.count - self._first < _ENTRIES_OF_HINTS
-        return self._learns_slow and is_young and not self._bank.model.modes.count
+        return self._learns_slow and not self._bank.model.modes.count
 
     def take_hint(self, fit: Fit) -> None:
         """A fit of the light finds a motion on its way, by running the bank itself.
 
-        That is the better one for a young lock whose error nears the spot's width. There the track
+        That is the better one for a lock whose error nears the spot's width. There the track
         leans towards whatever motion was in force.
         """
         scene = fit.cautious_scene
@@ -111,7 +113,9 @@ class MotionLearner:
         bank = self._bank
         width, rate = math.sqrt(bank.model.spot[0]), float(bank.model.seen_rate)
         usual = _SLIGHT * usual_diffusion("wander", width, rate)
-        return fit_motion(spectrum, self._kinds, usual, bank.dynamics.lines, self._finds_lines)
+        relaxation = (tau := self._settings.motion.tau) and 1 / tau
+        known = Beliefs(self._kinds, usual, relaxation, bank.dynamics.lines, self._finds_lines)
+        return fit_motion(spectrum, known)
 
     def review(self) -> Iterator[None]:
         """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
@@ -121,10 +125,8 @@ class MotionLearner:
             changed_at = min(int(whiteness.calm_at[is_alarmed].max()), count - self._shortest())
             self._since, self.is_loose = max(self._since, changed_at), False
             # Half is kept, so that a misfit that lasts calls ever more rarely.
-            whiteness.cusums[is_alarmed], alarms_from[is_alarmed] = (
-                ALARM / 2,
-                2 * count - changed_at,
-            )
+            whiteness.cusums[is_alarmed] = ALARM / 2
+            alarms_from[is_alarmed] = 2 * count - changed_at
         whiteness.is_wanted, whiteness.due, whiteness.alarms_from[:] = False, math.inf, math.inf
         return self._reviewing(count, alarms_from)
 
@@ -133,11 +135,8 @@ class MotionLearner:
         if spectrum := Spectrum.of(self._track.since(self._since), self._bank.design.dims):
             fits = yield from self.fit(spectrum)
             dynamics = self._followed(self.dynamics_of(fits))
-            self.is_loose &= (
-                self.takes_hints
-                and not dynamics.lines
-                and dynamics.is_smooth == self._bank.design.is_velocity
-            )
+            has_modes = dynamics.lines or dynamics.is_smooth != self._bank.design.is_velocity
+            self.is_loose &= not has_modes
             if not self.is_loose:
                 self.diffusion_error = fits[0].diffusion_error * self._learns_slow
                 self._put_in_force(dynamics)
@@ -156,16 +155,15 @@ class MotionLearner:
 
     def dynamics_of(self, fits: list[MotionFit]) -> Dynamics:
         """A wander relaxes as far as it probably does."""
-        dynamics, margin = fits[0].dynamics, caution(fits[0].diffusion_error)
-        if dynamics.is_smooth:
-            return replace(dynamics, diffusion=dynamics.diffusion * margin)
+        if (dynamics := fits[0].dynamics).is_smooth:
+            return dynamics
         wanders = [fit for fit in fits if fit.slow is not Slow.SMOOTH]
         weights = np.exp([fit.evidence - fits[0].evidence for fit in wanders])
         values = [(fit.dynamics.diffusion, fit.dynamics.relaxation) for fit in wanders]
         diffusion, relaxation = np.average(values, 0, weights).tolist()
         relaxation = max(relaxation - _SPURIOUS_RELAXATIONS / fits[0].spectrum.seconds, 0.0)
         loosest = self._bank.scene.liveliest() if self._bank.design.dims == 2 else math.inf
-        return replace(dynamics, diffusion=min(diffusion * margin, loosest), relaxation=relaxation)
+        return replace(dynamics, diffusion=min(diffusion, loosest), relaxation=relaxation)
 
     def _followed(self, dynamics: Dynamics) -> Dynamics:
         """A line's frequency as it has been followed is fresher than its mean over the track."""

@@ -15,9 +15,10 @@ from ..arrays import Floats, Ints, Point
 from ..evidence.track import INFORMATION, LEAP, PRIOR, SCORE, SECONDS
 from ..model.dynamics import Line
 
-_FEWEST_BINS = 24
+_FEWEST_BINS, _LEAST_SCATTER = 24, 1e-6
 # In usual gaps between entries: any longer, and the spot was dark or its events were lost.
 _LONGEST_GAP = 20.0
+# From each band to the next: for fitting, and for showing.
 _BAND_RATIO, _FINE_RATIO = 1.2, 1.08
 
 
@@ -40,7 +41,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, entries: Floats, dims: int) -> "Spectrum | None":
-        """None if there are too few."""
+        """None if they show none."""
         gaps = np.diff(entries[:, SECONDS])
         silences = np.flatnonzero(gaps > gaps.sum() / 4)
         first = silences[-1] + 1 if len(silences) else 0
@@ -65,6 +66,9 @@ class Spectrum:
             )
             mean[axis] = float(path.mean())
             coefficients[axis:] = _cosine_transform(path - mean[axis])
+        # Made-up events may lie exactly on a line, and then there is no floor to measure by.
+        if not coefficients[:, bins // 2 :].std(axis=1).min() > _LEAST_SCATTER:
+            return None
         return cls(seconds, dims, (mean[0], mean[1]), coefficients * (seconds / bins / lit) ** 0.5)
 
     @functools.cached_property

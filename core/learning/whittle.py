@@ -8,6 +8,7 @@ import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,14 @@ class Slow(Enum):
 _FLOOR, _LEVEL, _CORNER, _LINES = 0, 2, 3, 4
 _PLACE, _WIDTH, _POWER, _PER_LINE = 0, 1, 2, 4
 _SPREADS, _LINE_SPREADS = [10.0, 10.0, 3.0, 2.0], [math.inf, 2.0, 4.0, 4.0]
+# Anything broader is left to the slow motion.
 _USUAL_DAMPING, _MOST_DAMPING = 0.003, 0.1
 _ITERATIONS, _LONGEST_STEP, _CONVERGED = 25, 2.0, 0.2
 # In nats. Chance makes a peak of the first size in about one spectrum in a million.
 _NEW_LINE, _KNOWN_LINE = 26.0, 10.0
 # Following a mode takes time, so it must lower the error's variance by about this share.
 _LEAST_GAIN = 0.01
+# Slower swings are sweeps, which may stop at any time. Near the top, the track is aliased.
 _LOWEST_HERTZ, _FEWEST_CYCLES, _HIGHEST_SHARE = 1.0, 6, 0.7
 # Peaks closer than this share of their frequency are one line, which may be drifting.
 SAME_LINE = 0.02
@@ -49,6 +52,7 @@ class MotionFit:
     values: Floats
     middles: Floats
     """Of the priors."""
+    knows_corner: bool = False
     evidence: float = -math.inf
     diffusion_error: float = math.inf
     """The standard error of ln(diffusion)."""
@@ -100,6 +104,16 @@ class MotionFit:
             total += line
         return total, slopes
 
+    def moving(self, slow: Slow, relaxation: float | None) -> "MotionFit":
+        """A start for another kind of slow motion, from a free wander."""
+        values, middles, seconds = self.values.copy(), self.middles.copy(), self.spectrum.seconds
+        pivot = max(self.bandwidth, 4 * np.pi / seconds)
+        values[_CORNER] = middles[_CORNER] = math.log(relaxation or pivot / 4)
+        if slow is Slow.RELAXING and not relaxation:
+            # Midway between the slowest that could show, and the quickest that is worth following.
+            middles[_CORNER] = math.log(math.sqrt(self.spectrum.size / 4) / seconds)
+        return MotionFit(self.spectrum, slow, pivot, values, middles, relaxation is not None)
+
     def with_line(self, place: float, width: float, power: Floats) -> "MotionFit":
         line = [place, math.log(width), *np.log(power)]
         usual = [place, math.log(_USUAL_DAMPING * place), *[math.log(power.mean())] * 2]
@@ -110,6 +124,7 @@ class MotionFit:
         """By Fisher's scoring with Levenberg's restraint, and with Laplace's evidence."""
         bands, values = self.spectrum.bands(self.places), self.values
         precision = np.array(_SPREADS + _LINE_SPREADS * len(self.places)) ** -2.0
+        precision[_CORNER] *= 1e6 if self.knows_corner else 1
         places, widths = (slice(_LINES + at, None, _PER_LINE) for at in (_PLACE, _WIDTH))
 
         def weigh(values: Floats) -> tuple[float, Floats, Floats]:
@@ -156,34 +171,32 @@ class MotionFit:
         return _LEAST_GAIN * self.bandwidth * self.spectrum.seconds * self.spectrum.dims / 2
 
 
-def fit_motion(
-    spectrum: Spectrum, kinds: Sequence[Slow], usual: float, known: Sequence[Line], finds: bool
-) -> Generator[None, None, list[MotionFit]]:
-    """A fit for each of `kinds`, the most probable first. It yields between its steps.
+class Beliefs(NamedTuple):
+    """What is known before the fit."""
 
-    `usual` is a wander's diffusion before anything is known. The `known` lines are all that there
-    are, unless it `finds` them. Then they only need less evidence than new ones.
-    """
-    wander = _plain_wander(spectrum, usual)
-    for line in () if finds else known:
+    kinds: Sequence[Slow]
+    diffusion: float
+    """The usual one, for a wander."""
+    relaxation: float | None
+    lines: Sequence[Line]
+    finds_lines: bool
+    """If so, `lines` only need less evidence than new ones. If not, they are all that there are."""
+
+
+def fit_motion(spectrum: Spectrum, known: Beliefs) -> Generator[None, None, list[MotionFit]]:
+    """A fit for each kind of slow motion, the most probable first. It yields between its steps."""
+    wander = _plain_wander(spectrum, known.diffusion)
+    for line in () if known.finds_lines else known.lines:
         wander = wander.with_line(line.pole.imag, -line.pole.real, np.square(line.rms) + 1e-12)
     fits, wander = [], wander.refined()
-    pivot = max(wander.bandwidth, 4 * np.pi / spectrum.seconds)
-    for kind in kinds:
+    for kind in known.kinds:
         yield
-        values, middles = wander.values.copy(), wander.middles.copy()
-        values[_CORNER] = middles[_CORNER] = math.log(pivot / 4)
-        if kind is Slow.RELAXING:
-            # Midway between the slowest that could show, and the quickest that is worth following.
-            middles[_CORNER] = math.log(math.sqrt(spectrum.size / 4) / spectrum.seconds)
-        fits.append(
-            replace(wander, slow=kind, pivot=pivot, values=values, middles=middles).refined()
-        )
-    peaks = _peaks(spectrum, wander.floor) if finds else None
+        fits.append(wander.moving(kind, known.relaxation).refined())
+    peaks = _peaks(spectrum, wander.floor) if known.finds_lines else None
     while peaks is not None:
         best = max(fits, key=lambda fit: fit.evidence)
         place, width, power, evidence = _tallest(peaks, best)
-        is_known = any(abs(place / line.pole.imag - 1) < SAME_LINE for line in known)
+        is_known = any(abs(place / line.pole.imag - 1) < SAME_LINE for line in known.lines)
         needed = (_KNOWN_LINE if is_known else _NEW_LINE) + best.least_gain() / 2
         if evidence < needed / 3 or len(best.places) == MAX_LINES:
             break

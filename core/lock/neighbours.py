@@ -13,6 +13,7 @@ from ..stream.history import History
 
 # In widths: any nearer, and the box would hold the spot's own light.
 _APART, _REACH = 3.0, 1.5
+# The spot's, over the time that is looked at. With fewer, a neighbour could not show.
 _FEWEST_PHOTONS, _MOST_PHOTONS = 40, 256
 # Over the spot's, and over the background's scatter.
 _LEAST_BRIGHTNESS, _LEAST_SIGMAS = 0.3, 3.5

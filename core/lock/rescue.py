@@ -24,7 +24,9 @@ from ..settings import Settings
 from ..stream.history import History, Window
 from .neighbours import may_be_a_neighbour
 
+# Far short of a coast, since a slip is easiest to mend while it is fresh.
 _CUSUM_TO_BEGIN, _CUSUM_TO_END = 2.0, 1.0
+# The map starts this long before the doubt did, and gives up on a backlog of the last.
 _PHOTONS_BEFORE, _PHOTONS_PER_STEP, _MOST_PHOTONS_AT_ONCE = 40, 8, 400
 # Above this peak, a few photons are enough to pull the bank back by themselves.
 _BRIGHTEST_PEAK = 12.0
@@ -62,17 +64,18 @@ class LocalMap:
         self._map.silence *= np.exp(-scene.relaxation * seconds * astray).reshape(
             self._map.odds.shape
         )
-        self._weights = np.exp(-astray)
+        is_in_sight = self._map.light > _LEAST_VISIBLE * self._map.light.max()
+        self._map.silence *= is_in_sight
+        self._weights = np.exp(-astray) * is_in_sight.ravel()
 
     def take_in(self, window: Window) -> Floats:
         """Returns the probability of each of `places`."""
         pixels = np.linalg.inv(self._axes) @ (window.places() - self._corner[:, None])
         is_near = np.flatnonzero(np.abs(pixels - _MIDDLE).max(axis=0) < _SIDE / 2)
         is_near = is_near[self._mask.passes(window.events[is_near])]
-        events, odds, light = np.zeros(len(is_near), EVENT), self._map.odds, self._map.light
+        events, odds = np.zeros(len(is_near), EVENT), self._map.odds
         events["x"], events["y"] = pixels[:, is_near]
         self._map.take_in(events)
-        odds *= light > _LEAST_VISIBLE * light.max()
         odds /= odds.sum() + 1e-300
         chances = odds.ravel() * self._weights
         return chances / (chances.sum() + 1e-300)

@@ -36,11 +36,14 @@ from .rescue import Rescue
 # With a start but no brightness, this many events without a sign of the spot count against it.
 EVENTS_TO_DOUBT_A_START = 20_000
 _EVENTS_FOR_HOT_PIXELS = 4096
+# After a lock is given up, the search favours a spot like it for this long.
 _EVENTS_OF_REACQUISITION = 20_000
 # Once our spot is given up, something else must have shone for this long to be taken instead.
 _PHOTONS_TO_DEFECT = 1000
 _COAST_STRETCH = 10
 _PHOTONS_TO_CHECK_THE_WIDTH = 100
+# Above this many photons a second, the steps of a review are spaced in time.
+# They would otherwise stall a live loop.
 _BRIGHT, _SECONDS_PER_STEP, _LONGEST_PAUSE = 5000.0, 0.001, 512
 _UNKNOWN = Scene(1.0, 1.0, 4 * np.eye(2), 0.0, 0.0, (0.0, 0.0))
 
@@ -171,7 +174,6 @@ class Supervisor:
         """Take in events between a review's steps, so that no one delay to the loop is long."""
         rate, lines = float(self._bank.model.seen_rate), len(self._bank.dynamics.lines)
         events = rate + self._background.measured(int(self.lock.since))
-        # In bright light the steps are spaced in time, or they would stall a live loop.
         pause = min(events * _SECONDS_PER_STEP, _LONGEST_PAUSE) if rate > _BRIGHT else events / rate
         for _ in review:
             yield 1 + int(min(pause, _LONGEST_PAUSE))

@@ -50,6 +50,10 @@ class CsvSource(TableSource):
         self._blocks = itertools.chain(["\n".join(lines[layout.first_row :])], blocks)
         return True
 
+    @property
+    def has_y(self) -> bool:
+        return self._chosen.y is not None
+
     def _read_rows(self) -> Iterator[Rows]:
         for block in self._blocks:
             self.progress = self._stream.share_read

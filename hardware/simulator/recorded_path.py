@@ -38,6 +38,8 @@ def _timed(path: Path) -> tuple[Floats, Floats]:
     try:
         with closing(CsvSource(path, SourceSettings())) as source:
             batches = list(source.batches())
+            if batches and not source.has_y:
+                raise PhotonlockError(f"{path} has only two columns")
     except PhotonlockError as error:
         raise PhotonlockError(
             f"simulation.path: {error}. For rows of x and y alone, set simulation.path_step"

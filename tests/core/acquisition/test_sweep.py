@@ -115,12 +115,15 @@ def test_passing_stray_light_neither_locks_nor_keeps_the_sweep_from_a_later_spot
 
 
 def test_the_rate_of_a_spot_is_not_measured_across_a_silence():
+    rates = []
     for seed in range(4):
         events = restless(1.3).run(6, seed).events
         events["t"][events["t"] > 5 * 10**8] += 1000 * 10**9
         tracker = Tracker(SIZE_ONLY, None)
         tracker.feed(events)
-        assert tracker.settings_in_force.spot.rate == pytest.approx(50, rel=0.5)
+        rates.append(tracker.settings_in_force.spot.rate)
+    assert min(rates) > 25
+    assert np.median(rates) == pytest.approx(50, rel=0.3)
 
 
 def test_batching_changes_nothing_in_the_sweep():

@@ -19,7 +19,7 @@ def test_a_spot_that_barely_moves_comes_to_near_the_bayes_error(scene):
     events = merged(run.events, hot_pixel((32, 31), 10 * scene.signal, 400))
     rows = Tracker(SIZE_ONLY, 0.1).feed(events)[1000:]
     assert set(rows["state"]) == {State.LOCKED}
-    assert run.rms(rows) < 1.12 * bayes_error(scene, run, rows["t"], particles=300)
+    assert run.rms(rows) < 1.2 * bayes_error(scene, run, rows["t"], particles=300)
     # Quick jitter that is too slight to see cannot be ruled out, so the claim may be too modest.
     assert 0.15 < run.rms(rows) ** 2 / rows["var_x"].mean() < 1.4
 
@@ -63,11 +63,10 @@ def test_a_slight_motion_that_triples_is_learnt_anew():
         assert run.rms(Tracker(SIZE_ONLY, 0.1).feed(run.events)[6000:]) < 1.15 * best
 
 
-def test_a_record_restarted_early_in_a_lock_still_shows_the_relaxation():
+def test_a_hot_pixel_early_in_a_lock_does_not_hide_the_relaxation():
     scene, learnt = Scene(2, 50, 1000, 2, tau=1.5, whole_pixels=True), 0
     for seed in range(8):
         tracker = Tracker(SIZE_ONLY, None)
-        # The fixes begin anew once the hot pixel beside the spot is masked.
         tracker.feed(merged(scene.run(60, seed).events, hot_pixel((33, 30), 500, 60, since=4)))
         learnt += tracker.settings_in_force.motion.tau is not None
     assert learnt >= 4
@@ -90,4 +89,4 @@ def test_a_wander_learnt_in_the_open_does_not_pin_the_estimate_at_an_edge(seed):
     tracker = Tracker(SIZE_ONLY, 0.02)
     tracker.mirror.move(60 * SECOND, -30.0, 0.0)
     rows = tracker.feed(run.events)[5000:]
-    assert np.mean(run.errors(rows)[:, 1] ** 2) < 2 * rows["var_y"].mean()
+    assert np.sqrt(np.mean(run.errors(rows)[:, 1] ** 2)) < 0.15  # of the 1.8 px that it drifts

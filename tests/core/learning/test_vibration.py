@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from photonlock.core import Controller, PhotonlockError, State, Tracker
+from photonlock.core import Controller, PhotonlockError, State, Tracker, make_events
 from tests.core.test_features import live_and_smoothed
 from tests.oracles import beams
 from tests.oracles.beams import EVERY, HUM, KECK, PLAIN, PUMPS, SWEEP, Beam
@@ -205,11 +205,11 @@ def test_a_sweep_is_found_to_be_smooth():
 def test_it_changes_its_mind_when_the_beam_does():
     def motion(t):
         steps = np.random.default_rng(1).standard_normal((len(t), 2))
-        lengths = 1.5 * np.sqrt(np.diff(t, prepend=0) * ((t < 20) | (t > 50)))
+        lengths = np.sqrt(np.diff(t, prepend=0)) * (1.5 * (t < 20) + 4 * (t > 50))
         return np.cumsum(steps * lengths[:, None], axis=0) + beams.sweep(np.clip(t, 20, 50) - 20)
 
-    run = SWEEP.but(signal=1000, side=128).run(90, offset=motion)
-    tracker, models = Tracker({"detector": {"width": 128, "height": 128}}, None), []
+    run = SWEEP.but(signal=1000, side=256).run(90, offset=motion)
+    tracker, models = Tracker({"detector": {"width": 256, "height": 256}}, None), []
     for part in np.split(run.events, run.events["t"].searchsorted(np.array([20, 50]) * SECOND)):
         tracker.feed(part)
         models.append(tracker.settings_in_force.motion.model)
@@ -228,3 +228,32 @@ def test_the_image_motion_at_keck(recordings):
     _, rows = follow(run)
     assert run.rms(rows) < 1.04 * beams.best_linear_error(KECK, run, rows["t"])
     assert 0.8 < honesty(run, rows) < 1.25
+
+
+def test_a_line_is_soon_found_again_after_a_lost_lock():
+    run = HUM.run(14, brightness=lambda t: (t < 10) | (t > 12))
+    tracker, rows = follow(run, since=12.5 / 14)
+    assert tracker.supervisor.locks == 2
+    assert run.rms(rows) < 0.42
+
+
+@pytest.mark.parametrize("tick", [1, 10**6, 5 * 10**7])
+@pytest.mark.parametrize("kind", ["one place", "one row", "alternating", "a square wave"])
+def test_made_up_events_and_coarse_clocks_leave_the_estimate_sound(kind, tick):
+    rng, t = np.random.default_rng(0), np.arange(40_000) / 4000
+    noise = rng.normal(0, 2, (2, len(t)))
+    x, y = {
+        "one place": (0 * t, 0 * t),
+        "one row": (noise[0], 0 * t),
+        "alternating": ((-1.0) ** np.arange(len(t)), (-1.0) ** (np.arange(len(t)) // 2)),
+        "a square wave": noise + 3 * np.sign(np.sin(2 * np.pi * 7 * t)),
+    }[kind]
+    events = make_events(t, 30 + x, 30 + y)
+    events["t"] -= events["t"] % tick
+    given = {"spot": {"sigma": 2, "rate": 4000}, "tracker": {"start": [30, 30]}}
+    given["detector"] = SIZE_ONLY["detector"] | {"find_hot_pixels": False}
+    tracker = Tracker(given, 0.01)
+    rows = tracker.feed(events)
+    assert np.abs(np.array([rows["x"], rows["y"]]) - 30).max() < 12
+    assert np.all((rows["var_x"] > 0) & (rows["var_x"] < 100))
+    assert tracker.settings_in_force.motion.diffusion >= 0
