@@ -96,6 +96,10 @@ class OddsMap:
         near = np.exp(-0.5 * self._widths_from(place) ** 2)
         self.odds[:] = near / near.sum()
 
+    def skip_half_a_step(self) -> None:
+        """Read at any moment, the map has then spread as far as the spot has, on average."""
+        self._states[0].left = self.events_per_step // 2 + 1
+
     def take_in(self, events: Events) -> float:
         """Returns the logarithm of the odds on a spot anywhere, as of the last whole step."""
         grids = self._padded, self._spare, self.silence

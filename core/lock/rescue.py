@@ -25,7 +25,7 @@ from ..stream.history import History, Window
 from .neighbours import may_be_a_neighbour
 
 # Far short of a coast, since a slip is easiest to mend while it is fresh.
-_CUSUM_TO_BEGIN, _CUSUM_TO_END = 2.0, 1.0
+_CUSUM_TO_BEGIN, _CUSUM_TO_END = 1.0, 0.3
 # The map starts this long before the doubt did, and gives up on a backlog of the last.
 _PHOTONS_BEFORE, _PHOTONS_PER_STEP, _MOST_PHOTONS_AT_ONCE = 40, 8, 400
 # Above this peak, a few photons are enough to pull the bank back by themselves.
@@ -57,6 +57,7 @@ class LocalMap:
         seconds = STEP_VARIANCE * math.sqrt(np.linalg.det(spot)) / scene.diffusion**2
         self._map = OddsMap(live, _WIDTH, scene.contrast(), scene.signal_rate * seconds)
         self._map.start_at((_MIDDLE, _MIDDLE))
+        self._map.skip_half_a_step()
         self.places = self._placed(self._map.places())
         # By Girsanov's theorem, a relaxing wander is a free one that is weighed all the way.
         astray = scene.relaxation * np.square(self.places - scene.centre).sum(axis=1)

@@ -191,8 +191,8 @@ def test_it_shows_the_spectrum_and_names_a_line(page, errors):
         expect(page.locator("#lines")).to_have_text(re.compile(r"^4[67][.\d]* Hz, [.\d]+ px$"))
         inked = """() => {
             const canvas = document.getElementById("spectrum-plot");
-            const context = canvas.getContext("2d");
-            return context.getImageData(0, 0, canvas.width, canvas.height).data.filter(Boolean).length;
+            const image = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            return image.data.filter(Boolean).length;
         }"""
         eventually(lambda: page.evaluate(inked) > 5000)
         assert errors == []
