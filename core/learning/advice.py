@@ -2,11 +2,14 @@
 
 import math
 
+from ..model.dynamics import lines_of
 from ..settings import Settings
 from ..settings.layout import MOST_ELEMENTS, layout_of
 
 MAX_BLOCK = 4096
 
+# With fewer, a block blurs a line by over 1%.
+_BLOCKS_PER_CYCLE = 12
 # Below half an element, a photon's reported place is far from Gaussian about the spot.
 _LEAST_WIDTH = 0.5
 
@@ -21,6 +24,10 @@ def suggested_block(settings: Settings) -> int:
         return 1
     information = rate / shape[0, 0] * diffusion**2 + 1e-300
     seconds = information ** (-0.25 if settings.motion.model == "velocity" else -0.5)
+    if lines := lines_of(settings.motion.lines or ()):
+        livelier = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in lines)
+        seconds = 1 / (1 / seconds + math.sqrt(rate / shape[0, 0] * livelier))
+        seconds = min(seconds, 1 / (_BLOCKS_PER_CYCLE * max(line.frequency for line in lines)))
     events = seconds * (rate + (settings.background.rate or 0.0))
     return 2 ** int(math.log2(min(max(events, 1), MAX_BLOCK)))
 

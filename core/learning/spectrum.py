@@ -20,6 +20,8 @@ _FEWEST_BINS, _LEAST_SCATTER = 24, 1e-6
 _LONGEST_GAP = 20.0
 # From each band to the next: for fitting, and for showing.
 _BAND_RATIO, _FINE_RATIO = 1.2, 1.08
+# Coefficients to a band. A lone one is often near zero, which a logarithmic axis makes much of.
+_FEWEST_SHOWN = 4
 
 
 class Bands(NamedTuple):
@@ -88,13 +90,14 @@ class Spectrum:
             middles, np.asarray((ends - firsts) * self.dims / 2), np.maximum(power, 1e-300)
         )
 
-    def bands(self, lines: Floats, ratio: float = _BAND_RATIO) -> Bands:
+    def bands(self, lines: Floats, ratio: float = _BAND_RATIO, finest: int = 1) -> Bands:
         """They are finest near zero and near each of `lines`, in radians a second."""
         steps = np.append(0, ratio ** np.arange(np.log(self.size) / np.log(ratio) + 1))
         about = np.append(0, lines)[:, None] * (self.seconds / np.pi)
         # Farther from a line than it is from zero, the bands about zero are fine enough.
         near = (about + np.append(steps, -steps))[np.append(steps, steps) <= about / 2]
-        edges = np.unique(np.clip(np.rint(np.append(steps, near)), 1, self.size).astype(int))
+        rounded = np.rint(np.append(steps, near) / finest) * finest
+        edges = np.unique(np.clip(rounded, 1, self.size).astype(int))
         return self.between(edges[:-1], edges[1:])
 
     def without_kinks(self, density: Floats) -> "Spectrum":
@@ -113,7 +116,7 @@ class Spectrum:
 
     def to_show(self, lines: Sequence[Line]) -> tuple[Floats, Floats]:
         """Hertz, and the one-sided density in px²/Hz on each axis."""
-        bands = self.bands(np.array([line.pole.imag for line in lines]), _FINE_RATIO)
+        bands = self.bands(np.array([line.pole.imag for line in lines]), _FINE_RATIO, _FEWEST_SHOWN)
         return bands.turns / (2 * np.pi), 2 * bands.power[: self.dims]
 
 

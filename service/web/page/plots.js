@@ -43,7 +43,7 @@ function drawPlot(id, traces, fromZero = false) {
     stroke(context, [[box.left, y], [box.left + box.width, y]], "grid");
     label(context, fromZero ? compact(value) : text, box.left - 8, y, "right");
   }
-  for (let age = 0; age <= HISTORY_SECONDS; age += 5) {
+  for (let age = 0; age <= HISTORY_SECONDS; age += box.width < 300 ? 10 : 5) {
     const x = Math.round(across(age)) + 0.5;
     stroke(context, [[x, box.top], [x, box.top + box.height]], "grid");
     label(context, age ? `−${age} s` : "now", x, height - 7, "center");

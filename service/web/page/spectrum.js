@@ -6,7 +6,7 @@ import { compact } from "./format.js";
 const SUPERSCRIPTS = { "-": "⁻", ...Object.fromEntries([..."⁰¹²³⁴⁵⁶⁷⁸⁹"].entries()) };
 
 const power = (exponent) => `10${[...String(exponent)].map((digit) => SUPERSCRIPTS[digit]).join("")}`;
-const describe = ({ frequency, rms }) => `${Number(frequency.toPrecision(4))} Hz, ${rms.toPrecision(2)} px`;
+const describe = ({ frequency, rms }) => `${Number(frequency.toPrecision(3))} Hz, ${rms.toPrecision(2)} px`;
 
 function decades(low, high, most) {
   const step = Math.ceil((high - low) / Math.max(most, 1));

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from photonlock.core import Controller, PhotonlockError, State, Tracker, make_events
+from photonlock.core.learning.advice import suggested_block
 from tests.core.test_features import live_and_smoothed
 from tests.oracles import beams
 from tests.oracles.beams import EVERY, HUM, KECK, PLAIN, PUMPS, SWEEP, Beam
@@ -257,3 +258,11 @@ def test_made_up_events_and_coarse_clocks_leave_the_estimate_sound(kind, tick):
     assert np.abs(np.array([rows["x"], rows["y"]]) - 30).max() < 12
     assert np.all((rows["var_x"] > 0) & (rows["var_x"] < 100))
     assert tracker.settings_in_force.motion.diffusion >= 0
+
+
+def test_the_suggested_block_allows_for_the_lines():
+    run = Beam(PLAIN.but(signal=100_000), ((200, 1, 0.002),)).run(4)
+    tracker, rows = follow(run)
+    block = suggested_block(tracker.settings_in_force)
+    assert block > 8
+    assert run.rms(follow(run, SIZE_ONLY | {"tracker": {"block": block}})[1]) < 1.15 * run.rms(rows)
