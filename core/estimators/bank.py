@@ -104,6 +104,9 @@ class Bank:
             return Dynamics(
                 scene.diffusion, scene.relaxation, scene.centre, self.design.is_velocity
             )
+        if dynamics.is_smooth == self.design.is_velocity:
+            # A jump ends a learnt relaxation.
+            dynamics = replace(dynamics, relaxation=scene.relaxation)
         followed = zip(dynamics.lines, self.model.modes.frequency.tolist(), strict=False)
         return replace(dynamics, lines=tuple(Line(hertz, *line[1:]) for line, hertz in followed))
 

@@ -12,7 +12,7 @@ from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
 # A wrong warning costs more trust than a late one.
 _STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
-_PHOTONS_TO_JUDGE_RATES = 300
+_PHOTONS_TO_JUDGE_RATES, _PLAIN_MOTION = 300, 10.0
 
 log = logging.getLogger("photonlock")
 
@@ -45,7 +45,10 @@ class Contradictions:
             if settings.spot.fading_time is None:
                 self._compare("spot.rate", settings.spot.rate, seen_rate, 3.0, fit.errors[RATE])
             given, found = settings.motion.diffusion, fit.scene.diffusion
-            self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
+            # A spot that moves less than this looks still.
+            unseen = _width(fit.scene.spot, dims) / math.sqrt(fit.run.photons * fit.excerpt.seconds)
+            if given is not None and max(given, found) > _PLAIN_MOTION * unseen:
+                self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
 
     def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
         """`error` is the standard error of ln(width), unless the width is given."""

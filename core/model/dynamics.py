@@ -11,6 +11,8 @@ from ..settings import GivenLines
 
 # Over the filter's bandwidth. A velocity that is damped any less is as good as free.
 _LEAST_DAMPING = 1e-4
+# Over the slowest other rate, and its square for a velocity. Any less would be lost in rounding.
+_LEAST_BANDWIDTH = 1e-6
 
 
 class Line(NamedTuple):
@@ -78,7 +80,9 @@ class Dynamics:
             noise[pair], seen[first] = -2 * decay * line.rms[axis] ** 2, 1.0
         poles, relaxation = [line.pole for line in self.lines], self.relaxation
         # With no noise at all, a position that never relaxes would have no steady state.
-        noise[slow], seen[-1] = max(self.diffusion**2, 1e-18 * noise.sum(), 1e-100), 1.0
+        pace, order = min(map(abs, poles), default=max(relaxation, 1e-3)), 1 + self.is_smooth
+        least = (_LEAST_BANDWIDTH * pace**order) ** 2 / information
+        noise[slow], seen[-1] = max(self.diffusion**2, least), 1.0
         if self.is_smooth:
             relaxation = max(relaxation, _LEAST_DAMPING * (noise[slow] * information) ** 0.25)
             drift[-1, slow] = 1.0

@@ -73,7 +73,8 @@ class Modes(Record):
         self.frequency[:count], self.decay_rate[:count] = poles.imag / (2 * math.pi), -poles.real
         self.gain[:, 0, :count], self.gain[:, 1, :count] = gains.real, gains.imag
         for mode, (pole, gain) in enumerate(zip(poles, np.abs(gains).T, strict=True)):
-            for old in np.flatnonzero(np.isclose(frequencies, self.frequency[mode], 1e-9, 0)):
+            for old in np.flatnonzero(np.isclose(frequencies, self.frequency[mode], 1e-9, 0))[:1]:
+                frequencies[old] = math.nan
                 # A velocity's amplitude is how far it has still to go.
                 scale = 1.0 if pole.imag else decay_rates[old] / -pole.real
                 self.amplitude[:, :, mode] = scale * amplitudes[:, :, old]

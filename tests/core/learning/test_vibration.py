@@ -266,3 +266,34 @@ def test_the_suggested_block_allows_for_the_lines():
     block = suggested_block(tracker.settings_in_force)
     assert block > 8
     assert run.rms(follow(run, SIZE_ONLY | {"tracker": {"block": block}})[1]) < 1.15 * run.rms(rows)
+
+
+@pytest.mark.parametrize("more", [{}, {"tau": 2}])
+@pytest.mark.parametrize("rms", [[1, 0], 0])
+def test_an_axis_that_nothing_moves(rms, more):
+    run = Beam(PLAIN.but(diffusion=0), HUM.lines, axes=rms or (0, 0)).run(5)
+    motion = {"lines": [[50, rms, 0.001]], "diffusion": 0} | more
+    tracker = Tracker(SIZE_ONLY | {"motion": motion}, None)
+    tracker.feed(run.events)
+    assert tracker.warnings == []
+    for rows in live_and_smoothed(SIZE_ONLY | {"motion": motion}, run.events, EVERY):
+        assert np.all(rows["var_y"] > 0)
+        assert np.abs(run.errors(rows)[1000:, 1]).max() < 0.15
+
+
+def test_two_lines_of_one_frequency_each_keep_their_amplitude():
+    lines = [[50, [1, 0], 0.001], [50, [0, 1], 0.001]]
+    tracker = follow(HUM.run(2), SIZE_ONLY | {"motion": {"lines": lines}})[0]
+    before = tracker.bank.model.modes.amplitude.copy()
+    tracker.supervisor.motion.refresh()
+    assert np.abs(before).sum() > 0.5
+    assert np.array_equal(tracker.bank.model.modes.amplitude, before)
+
+
+def test_a_relaxation_that_a_jump_ended_does_not_come_back_with_the_lines():
+    tracker = follow(Beam(PLAIN.but(tau=0.05, diffusion=2), HUM.lines).run(10))[0]
+    assert tracker.bank.lines
+    assert tracker.bank.scene.relaxation > 5
+    tracker.bank.model.relaxation = 0.0
+    tracker.supervisor.motion.refresh()
+    assert tracker.bank.scene.relaxation == 0

@@ -43,3 +43,12 @@ def test_the_spectrum_is_the_cosine_transform_of_the_track(bins):
     expected = 0.01 * fft.dct((path[1:] + path[:-1]) / 2, norm="ortho")[numbers] ** 2
     assert bands.power[0] == pytest.approx(expected, abs=1e-12)
     assert bands.turns == pytest.approx(np.pi * numbers / (0.01 * bins))
+
+
+@pytest.mark.parametrize("is_smooth", [False, True])
+@pytest.mark.parametrize("relaxation", [0, 1e-9, 3])
+@pytest.mark.parametrize("lines", [(), (Line(50, (0, 0), 1e-9),), (Line(1e4, (0, 1), 1), LINE)])
+def test_a_motion_with_no_noise_still_has_a_steady_filter(lines, relaxation, is_smooth):
+    steady = Dynamics(0.0, relaxation, (0, 0), is_smooth, lines).steady_filter(INFORMATION_RATE, 0)
+    assert np.isfinite(steady.gains).all()
+    assert 0 < steady.smoothed_variance <= steady.variance * (1 + 1e-6) < 0.1
