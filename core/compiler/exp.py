@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ def _fitted(function: Callable[[Floats], Floats], terms: int, domain: list[float
 
 
 _POWER_OF_TWO = _fitted(lambda fraction: 2.0**fraction, 8, [-0.5, 0.5])
-_SINE = _fitted(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 8, [0, 0.25])
-_COSINE = _fitted(lambda square: -2 * (np.pi * np.sinc(square**0.5)) ** 2, 8, [0, 0.25])
+_SINE = _fitted(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 6, [0, 0.25])
+_COSINE = _fitted(lambda square: -2 * (np.pi * np.sinc(square**0.5)) ** 2, 6, [0, 0.25])
 
 
 def gaussian_falloff(squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0) -> Lanes:
@@ -39,7 +40,7 @@ def gaussian_falloff(squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0)
 
 
 def turned(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """The cosine and sine of 2π · turns, to 1 part in 10⁹. They are exact for no turn."""
+    """The cosine and sine of 2π · turns, to 1 part in 10⁶. They are exact for no turn."""
     turns = turns - ((turns + _ROUNDER) - _ROUNDER)
     square = turns * turns
     return 1 + square * _polynomial(square, _COSINE), turns * _polynomial(square, _SINE)
@@ -48,7 +49,7 @@ def turned(turns: Lanes) -> tuple[Lanes, Lanes]:
 def _polynomial(x: Lanes, terms: list[Any]) -> Lanes:
     """Estrin's scheme: pairs of terms are independent, so they overlap in the pipeline."""
     while len(terms) > 1:
-        terms = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=True)]
+        terms = [low + x * high for low, high in zip_longest(terms[::2], terms[1::2], fillvalue=0)]
         x = x * x
     return terms[0]
 

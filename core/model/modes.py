@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 
 from ..arrays import Floats, Point
-from ..compiler.exp import gaussian_falloff, turned
+from ..compiler.exp import turned
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes
 from ..compiler.records import Record
@@ -92,8 +92,10 @@ def look_ahead(modes: Modes, seconds: float, kept: float, diffusivity: float) ->
     for first in range(0, modes.count, _LANES):
         push_x, push_y = _turn(modes, first, seconds, kept)
         x, y = x + push_x, y + push_y
-    lead = modes.lead * seconds / (1 + modes.lead_damping * seconds)
-    drifted = diffusivity * lead * (1 + lead * (1 / 3))
+    drifted = 0.0
+    if modes.lead:
+        lead = modes.lead * seconds / (1 + modes.lead_damping * seconds)
+        drifted = diffusivity * lead * (1 + lead * (1 / 3))
     modes.push[0], modes.spread[0] = x, seconds * (modes.diffusivity[0] + drifted)
     modes.push[1], modes.spread[1] = y, seconds * (modes.diffusivity[1] + drifted)
 
@@ -142,7 +144,9 @@ def _store(modes: Fields, name: str, first: Index, axis: int, parts: tuple[Lanes
 @traced(returns=2)
 def _turn(modes: Fields, first: Index, seconds: Lanes, kept: Lanes) -> list[Lanes]:
     cos, sin = turned(modes.frequency.shifted(first).load(0, _LANES) * seconds)
-    decay = gaussian_falloff(modes.decay_rate.shifted(first).load(0, _LANES), 2 * seconds)
+    # Within 0.03 of e⁻ˣ over any gap, and to third order over the usual short ones.
+    x = modes.decay_rate.shifted(first).load(0, _LANES) * seconds
+    decay = 1 / (1 + x + x * x * (0.5 + x * (1 / 6)))
     cos, sin, pushes = cos * decay, sin * decay, []
     for axis in range(2):
         real, imaginary = _parts(modes, "amplitude", first, axis)
