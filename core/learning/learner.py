@@ -125,7 +125,8 @@ class Learner:
                 may_relax=self.motion.takes_hints and bool(self._bank.model.learns_relaxation),
             )
         scene = self.seen_scene()
-        if fit := fit if fit and fit.evidence > 0 and self._is_a_spot(fit) else None:
+        fit = fit if fit is not None and self._is_a_spot(fit) else None
+        if fit is not None:
             self.contradictions.check(fit, scene.signal_rate, background_rate)
             widening = np.trace(with_given(fit.scene, self._settings).spot) / np.trace(scene.spot)
             changed = alarmed and abs(math.log(widening)) / 2 > 3 * fit.errors[WIDTH]
@@ -142,7 +143,7 @@ class Learner:
 
     def _is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
-        return fit.scene.width(self._mask.dims) <= widest_spot(self._settings)
+        return fit.evidence > 0 and fit.scene.width(self._mask.dims) <= widest_spot(self._settings)
 
     def hasten(self) -> None:
         """The next review is due now: an unknown vibration has been making the spot look wide."""

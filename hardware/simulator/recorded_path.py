@@ -17,6 +17,8 @@ from ..settings import SourceSettings
 MAX_BYTES = 2**26
 
 _SEPARATORS = re.compile(r'[\s,;"]+')
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a damaged cell.
+_COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?(?:[,;\t]|$)).*")
 
 
 def read_path(path: Path, step: float | None) -> tuple[Floats, Floats]:
@@ -55,7 +57,7 @@ def _untimed(path: Path, step: float) -> tuple[Floats, Floats]:
         lines = "".join(line_blocks(stream, path)).split("\n")
     places = []
     for number, line in enumerate(lines, 1):
-        cells = _SEPARATORS.sub(" ", line.partition("#")[0]).lower().split()
+        cells = _SEPARATORS.sub(" ", _COMMENT.sub("", line)).lower().split()
         if not cells or (cells == ["x", "y"] and not places):
             continue
         try:

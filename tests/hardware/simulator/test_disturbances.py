@@ -55,6 +55,7 @@ def test_a_recorded_path_is_followed_to_and_fro_about_its_mean(tmp_path, text, s
         ("1 2\n3 4\n", None, "path_step"),
         ("0,1,2\n1,3,4\n", 1, "line 1"),
         ("1,5;2,5\n", 1, "decimal points"),
+        ("1,2\n#DIV/0!,3\n4,5\n", 1, "line 2"),
         ("1 2\n", 1, "two or more"),
         ("1 2\nnan 3\n", 1, "finite"),
         ("t,x,y\n1,1,1\n0,2,2\n", None, "rising"),
