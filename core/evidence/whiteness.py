@@ -2,7 +2,7 @@
 
 A new line makes each follow the last few. A wrong slow motion makes each follow, or undo, those
 within the filter's own memory. A line that has stopped leaves its mode with next to no power. Each
-of these has a CUSUM, which chance takes to its alarm about once in a hundred million photons.
+of these has a CUSUM, which chance takes to its alarm only once in millions of photons.
 """
 
 import math
