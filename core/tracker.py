@@ -51,6 +51,7 @@ class Tracker:
         self._calling = cast(Any, self.supervisor.all_readers)["lock"]["calling"].data
         self._previous: Estimate | None = None
         self._after_gap = False
+        self._put_off: int | None = None
         # As bytes, since NumPy copies records field by field.
         self._collected = bytearray()
         if every is not None:
@@ -179,6 +180,20 @@ class Tracker:
 
     def take(self, events: Events) -> None:
         """`feed`, with no checks and nothing returned, for callers that read through `grids`."""
+        self.take_quickly(events)
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Do the learning that `take_quickly` has put off."""
+        if self._put_off is not None:
+            t, self._put_off = self._put_off, None
+            self._attend(t)
+
+    def take_quickly(self, events: Events) -> None:
+        """`take`, but any learning after the last event waits, so that a command need not.
+
+        Call `catch_up` next, or after that command.
+        """
         while len(events):
             space = self._history.space()
             taken, kept, newest, restarted = self._screen.sift(events, space)
@@ -186,6 +201,7 @@ class Tracker:
                 self._advance(space[:kept], newest)
             if taken == len(events) and not restarted:
                 return
+            self.catch_up()
             events = events[taken:]
             if restarted:
                 self._close_epoch()
@@ -215,12 +231,20 @@ class Tracker:
             if taken == len(events) and not self._calling[0] and taken < due:
                 return
             events, shifts = events[taken:], shifts[taken:]
-            if self._calling[0]:
-                self._decider.answer(int(events[0]["t"]) if len(events) else newest)
-            if supervisor.events_until_due == 0:
-                supervisor.carry_on()
             if len(events):
-                grids.limit_silence(int(events[0]["t"]))
+                self._attend(upcoming := int(events[0]["t"]))
+                grids.limit_silence(upcoming)
+            elif supervisor.lock.is_calm:
+                self._put_off = newest
+            else:
+                self._attend(newest)
+
+    def _attend(self, t: int) -> None:
+        """The loop has stopped for Python before an event at `t`."""
+        if self._calling[0]:
+            self._decider.answer(t)
+        if self.supervisor.events_until_due == 0:
+            self.supervisor.carry_on()
 
     def _close_epoch(self) -> None:
         """Write any row that falls on the very last event."""

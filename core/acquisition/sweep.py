@@ -76,8 +76,8 @@ class Sweep:
         began = self._began = self._began if self._rectangles else count
         # What has been masked since may have passed for a spot.
         if self._rectangles != len(self._mask.rectangles):
-            self._rectangles, live = len(self._mask.rectangles), self._mask.live_pixels
-            self._levels = [_Level(OddsMap(live(), width)) for width in self._widths]
+            self._rectangles, live = len(self._mask.rectangles), self._mask.live_pixels()
+            self._levels = [_Level(OddsMap(live, width)) for width in self._widths]
             for level in self._levels:
                 level.judged_from = began
                 is_young = count - began < _MOST_STEPS_REDONE * level.odds.events_per_step

@@ -66,15 +66,18 @@ def bound(dispatcher: Any, *leading: Any) -> Callable[..., Any]:
     numba works out the types at every call, which takes longer than a short kernel. After enough
     calls to repay it, this looks the kernel up once, and nothing checks the later calls.
     """
-    entry, calls = dispatcher, 0
+    calls = 0
 
-    def call(*rest: Any) -> Any:
-        nonlocal entry, calls
+    def count(*arguments: Any) -> Any:
+        nonlocal calls
         calls += 1
         if calls == _CALLS_BEFORE_BINDING:
-            entry = dispatcher.compile(tuple(map(dispatcher.typeof_pyval, (*leading, *rest))))
-        return entry(*leading, *rest)
+            entry = dispatcher.compile(tuple(map(dispatcher.typeof_pyval, arguments)))
+            # The caller's own object is repointed, so that no Python frame is left in between.
+            cast(Any, call).__setstate__((entry, leading, None, None))
+        return dispatcher(*arguments)
 
+    call = functools.partial(count, *leading)
     return call
 
 

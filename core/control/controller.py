@@ -48,7 +48,7 @@ class Controller:
         mirror = tracker.mirror
         self._steer = bound(steer, *tracker.parts, mirror.states, mirror.moves, self._steerings)
         self._safety = Safety(tracker, self._steering)
-        self._parking = self._suspect = False
+        self.parking = self._suspect = False
         self._adaptation: Any = None
         steering = self._steering
         # Commands travel as float32, which must not round them up past the limit.
@@ -93,10 +93,6 @@ class Controller:
     def probes(self) -> int:
         return self._safety.probes
 
-    @property
-    def parking(self) -> bool:
-        return self._parking
-
     def change(self, mode: str | None = None, target: tuple[float, float] | None = None) -> None:
         """Raises `PhotonlockError`, and changes nothing, if either is wrong."""
         wanted = {"mode": mode or self.mode, "target": self.target if target is None else target}
@@ -111,7 +107,7 @@ class Controller:
             steering.command[:] = steering.applied
             steering.parking_gain = 1.0
             self._safety.reset()
-            self._parking, self.fault, self.fault_reason = False, None, None
+            self.parking, self.fault, self.fault_reason = False, None, None
         elif control.mode != "closed" and self.mode == "closed":
             self._safety.reset()
             steering.action = ADVISING
@@ -142,18 +138,18 @@ class Controller:
         """Fall back to `advise`, with the mirror where the spot was last held unless it parks."""
         held = self._steering.unrest.held.copy()
         self.change("advise")
-        if not self._parking:
+        if not self.parking:
             self._park(held)
         self.fault_reason, self.fault, self._steering.parking_gain = fault
         self.openings[fault.reason] += 1
         log.error("the loop has opened: %s", fault.message)
 
     def _park(self, position: Floats) -> None:
-        self._parking, self._steering.action, self._steering.goal[:] = True, PARKING, position
+        self.parking, self._steering.action, self._steering.goal[:] = True, PARKING, position
 
     def command(self, now: int) -> Command | None:
         """The mirror position to ask for at `now` nanoseconds. None if the mode is `off`."""
-        if self.mode == "off" and not self._parking:
+        if self.mode == "off" and not self.parking:
             return None
         if self._tracker.newest is not None and now < self._tracker.newest:
             raise PhotonlockError(f"now = {now} ns is before the newest event")
@@ -166,7 +162,7 @@ class Controller:
                 self._adaptation.step(self._response, self._steering, self._tracker.bank.model)
         u, v, self.holding, self._suspect = self._steer(now, known)
         self._tracker.mirror.notice_moves()
-        apply = self._parking or self.mode == "closed"
-        if self._parking and [u, v] == self._steering.goal.tolist():
-            self._parking, self._steering.action = False, ADVISING
+        apply = self.parking or self.mode == "closed"
+        if self.parking and [u, v] == self._steering.goal.tolist():
+            self.parking, self._steering.action = False, ADVISING
         return Command(u, v, apply)

@@ -52,6 +52,10 @@ class Lock(Record):
     count: int
     """How many locks have begun."""
 
+    @property
+    def is_calm(self) -> bool:
+        return bool(self.following and not (self.coasting or self.wants_rescue))
+
     def begin(self, t: int) -> None:
         self.following, self.presumed, self.coasting = True, False, False
         self.since = self.lit = self.poll_at = self.rescue_after = t

@@ -174,9 +174,8 @@ class Fitter:
                 break
         scene = self._decode(values, free, guess)
         if TILT in free and self._is_cornered(excerpt, scene):
-            return (
-                yield from self.steps(excerpt, scene, start_variance, iterations, hopeless_below)
-            )
+            limits = iterations, hopeless_below, may_relax
+            return (yield from self.steps(excerpt, scene, start_variance, *limits))
         errors = np.full(len(values), np.inf)
         errors[free] = np.sqrt(np.linalg.inv(curvature).diagonal())
         # The background is a parameter of both hypotheses, so it costs neither.

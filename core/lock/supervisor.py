@@ -280,7 +280,7 @@ class Supervisor:
         self._bank.resume(run.t, moments)
         self.begin_lock(fit.excerpt.ended)
         self.motion.take_hint(fit)
-        self._rescue.stand_by()
+        self._rescue.reconsider()
         events = self._history.last(self._history.count_since(fit.excerpt.began - 1)).events
         self._background.recount(self.mask, events, run.photons / fit.excerpt.seconds)
         background = self._background.measured(fit.excerpt.ended)

@@ -23,7 +23,7 @@ _SPAN, _LANES = 64, 8
 _ONE = np.uint64(1)
 
 
-class Flags(NamedTuple):
+class Flagged(NamedTuple):
     """Bit i of each word is about event `first` + i."""
 
     first: int
@@ -34,8 +34,8 @@ class Flags(NamedTuple):
 
 
 @inlined
-def no_flags() -> Flags:
-    return Flags(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
+def no_flags() -> Flagged:
+    return Flagged(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
 
 
 @inlined
@@ -48,8 +48,8 @@ def skip_background(
     shifts: Floats,
     index: int,
     due: int,
-    flags: Flags,
-) -> tuple[int, Flags]:
+    flags: Flagged,
+) -> tuple[int, Flagged]:
     """Count events that are plainly background. Returns the index of one that may need more."""
     until = min(due, readers.lock.poll_at) if design.watched else due
     if readers.lock.following:
@@ -79,7 +79,7 @@ def skip_background(
 
 
 @inlined
-def next_inside(flags: Flags, index: int) -> int:
+def next_inside(flags: Flagged, index: int) -> int:
     """A guess at the next event after `index` that is inside the box."""
     done = index + 1 - flags.first
     ahead = flags.inside >> np.uint64(done) if done < _SPAN else np.uint64(0)
@@ -102,7 +102,7 @@ def _sift(
     events: Events,
     shifts: Floats,
     first: int,
-) -> Flags:
+) -> Flagged:
     reaches = model.box_reach if readers.lock.following else -1.0, readers.window.surround_reach
     if len(shifts):
         inside, surrounding = _within(design, model, events, shifts, first, reaches)
@@ -114,7 +114,7 @@ def _sift(
         for offset in range(_SPAN):
             event = events[np.uint64(first + offset)]
             masked |= np.uint64(is_masked(bits, event)) << np.uint64(offset)
-    return Flags(first, model.boxes, inside & ~masked, surrounding & ~masked, masked)
+    return Flagged(first, model.boxes, inside & ~masked, surrounding & ~masked, masked)
 
 
 @traced(returns=2, words=True)

@@ -51,20 +51,24 @@ class Lateness:
 
     def hear(self, oldest: int, newest: int) -> None:
         """Events with these times have just arrived."""
-        is_first = self.heard_at == -MAX_TIME
-        silence = self._now - (oldest if is_first else self.heard_at)
+        # This is on the path from photon to mirror, where `min` and `max` would show.
+        now, is_first = self._now, self.heard_at == -MAX_TIME
+        silence = now - (oldest if is_first else self.heard_at)
         if silence > 0:
             self._elapsed += silence
             # After real darkness the first event is fresh, however long the silence was.
-            wait = max(min(silence, self._now - oldest), 0)
+            age = now - oldest if now > oldest else 0
+            wait = age if age < silence else silence
             if wait > self._wait or self._elapsed - self._began > _DELIVERY * self._wait:
                 self._begin_delivery(wait, oldest if is_first else self.reported)
-        self.reported, self.heard_at = newest, max(self._now, newest)
+        self.reported, self.heard_at = newest, now if now > newest else newest
         # A backlog catches up. A sender that paused or restarted its clock was never late.
-        caught_up = min(newest - self._from - (self._elapsed - self._began), self._wait)
+        caught_up = newest - self._from - (self._elapsed - self._began)
+        caught_up = caught_up if caught_up < self._wait else self._wait
         if caught_up > self._lateness:
             self._lateness = caught_up
-            self.patience = max(self.patience, int(_MARGIN * caught_up))
+            if _MARGIN * caught_up > self.patience:
+                self.patience = int(_MARGIN * caught_up)
 
     def mark(self, t: int) -> None:
         self.reported, self.heard_at = max(self.reported, t), max(self.heard_at, t)
@@ -81,5 +85,7 @@ class Lateness:
             self._known_at = max(self._known_at, _WAITS_TO_KNOW * self._lateness)
             self._at_first *= self._elapsed - wait < self._known_at
         self._wait, self._began, self._from, self._lateness = wait, self._elapsed, reported, 0
-        self.oldest_age = int(_MARGIN * max(wait, habit))
-        self.patience = max(int(_MARGIN * habit), self._least, self._at_first)
+        self.oldest_age = int(_MARGIN * (wait if wait > habit else habit))
+        self.patience = self._at_first or self._least
+        if habit:
+            self.patience = max(int(_MARGIN * habit), self.patience)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Floats
-from ..compiler.jit import inlined, kernel
+from ..compiler.jit import bound, inlined, kernel
 from ..compiler.records import Record, Records
 from ..estimates import Estimates
 from ..events import MAX_TIME, Events
@@ -34,6 +34,8 @@ class Mirror:
         self.state = self.states[0]
         self.state.moves, self.state.lag, self.moves[0].t = 1, lag, -MAX_TIME
         self.has_moved = False
+        self.fill = bound(_fill, self.states, self.moves)
+        """`fill(events, shifts)` writes the shift at each event."""
 
     @property
     def last_move(self) -> Move:
@@ -52,9 +54,6 @@ class Mirror:
 
     def shift_at(self, t: int) -> tuple[float, float]:
         return _shift_at(self.states, self.moves, t) if self.has_moved else (0.0, 0.0)
-
-    def fill(self, events: Events, shifts: Floats) -> None:
-        _fill(self.states, self.moves, events, shifts)
 
     def add_to(self, rows: Estimates) -> None:
         """Turn estimates of the disturbance into places on the detector."""

@@ -16,6 +16,8 @@ SILENT_SECONDS = 5.0
 
 _WINDOW_SECONDS = 0.5
 _FEWEST_EVENTS, _EVENTS_PER_BATCH, _MOST_EVENTS = 8, 64, 256
+# Sampling delays the next datagram, so most of a stream of small ones is left alone.
+_MOST_DELIVERIES = 32
 _WINDOWS_OF_PACE = 3
 
 log = logging.getLogger("photonlock")
@@ -47,7 +49,7 @@ class CheckedSource(SourceWrapper):
                 self._skipped.update(batch.skipped)
             if len(batch.events):
                 self._deliveries += 1
-                if self._sampled < _MOST_EVENTS:
+                if self._deliveries <= _MOST_DELIVERIES and self._sampled < _MOST_EVENTS:
                     self._take_sample(batch.events, now)
             if not has_spoken:
                 has_spoken = bool(self._deliveries or self._skipped or batch.mark is not None)

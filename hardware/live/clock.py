@@ -52,7 +52,7 @@ class SourceClock:
         if age > lateness.oldest_age or age > self._patience:
             age = 0
         age -= int(_DRIFT * (arrived - self._anchored_at) * self._pace)
-        self._anchor, self._anchored_at = lateness.reported + max(age, 0), arrived
+        self._anchor, self._anchored_at = lateness.reported + (age if age > 0 else 0), arrived
         # The time that events then spend in a queue is not the source's doing.
         lateness.heard_at = self.now()
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ...core.compiler.jit import inlined, kernel
+from ...core.compiler.jit import bound, inlined, kernel
 from ..rawbytes import Bytes, read_uint32
 from ..wire.scanner import EVENTS_TAG, MARK_TAG, packet_size, reject
 from .allow_list import Senders
@@ -40,13 +40,13 @@ _memmove: Any = types.ExternalFunction(
 
 class DatagramReader:
     def __init__(self, senders: Senders, rejects: Any) -> None:
-        self._allowed, self._rejects = senders.table(), rejects
         self._slots = np.zeros(_PER_CALL, _SLOT)
         self._slots["length"] = _ROOM
         self._headers = np.zeros(_PER_CALL, _HEADER)
         self._headers["vectors"] = self._slots.ctypes.data + _SLOT.itemsize * np.arange(_PER_CALL)
         self._headers["name"] = self._headers["vectors"] + 16
         self._headers["vector_count"] = 1
+        self._drain = bound(_drain, self._headers, self._slots, senders.table(), rejects)
 
     def drain(self, fd: int, space: Bytes) -> tuple[int, int, int]:
         """Lay the events and marks that wait on a non-blocking socket end to end in `space`.
@@ -54,12 +54,12 @@ class DatagramReader:
         Returns their size in bytes, the number of datagrams that were not exactly one packet, and
         the number from senders that are not allowed.
         """
-        return _drain(fd, space, self._headers, self._slots, self._allowed, self._rejects)
+        return self._drain(fd, space)
 
 
 @kernel
 def _drain(
-    fd: int, space: Bytes, headers: Any, slots: Any, allowed: Any, rejects: Any
+    headers: Any, slots: Any, allowed: Any, rejects: Any, fd: int, space: Bytes
 ) -> tuple[int, int, int]:
     filled = malformed = forbidden = 0
     origin = np.int64(space.ctypes.data)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ...core.compiler.jit import bound
 from ...core.events import EVENT
 from ..rawbytes import Bytes
 from ..source import Batch
@@ -35,6 +36,8 @@ class StreamDecoder:
         self._numbering, self._history = start_numbering()
         self._other = bytearray()
         self.rejects = np.zeros(1, REJECTED)
+        state = self._cursors, self._numbering, self._history, self.rejects
+        self._next_run = bound(scan, self._buffer, *state, on_packet is not None)
         self.was_cut = False
         """Whether the last stream to finish ended inside a packet."""
         # Load the kernel now, so that the first packet meets no delay.
@@ -86,15 +89,8 @@ class StreamDecoder:
 
     def _scan(self, ended: bool) -> Iterator[Batch]:
         while True:
-            reason, start, stop, lost, duplicates, malformed, mark = scan(
-                self._buffer,
-                self._filled,
-                self._cursors,
-                self._numbering,
-                self._history,
-                self.rejects,
-                self._on_packet is not None,
-                ended,
+            reason, start, stop, lost, duplicates, malformed, mark = self._next_run(
+                self._filled, ended
             )
             skipped = {"duplicate": duplicates} if duplicates else {}
             if malformed:

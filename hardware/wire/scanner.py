@@ -97,12 +97,12 @@ def _open_events(data: Bytes, cursor: Any, numbering: Any, history: Any, ended: 
 @kernel
 def scan(
     buffer: Bytes,
-    filled: int,
     cursors: Any,
     numberings: Any,
     history: Any,
     rejects: Any,
     stop_at_others: bool,
+    filled: int,
     ended: bool,
 ) -> tuple[int, int, int, int, int, int, int]:
     """Gather one batch from `buffer[:filled]`.

@@ -58,7 +58,10 @@ class Feeder:
     def now(self) -> int | None:
         """The time on the detector's clock. A recording's stops at its last event."""
         newest = self._tracker.newest
-        return newest if newest is None or self._is_over else max(self._clock.now(), newest)
+        if newest is None or self._is_over:
+            return newest
+        now = self._clock.now()
+        return now if now > newest else newest
 
     def feed(self) -> bool:
         """One pass. False if there was nothing to do."""
@@ -82,7 +85,7 @@ class Feeder:
             count += taken[-1].events
         self._clock.expect(next((part for part in taken if part.events), taken[0]).time)
         while count:
-            self._release()
+            self.tidy_up()
             self._unreleased = events = ring.peek(count)
             self._track(events)
             count -= len(events)
@@ -96,7 +99,7 @@ class Feeder:
         self._finish_pass([Arrival(len(events), arrived, 0, (), mark)])
 
     def _track(self, events: Events) -> None:
-        self._tracker.take(events)
+        self._tracker.take_quickly(events)
         if self._recorder:
             self._recorder.events(events)
 
@@ -115,6 +118,7 @@ class Feeder:
     def tidy_up(self) -> None:
         """The rest of a pass, which can wait until the command has gone."""
         self._release()
+        self._tracker.catch_up()
         for arrival in self._untallied:
             latency = self._done - arrival.time
             self._latency_counts[bisect.bisect_left(LATENCY_BUCKETS, latency)] += arrival.events

@@ -51,19 +51,15 @@ class Steerer:
         host = time.monotonic()
         if host < self.due and not (has_news and host >= self._next):
             return False
+        controller = self.controller
         # Until the rest of a batch is in, the time on the detector's clock may not be known.
-        if (
-            self.controller.holding
-            and self._feeder.is_behind
-            and host < self.due + _LONGEST_PUT_OFF
-        ):
+        if controller.holding and self._feeder.is_behind and host < self.due + _LONGEST_PUT_OFF:
             return False
         if host - self.due > _STALL:
-            self.controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
+            controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
         self._send()
         # Late commands are not made up for in a burst.
         self._next = max(self._next + self._period, host + self._period / 2)
-        controller = self.controller
         is_steering = controller.parking or (controller.mode == "closed" and not controller.holding)
         if is_steering and (self._period or controller.parking):
             self.due = self._next if self._period else host + 0.001

@@ -103,3 +103,16 @@ def test_asking_and_marking_change_no_row():
         asked.mark(asked.newest + 10**12)
         asked.estimate(asked.newest + 30 * MS)
     assert np.concatenate(rows).tobytes() == Tracker(SIZE_ONLY).feed(events).tobytes()
+
+
+def test_learning_that_is_put_off_for_a_command_changes_no_estimate():
+    events = BRIGHT.run(1.5).events
+    whole, quick = Tracker(SIZE_ONLY, 0.01), Tracker(SIZE_ONLY, 0.01)
+    put_off = 0
+    for index in range(len(events)):
+        quick.take_quickly(events[index : index + 1])
+        before = quick.supervisor.events_until_due
+        quick.catch_up()
+        put_off += quick.supervisor.events_until_due != before
+    assert put_off > 20
+    assert quick.finish().tobytes() == whole.feed(events).tobytes() + whole.finish().tobytes()
