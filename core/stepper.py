@@ -30,6 +30,8 @@ class Stepper:
         self.parts = bank.design, bank.models, bank.memory, supervisor.all_readers
         self.ensemble = self._knocks = None
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
+        noise, self._history = supervisor.learner.surroundings.noise, supervisor.history
+        self._noise = noise.lines, noise.dark
         self._on_updates: Callable[[Journal], None] | None = None
         tracking, waypoints = settings.tracker, supervisor.learner.path
         if tracking.estimator == "ensemble":
@@ -59,7 +61,8 @@ class Stepper:
         """Take in some of `events`, and return how many."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
-        taken = self._loop(self._mask.pixels, events, shifts, self._grids.output)
+        batch = events, shifts, (self._noise, self._history.space_for_flags(len(events)))
+        taken = self._loop(self._mask.pixels, batch, self._grids.output)
         if self._on_updates and self._journal is not None and self._readers.journalled:
             count, self._readers.journalled = self._readers.journalled, 0
             self._on_updates(self._journal[:count])

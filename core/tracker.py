@@ -13,6 +13,7 @@ from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
 from .learning.advice import with_estimator
 from .learning.given import with_learnt
+from .light_files import use_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate
 from .settings import Settings
@@ -44,6 +45,7 @@ class Tracker:
         watched = not bare or settings.tracker.estimator == "ensemble"
         self.bank = bank = Bank(settings, watched, fades=True)
         self.supervisor = Supervisor(settings, bank, self._history, self._row, self.mirror.shift_at)
+        use_light_files(settings, self.supervisor.learner, self.supervisor.mask)
         self.stepper = Stepper(settings, bank, self.supervisor, self.grids)
         self.parts = self.stepper.parts
         self._decider = self.stepper.ensemble or self.supervisor
@@ -101,7 +103,11 @@ class Tracker:
         known = (self.bank.scene, self.bank.dynamics) if self.supervisor.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])
-        return with_learnt(self.settings, known, background)
+        learnt = with_learnt(self.settings, known, background, bool(self.bank.model.picture.count))
+        if train := self.supervisor.readers.pulses.train:
+            width = self.settings.spot.pulse_width or train.width / train.hertz
+            return learnt.updated(spot={"pulse_width": min(width, 0.499 / train.hertz)})
+        return learnt
 
     def feed(self, events: Events) -> Estimates:
         """Take in an array of `EVENT` records, and return the estimates that they complete."""
@@ -149,7 +155,7 @@ class Tracker:
 
     def recent(self, count: int) -> Events:
         """Up to `count` of the newest events, masked ones too, valid until the next `feed`."""
-        return self._history.last(count).events
+        return self._history.whole(count).events
 
     def reacquire(self) -> None:
         """Drop the lock and search again."""

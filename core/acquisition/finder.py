@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter, at_once, usual_diffusion, widest_spot
 from ..model.mask import Mask
-from ..model.scene import Scene
+from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS, History, Window
+from .company import Company, company_of
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
 from .impostors import is_isolated, lasting_share, pixel_evidence
@@ -35,7 +36,7 @@ _CORE_SHARE = 0.7
 _FEWEST_PHOTONS = 16
 # Two spots look like one long one at first, and the brighter cannot be told for a while.
 _PHOTONS_TO_TRUST_A_LONG_SPOT = 100
-_PHOTONS_TO_BREAK_A_TIE = 300
+_PHOTONS_TO_BREAK_A_TIE, _PHOTONS_TO_BREAK_A_SURE_TIE = 300, 700
 # A smaller fit is cheap to repeat, and may yet turn out to be a spot.
 _EVENTS_TO_KNOW_A_DECOY = 2000
 # A nearer spot would have shown by then. On more background it takes longer.
@@ -59,6 +60,9 @@ class Spot:
     fit: Fit
     place: Point
     """On the detector, at the end of the fit."""
+    width: float
+    """The geometric mean of its σ along each axis."""
+    company: Company | None = None
 
 
 class _Verdict(Enum):
@@ -82,7 +86,7 @@ class Finder:
         self._settings, self._mask, self._fitter = settings, mask, Fitter(settings, mask)
         self._decoys: list[_Decoy] = []
         self.sweep = Sweep(settings, mask, history)
-        given = settings.spot.shape
+        given = settings.spot.gaussian
         self._given_width = None if given is None else math.sqrt(given[0, 0])
         self.finds_hot_pixels = (
             settings.detector.find_hot_pixels
@@ -100,11 +104,13 @@ class Finder:
         is_wanted: Callable[[Peak], bool] = lambda _: True,
         patient: bool = False,
         searched: int = 0,
+        trials: float = 1.0,
     ) -> Spot | None:
-        """The spot nearest to `near`, or else the brightest.
+        """The spot nearest to `near`, or else the one that pins its position best.
 
         If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
         The last `searched` events, of which `window` is the end, have given no lock so far.
+        `window` is the most promising of this many `trials`.
         """
         peaks = self._fresh_peaks(window := window.since_silence())
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
@@ -116,23 +122,22 @@ class Finder:
         caution = flash_size(recent, peaks[0], self._mask) ** 2
         peaks = [peak for peak in peaks if peak.evidence >= caution * LEAST_EVIDENCE]
         peaks = [peak for peak in peaks if is_wanted(peak) and not self._is_one_pixel(window, peak)]
-        if near is not None:
-            peaks.sort(key=lambda peak: math.dist(near, peak[:2]))
-        spots: list[Spot] = []
-        rival = 0.0
+        peaks.sort(key=lambda peak: math.dist(near, peak[:2]) if near else -peak.sharpness)
+        spots, unsure = list[Spot](), list[Peak]()
         for peak in peaks[:_MOST_FITS]:
-            spot = self._confirm(window, peak, caution, searched)
+            places = self._mask.width * self._mask.height / (2 * peak.cell) ** self._mask.dims
+            chances = trials * max(places / len(window.events), _FEWEST_TRIALS)
+            needed = caution * math.log(chances / self._settings.tracker.false_lock)
+            spot = self._confirm(window, peak, near, needed, searched)
             if spot is None:
-                rival = max(rival, peak.excess / _CORE_SHARE)
+                unsure.append(peak)
             elif near is not None:
-                rival = max(rival, patient * self._unseen_rival(spot, near))
+                rivals = [peak.excess / _CORE_SHARE for peak in unsure]
+                rival = max([patient * self._unseen_rival(spot, near), *rivals])
                 return spot if _is_clear_of(spot, rival) else None
             elif all(_are_apart(spot, other) for other in spots):
                 spots.append(spot)
-        spots.sort(key=lambda spot: -spot.fit.scene.signal_rate)
-        if len(spots) > 1:
-            rival = max(rival, spots[1].fit.run.photons)
-        return spots[0] if spots and _is_clear_of(spots[0], rival) else None
+        return _best_of(spots, unsure) if spots else None
 
     def find_at_start(self, window: Window, start: Point) -> Spot | None:
         """Where the user says that there is a spot, a little evidence is enough."""
@@ -164,15 +169,17 @@ class Finder:
             return 0.0
         return _PHOTONS_OF_PATIENCE * (1 + _CONTRAST_OF_DOUBLE_PATIENCE / spot.fit.scene.contrast())
 
-    def _confirm(self, window: Window, peak: Peak, caution: float, searched: int) -> Spot | None:
-        mask = self._mask
-        places = mask.width * mask.height / (2 * peak.cell) ** mask.dims
-        trials = max(places / len(window.events), _FEWEST_TRIALS)
-        needed = caution * math.log(trials / self._settings.tracker.false_lock)
-        fit = self._fit(window, peak, needed / 2)
-        if fit is None or fit.run.photons < _FEWEST_PHOTONS:
+    def _confirm(
+        self, window: Window, peak: Peak, near: Point | None, needed: float, searched: int
+    ) -> Spot | None:
+        mask, fit = self._mask, self._fit(window, peak, needed / 2)
+        if fit is None or fit.run.photons < _FEWEST_PHOTONS or fit.evidence < needed:
             return None
-        if fit.evidence < needed or is_one_flash(fit):
+        if company := company_of(fit, window.events, mask, near or peak[:2]):
+            window, width = company.alone(window.events), company.sources.own.widths.max()
+            peak = Peak(*company.place, width / _WIDTH_PER_CELL, 0.0, 0.0, 0.0)
+            fit = self._fit(window, peak, needed / 2)
+        if fit is None or fit.evidence < needed or is_one_flash(fit):
             return None
         if self._owes_much_to_the_background(fit, window.events, needed, searched):
             return None
@@ -185,7 +192,7 @@ class Finder:
         if verdict is not _Verdict.IMPOSTOR and is_isolated(
             fit, window.events, mask, self._contrast
         ):
-            return self._spot(fit) if verdict is _Verdict.LIGHT else None
+            return replace(self._spot(fit), company=company) if verdict is _Verdict.LIGHT else None
         if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
             self._remember_decoy(window, peak)
         return None
@@ -281,7 +288,8 @@ class Finder:
 
     def _spot(self, fit: Fit) -> Spot:
         moments = fit.run.moments
-        return Spot(fit, (float(moments[1]), float(moments[2]) if self._mask.dims == 2 else 0.0))
+        place = float(moments[1]), float(moments[2]) if self._mask.dims == 2 else 0.0
+        return Spot(fit, place, math.sqrt(math.prod(self._widths(fit)) + PIXEL_VARIANCE))
 
 
 def _core_of(window: Window, peak: Peak, mask: Mask) -> Events:
@@ -293,7 +301,44 @@ def _are_apart(spot: Spot, other: Spot) -> bool:
     return math.dist(spot.place, other.place) > 2 * math.sqrt(other.fit.scene.spot[0, 0])
 
 
-def _is_clear_of(spot: Spot, rival: float) -> bool:
+def _best_of(spots: list[Spot], unsure: list[Peak]) -> Spot | None:
+    """None while one of the others, or a peak that is `unsure`, may yet prove as good."""
+    best = spots[0]
+    for spot in spots[1:]:
+        best = spot if _worth(*_size(spot), best) > best.fit.run.photons else best
+    sure = [_size(spot) for spot in spots if spot is not best]
+    for other in best.company.sources.others if best.company else ():
+        sure.append((other.light, other.width))
+    rival = max((_worth(photons, width, best) for photons, width in sure), default=0.0)
+    if not _is_clear_of(best, rival, _PHOTONS_TO_BREAK_A_SURE_TIE):
+        return None
+    # A peak gives its width only to within a factor of two.
+    width = _size(best)[1]
+    rivals = (
+        peak.excess / _CORE_SHARE * min(2 * width / (_WIDTH_PER_CELL * peak.cell), 1) ** 2
+        for peak in unsure
+    )
+    return best if _is_clear_of(best, max(rivals, default=0.0)) else None
+
+
+def _size(spot: Spot) -> tuple[float, float]:
+    """Its photons and its width."""
+    return spot.fit.run.photons, spot.width
+
+
+def _worth(photons: float, width: float, spot: Spot) -> float:
+    """How many photons of `spot` pin a position as well. Widths that may be alike count as such."""
+    own_photons, own_width = _size(spot)
+    if abs(math.log(width / own_width)) < 0.1 + 3 * math.sqrt(1 / photons + 1 / own_photons):
+        return photons
+    contrast = spot.fit.scene.contrast()
+    its_contrast = contrast * photons / own_photons * (own_width / width) ** 2
+    return (
+        photons * photon_variance(own_width**2, contrast) / photon_variance(width**2, its_contrast)
+    )
+
+
+def _is_clear_of(spot: Spot, rival: float, enough: float = _PHOTONS_TO_BREAK_A_TIE) -> bool:
     """Whether enough photons have come to prefer `spot` to one that has given `rival`."""
     photons = spot.fit.run.photons
-    return photons > _PHOTONS_TO_BREAK_A_TIE or photons - rival > 3 * math.sqrt(photons + rival)
+    return photons > enough or photons - rival > 3 * math.sqrt(photons + rival)

@@ -30,10 +30,12 @@ class Reacquisition:
         spot = self._finder.find(window, self._place, self._may_be_ours, patient)
         if spot is None or self._is_near(spot.place):
             return spot
+        return spot if patient or self.is_like(spot) else None
+
+    def is_like(self, spot: Spot) -> bool:
         width = spot.fit.scene.width(self._mask.dims) / self._width
         rate = spot.fit.scene.signal_rate / self._scene.signal_rate
-        is_like = max(width, 1 / width) < _LIKE_WIDTH and max(rate, 1 / rate) < _LIKE_RATE
-        return spot if is_like or patient else None
+        return max(width, 1 / width) < _LIKE_WIDTH and max(rate, 1 / rate) < _LIKE_RATE
 
     def _is_near(self, place: Point) -> bool:
         return math.dist(place, self._place) < _NEAR_WIDTHS * self._width

@@ -47,6 +47,11 @@ class Peak(NamedTuple):
     """The ring's events per pixel."""
     evidence: float
 
+    @property
+    def sharpness(self) -> float:
+        """It goes roughly as what the light says of the position."""
+        return self.evidence / self.cell**2
+
     def overlaps(self, other: "Peak") -> bool:
         return max(abs(self.x - other.x), abs(self.y - other.y)) < 1.5 * max(self.cell, other.cell)
 

@@ -95,16 +95,17 @@ class Memory:
     def __getitem__(self, offset: int) -> Lanes:
         return self.load(offset)
 
-    def repeat(self, count: int) -> Iterator[Any]:
+    def repeat(self, count: Index) -> Iterator[Any]:
         """Make the body of a Python `for` into a loop in the compiled code."""
         if count == 1:
             yield 0
         else:
-            with cgutils.for_range(self.builder, _INDEX(count)) as loop:
+            stop = _INDEX(count) if isinstance(count, int) else count
+            with cgutils.for_range(self.builder, stop) as loop:
                 yield loop.index
 
-    def running(self, start: Any, combine: Callable[[Any, Any], Any]) -> "Running":
-        return Running(self.builder, start, combine)
+    def running(self, start: Any, combine: Callable[[Any, Any], Any], width: int = 1) -> "Running":
+        return Running(self.builder, start, combine, width)
 
     def _address(self, offset: int, width: int) -> Any:
         kind = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
@@ -114,13 +115,14 @@ class Memory:
 class Running:
     """A sum, maximum or "any" that is carried round a compiled loop."""
 
-    def __init__(self, builder: Any, start: Any, combine: Callable[[Any, Any], Any]) -> None:
+    def __init__(
+        self, builder: Any, start: Any, combine: Callable[[Any, Any], Any], width: int
+    ) -> None:
         self._builder, self._combine = builder, combine
         truth = isinstance(start, bool)
         self._kind = Mask if truth else Lanes
-        self._slot = cgutils.alloca_once_value(
-            builder, ir.IntType(1)(start) if truth else DOUBLE(start)
-        )
+        first = ir.IntType(1)(start) if truth else as_lanes(builder, start).widened(width).value
+        self._slot = cgutils.alloca_once_value(builder, first)
 
     def include(self, value: Any) -> None:
         self._builder.store(self._combine(self.value, value).value, self._slot)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..compiler.alignment import aligned_zeros
 from ..compiler.jit import in_python
 from ..model.design import Design
 from ..model.dynamics import Dynamics, Line, SteadyFilter
+from ..model.mixture import Mixture
 from ..model.parameters import LEAST_WEIGHT, Model
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..settings import Settings
-from .filtering import refresh, restart
+from .filtering import read_moments, refresh, restart
 from .gate_box import leading_position
 
 FULL_DEPTH = 16
@@ -52,7 +54,7 @@ class Bank:
         self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = Model.zeros()
         self.model = self.models[0]
-        self.model.fold_above = tracking.fold_above
+        self.model.duty, self.model.fold_above = 1.0, tracking.fold_above
         self.model.gate_odds = tracking.gate
         self.model.weight_floor = max(tracking.weight_floor, LEAST_WEIGHT)
         whole_pixels = settings.detector.whole_pixels is not False
@@ -148,6 +150,24 @@ class Bank:
     def leading_position(self) -> tuple[float, float]:
         x, y = in_python(leading_position)(self.design, self.memory)
         return float(x), float(y)
+
+    @property
+    def variance(self) -> float:
+        """The estimate's, as a mean over the axes."""
+        dims, states = self.design.dims, self.design.states
+        return float(self._moments()[[1 + states, 1 + dims * states]].mean())
+
+    def show_picture(self, mixture: Mixture | None, moved: Floats) -> None:
+        """From now on, the position is that of a point `moved` from the one that it has been."""
+        model, moments, dims = self.model, self._moments(), self.design.dims
+        model.picture.show(mixture, model.background_density / model.seen_rate, self.variance)
+        moments[1 : 1 + dims] += moved[:dims]
+        restart(self.design, self.models, self.memory, int(model.t), moments)
+
+    def _moments(self) -> Floats:
+        moments = np.empty(self.design.rows)
+        read_moments(self.design, self.memory, moments)
+        return moments
 
     def start(self, t: int, position: tuple[float, float], cov: NDArray[np.float64]) -> None:
         self.resume(t, self.prior(position, cov))

@@ -12,7 +12,9 @@ from ..arrays import Floats, Point
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..model.design import Design
+from ..model.mixture import LIGHT, XX, YY, X, Y
 from ..model.parameters import Model
+from ..model.picture import Picture
 from ..model.scene import PIXEL_VARIANCE
 from .filtering import position_at
 from .gate_box import keep_box, leading_position
@@ -109,7 +111,10 @@ def _shade(
     width_x = math.sqrt(model.spot[0] + var_x)
     width_y = math.sqrt(model.spot[2] + var_y) if design.dims == 2 else 0.01
     place_x, place_y = x + shift[0], y + shift[1] * (design.dims - 1)
-    terms = visibility(design.dims, rectangles, place_x, place_y, width_x, width_y)
+    if design.watched and model.picture.count:
+        terms = _of_picture(design, model.picture, rectangles, (place_x, place_y), (var_x, var_y))
+    else:
+        terms = visibility(design.dims, rectangles, place_x, place_y, width_x, width_y)
     visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance = terms
     gain = max(var_x / width_x**2, var_y / width_y**2, 1e-12)
     # A vague estimate has lost the spot, and must not excuse the dark by hiding beyond the edge.
@@ -132,6 +137,25 @@ def _shade(
         push = gain * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending + 1e-300
         wait = max(wait, min(_ROUGH_PUSH * math.sqrt(gain) / push, 1 / gain))
     edges.shade_after = min(wait, _LONGEST_WAIT)
+
+
+@inlined
+def _of_picture(
+    design: Design, picture: Picture, rectangles: Floats, place: Point, variances: Point
+) -> tuple[float, float, float, float, float, float, float]:
+    """`visibility`, summed over its blobs."""
+    visible = slope_x = slope_y = bend_xx = bend_xy = bend_yy = 0.0
+    blobs, clearance = picture.blobs, np.inf
+    for blob in range(picture.count):
+        x, y, share = place[0] + blobs[X, blob], place[1] + blobs[Y, blob], blobs[LIGHT, blob]
+        width_x = math.sqrt(blobs[XX, blob] + variances[0])
+        width_y = math.sqrt(blobs[YY, blob] + variances[1]) if design.dims == 2 else 0.01
+        terms = visibility(design.dims, rectangles, x, y, width_x, width_y)
+        visible, clearance = visible + share * terms[0], min(clearance, terms[6])
+        slope_x, slope_y = slope_x + share * terms[1], slope_y + share * terms[2]
+        bend_xx, bend_xy = bend_xx + share * terms[3], bend_xy + share * terms[4]
+        bend_yy += share * terms[5]
+    return visible, slope_x, slope_y, bend_xx, bend_xy, bend_yy, clearance
 
 
 @inlined

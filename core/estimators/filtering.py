@@ -11,6 +11,7 @@ from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
 from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box, keep_box
+from .pictured import update_by_picture
 from .steps import predict, seed, update, write_moments
 
 
@@ -19,12 +20,16 @@ def take_in(
     design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
 ) -> Evidence:
     """Update on an event that passed the gate. Its `place` leaves out the mirror's `shift`."""
-    if design.reruns:
-        sums = _rerun(design, model, memory, t - model.t, place[0], place[1])
+    if design.watched and model.picture.count:
+        evidence = update_by_picture(design, model, memory, step, t, place, shift)
+        model.t = t
     else:
-        sums = update(design, model, memory, step, place[0], place[1])
-    model.t = t
-    evidence = of_event(design, model, place, shift, sums)
+        if design.reruns:
+            sums = _rerun(design, model, memory, t - model.t, place[0], place[1])
+        else:
+            sums = update(design, model, memory, step, place[0], place[1])
+        model.t = t
+        evidence = of_event(design, model, place, shift, sums)
     correct_modes(model, evidence.score, 1.0)
     keep_box(design, model, memory)
     return evidence
@@ -68,6 +73,11 @@ def refresh(design: Design, models: Records[Model], memory: Floats) -> None:
     """Call after changing the scene or the hypotheses from outside the loop."""
     derive(design, models[0])
     draw_box(design, models[0], memory)
+
+
+@kernel
+def read_moments(design: Design, memory: Floats, moments: Floats) -> None:
+    write_moments(design, memory, moments)
 
 
 @kernel

@@ -22,6 +22,9 @@ class Background(Record):
     since: int
     known: float
     """The rate if it is given, or the estimator's own. NaN if the count must show it."""
+    is_mapped: bool
+    floor: float
+    """Its flat part, per pixel, for while there is no lock."""
 
     def measured(self, t: int) -> float:
         return max(float(self.counted + self.offset), 0.0) * SECOND / max(t - int(self.since), 1)
@@ -36,7 +39,7 @@ class Background(Record):
     def forget_old(self, mask: Mask, history: History) -> None:
         """For the search, during which the loop forgets nothing."""
         if self.counted + self.offset > 2 * _MEMORY:
-            events = history.last(int(_MEMORY)).events
+            events = history.whole(int(_MEMORY)).events
             if events[0]["t"] < events[-1]["t"]:
                 self.recount(mask, events, 0.0)
 

@@ -44,6 +44,8 @@ class Lock(Record):
     since: int
     grain: int
     """The clock's tick, as the least gap seen: no shorter silence counts."""
+    period: int
+    """Nor does one shorter than this, from pulse to pulse."""
     coast_least: float
     coast_most: float
     poll_at: int
@@ -164,6 +166,11 @@ def state_at(model: Model, lock: Lock, t: int, variance: float) -> int:
 
 
 @inlined
+def shortest_silence(lock: Lock) -> int:
+    return max(lock.grain if lock.grain < NEVER else 0, lock.period)
+
+
+@inlined
 def _allowance(model: Model, lock: Lock) -> float:
-    """The CUSUM that builds up between two ticks of a coarse clock."""
-    return TESTED_BRIGHTNESS * model.seen_rate * lock.grain * 1e-9 if lock.grain < NEVER else 0.0
+    """The CUSUM that builds up between two ticks of a coarse clock, or two pulses."""
+    return TESTED_BRIGHTNESS * model.seen_rate * shortest_silence(lock) * 1e-9

@@ -4,6 +4,8 @@ Each event counts as a photon with its signal probability, and as background wit
 is the expectation-maximisation step for both rates.
 """
 
+import math
+
 from ..arrays import Floats, Point
 from ..compiler.jit import inlined
 from ..compiler.records import Record
@@ -20,6 +22,10 @@ SURROUND_WIDTHS = 8.0
 _PRIOR_EVENTS = 2.0
 # The factors by which each must be off to call for a refit.
 _RATE_ALARM, _SPREAD_ALARM = 1.5, 1.2
+# A window shows a new level of background if it is off by this factor and this many nats.
+_NEW_LEVEL, _EVIDENCE_OF_A_NEW_LEVEL = 1.6, 15.0
+# Other light must have come with this share of the spot's, and by this many standard errors.
+_LEAST_OTHER_LIGHT, _STANDARD_ERRORS = 0.12, 5.0
 
 
 class Rates(Record):
@@ -43,6 +49,11 @@ class Review(Record):
     rate: float
     """The signal rate at the last one."""
     knocked_at: float
+    wants_look: bool
+    """Whether more light has come near the spot, which may be another's."""
+    looks_from: float
+    density: float
+    """The background at the last look."""
 
 
 @inlined
@@ -62,16 +73,48 @@ def follow_signal(model: Model, rates: Rates, window: Sums) -> None:
 
 
 @inlined
-def follow_surround(
-    design: Design, model: Model, rates: Rates, window: Sums, detector: Floats, shift: Point
-) -> None:
-    reach, x, y = window.surround_reach, model.box_x + shift[0], model.box_y + shift[1]
+def surround_area(
+    design: Design, model: Model, reach: float, detector: Floats, shift: Point
+) -> float:
+    x, y = model.box_x + shift[0], model.box_y + shift[1]
     area = max(min(x + reach, detector[2]) - max(x - reach, detector[0]), 1.0)
     if design.dims == 2:
         area *= max(min(y + reach, detector[3]) - max(y - reach, detector[1]), 1.0)
-    kept = RATE_MEMORY / (RATE_MEMORY + window.photons)
-    rates.local_noise = kept * rates.local_noise + window.surround - window.photons
-    rates.local_volume = kept * rates.local_volume + area * (model.t - window.began) * 1e-9
+    return area
+
+
+@inlined
+def follow_surround(model: Model, rates: Rates, window: Sums, area: float, grain: int) -> bool:
+    """True if its level has leapt. The window's length is uncertain by `grain` nanoseconds."""
+    noise, volume = window.surround - window.photons, area * (model.t - window.began) * 1e-9
+    density = (max(rates.local_noise, 0.0) + _PRIOR_EVENTS) / (rates.local_volume + 1e-300)
+    most, least = density * (volume + area * grain * 1e-9), density * (volume - area * grain * 1e-9)
+    has_leapt = False
+    if noise > _NEW_LEVEL * most or _NEW_LEVEL * noise < least:
+        seen, expected = max(noise, 1.0), max(most if noise > most else least, 1.0)
+        has_leapt = seen * math.log(seen / expected) - seen + expected > _EVIDENCE_OF_A_NEW_LEVEL
+    kept = 0.0 if has_leapt and volume > 0 else RATE_MEMORY / (RATE_MEMORY + window.photons)
+    rates.local_noise = kept * rates.local_noise + noise
+    rates.local_volume = kept * rates.local_volume + volume
+    return has_leapt
+
+
+@inlined
+def wants_look(rates: Rates, review: Review, age: float) -> bool:
+    expected = review.density * rates.local_volume
+    more = rates.local_noise - expected
+    is_plain = more * more > _STANDARD_ERRORS**2 * (expected + 4)
+    return (more > _LEAST_OTHER_LIGHT * rates.photons) & is_plain & (age >= review.looks_from)
+
+
+@inlined
+def misfit(design: Design, model: Model, rates: Rates) -> float:
+    """The variance by which recent photons scatter more than chance and the model allow.
+
+    Light that is not in the model shifts the estimate by no more than about its root.
+    """
+    excess = rates.spread / (design.dims * rates.photons + 1e-300) - 1
+    return model.spot[0] * max(excess - _STANDARD_ERRORS / math.sqrt(rates.photons + 1e-300), 0.0)
 
 
 @inlined

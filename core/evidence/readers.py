@@ -17,7 +17,9 @@ from ..model.modes import follow_frequencies
 from ..model.parameters import Model, derive
 from .background import Background, background_rate, forget_background
 from .fading import Fading
-from .lock import Lock, notice_gap, put_off_the_look, weigh_evidence, weigh_light
+from .lock import Lock, notice_gap, put_off_the_look, shortest_silence, weigh_evidence, weigh_light
+from .others import Others
+from .pulses import Pulses
 from .rates import (
     RATE_MEMORY,
     Rates,
@@ -25,6 +27,8 @@ from .rates import (
     follow_signal,
     follow_surround,
     local_density,
+    surround_area,
+    wants_look,
     wants_review,
 )
 from .response import Response, check_response
@@ -60,6 +64,8 @@ class Readers(Record):
     """The estimator's own. It is here because a window that ends or is skipped affects it."""
     whiteness: Whiteness
     journalled: int
+    pulses: Pulses
+    others: Others
     response: Response
     track: Track
 
@@ -69,6 +75,7 @@ class Readers(Record):
         self.fading.begin(t)
         self.window.begin(t)
         self.response.absorbed[:], self.review.is_wanted = shift, False
+        self.review.wants_look = False
         model.visible = model.brightness = 1.0
         model.hidden_pull[:] = self.window.jumped_at = 0.0
 
@@ -79,6 +86,7 @@ class Readers(Record):
         self.edges.shaded_until += gap
         self.window.began += gap
         self.background.since += gap
+        self.others.began += gap
 
 
 @inlined
@@ -135,17 +143,22 @@ def close_window(
         _leave_the_old_place(model, readers, window.age > window.jumped_at + _PHOTONS_BETWEEN_JUMPS)
         window.jumped_at = window.age
     watch_motion(design, model, memory, readers)
-    follow_signal(model, readers.rates, window)
-    follow_surround(design, model, readers.rates, window, detector, shift)
+    area = surround_area(design, model, window.surround_reach, detector, shift)
+    has_leapt = follow_surround(model, readers.rates, window, area, shortest_silence(readers.lock))
+    # Weighed against the old level, much of the window's light may have been background.
+    if not has_leapt:
+        follow_signal(model, readers.rates, window)
     # Once the rates rest on many windows, one more hardly moves them.
-    if jump or window.age < 2 * RATE_MEMORY or window.closed % _WINDOWS_PER_REFRESH == 0:
+    is_due = window.closed % _WINDOWS_PER_REFRESH == 0
+    if jump or has_leapt or window.age < 2 * RATE_MEMORY or is_due:
         _refresh_model(design, model, memory, readers, detector)
     readers.background.counted_before = readers.background.counted
     waypoint = waypoints[window.closed % WAYPOINTS]
     waypoint.t, waypoint.x, waypoint.y, waypoint.age = model.t, x, y, window.age
     window.closed += 1
     review.is_wanted = wants_review(design, model, readers.rates, review, window.age)
-    readers.lock.calling |= review.is_wanted
+    review.wants_look = wants_look(readers.rates, review, window.age)
+    readers.lock.calling |= review.is_wanted | review.wants_look
     begin_window(window, model.t)
     put_off_the_look(model, readers.lock, readers.lock.since)
     edges = readers.edges
@@ -198,7 +211,7 @@ def _refresh_model(
     overall = background_rate(background, window.photons, model.t)
     overall /= (detector[2] + 0.5) * (detector[3] + 0.5)
     if math.isnan(background.known) and overall > 0:
-        model.background_density = local_density(readers.rates, overall)
+        model.background_density = local_density(readers.rates, overall * model.duty)
     forget_background(background, model.t)
     if math.isnan(readers.rates.given_rate):
         model.signal_rate = model.seen_rate

@@ -29,6 +29,8 @@ _ENTRIES_OF_A_LEAP = 24
 
 class Track(Record):
     count: int
+    first: int
+    """The number of this lock's first."""
     began: int
     open: Scores
     stride: int
@@ -38,7 +40,12 @@ class Track(Record):
     entries: Annotated[Floats, (ENTRIES, COLUMNS)]
 
     def begin(self, t: int, stride: int) -> None:
+        self.first = self.count
         self.began, self.counted, self.stride, self.left = t, self.count, stride, stride
+
+    def move(self, by: Floats) -> None:
+        """The position is now that of another point of the spot, and so was it all along."""
+        self.entries[: self.count, PRIOR : PRIOR + 2] += by
 
     def since(self, first: int) -> Floats:
         """A copy of those that are left from number `first` on. LEAP is 1 during one, else 0."""

@@ -19,7 +19,7 @@ def suggested_block(settings: Settings) -> int:
 
     It is 1 if the spot or its motion is unknown.
     """
-    rate, shape, diffusion = settings.spot.rate, settings.spot.shape, settings.motion.diffusion
+    rate, shape, diffusion = settings.spot.rate, settings.spot.gaussian, settings.motion.diffusion
     if rate is None or shape is None or diffusion is None:
         return 1
     information = rate / shape[0, 0] * diffusion**2 + 1e-300
@@ -65,6 +65,6 @@ def with_estimator(settings: Settings) -> Settings:
     tracking, spot = settings.tracker, settings.spot
     needs_bank = tracking.block > 1 or settings.motion.knock_rate or spot.fading_time
     is_open = "estimator" not in tracking.model_fields_set and not needs_bank
-    if is_open and settings.detector.layout == "quadrant" and spot.shape is not None:
+    if is_open and settings.detector.layout == "quadrant" and spot.gaussian is not None:
         return settings.updated(tracker={"estimator": "ensemble"})
     return settings

@@ -27,7 +27,7 @@ class Contradictions:
     def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
         settings, dims = self._settings, self._settings.detector.dims
         self.check_pixels(fit.scene, fit.errors[WIDTH])
-        if (shape := settings.spot.shape) is not None:
+        if (shape := settings.spot.gaussian) is not None:
             name = "spot.sigma" if settings.spot.sigma else "spot.covariance"
             if math.isinf(fit.errors[TILT]):
                 shape = np.diag(shape.diagonal())
@@ -52,7 +52,7 @@ class Contradictions:
 
     def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
         """`error` is the standard error of ln(width), unless the width is given."""
-        settings, given = self._settings, self._settings.spot.shape
+        settings, given = self._settings, self._settings.spot.gaussian
         width = _width(scene.spot if given is None else given, settings.detector.dims)
         widest = width * math.exp(min(_ERRORS_TO_ADVISE * error, 100)) if given is None else width
         if "tracker.estimator" in self.warnings or not too_coarse(settings, widest):

@@ -81,7 +81,7 @@ def _plausibility(run: Pass) -> float:
 
 def widest_spot(settings: Settings) -> float:
     """Any wider, and it could not be told from the background."""
-    given = settings.spot.shape
+    given = settings.spot.gaussian
     return max(max(settings.detector.size) / 6, 2.0, 0 if given is None else 2 * given.max() ** 0.5)
 
 
@@ -98,7 +98,7 @@ class Fitter:
     def __init__(self, settings: Settings, mask: Mask) -> None:
         self._settings = settings
         self._likelihood = Likelihood(settings, mask)
-        motion, given = settings.motion, settings.spot.shape
+        motion, given = settings.motion, settings.spot.gaussian
         self.learns_diffusion = motion.model != "linear" and motion.diffusion is None
         self._narrowest = _NARROWEST if given is None else min(_NARROWEST, given[0, 0] ** 0.5 / 2)
         self._spreads = _PRIOR_SPREADS.copy()
@@ -230,7 +230,7 @@ class Fitter:
 
     def _prior_middles(self, guess: Floats, excerpt: Excerpt) -> Floats:
         middles = guess.copy()
-        if self._settings.spot.shape is None:
+        if self._settings.spot.gaussian is None:
             middles[[STRETCH, TILT]] = 0.0
         if self.learns_diffusion:
             width, rate = np.exp(guess[[WIDTH, RATE]])

@@ -41,12 +41,15 @@ def with_given(scene: Scene, settings: Settings) -> Scene:
         _with_given_slow_motion(scene, settings),
         signal_rate=spot.rate or scene.signal_rate,
         background_density=scene.background_density if background is None else background / area,
-        spot=scene.spot if (shape := spot.shape) is None else shape,
+        spot=scene.spot if (shape := spot.gaussian) is None else shape,
     )
 
 
 def with_learnt(
-    settings: Settings, known: tuple[Scene, Dynamics] | None, background_rate: float
+    settings: Settings,
+    known: tuple[Scene, Dynamics] | None,
+    background_rate: float,
+    has_picture: bool,
 ) -> Settings:
     """The settings with what they leave out filled in, as far as it is known."""
     learnt: dict[str, dict[str, object]] = {"spot": {}, "background": {}}
@@ -58,7 +61,7 @@ def with_learnt(
             scene.signal_rate,
             learnt_motion(settings, dynamics),
         )
-        if settings.spot.shape is None:
+        if settings.spot.gaussian is None and not (has_picture or settings.spot.picture):
             sigma = np.sqrt(scene.spot.diagonal()).tolist()
             learnt["spot"] |= {"sigma": sigma, "covariance": scene.spot.tolist()}
     return settings.updated(**learnt)

@@ -47,8 +47,8 @@ class MotionLearner:
         """The RMS distance from the detector's middle that a learnt wander is kept to."""
         self._settings, self._bank = settings, bank
         self._track, self._whiteness = readers.track, readers.whiteness
-        self._first = self._since = 0
-        """Entries of the track: this lock's first, and the first since the motion last changed."""
+        self._since = 0
+        """The track's first entry since the motion last changed."""
         self.is_loose = False
         motion, is_bare = settings.motion, settings.tracker.bare
         is_open = motion.model != "linear" and not is_bare
@@ -68,7 +68,7 @@ class MotionLearner:
         bank, whiteness = self._bank, self._whiteness
         self._track.begin(t, 1 if self._settings.tracker.block > 1 else 4)
         whiteness.is_wanted = False
-        self._first = self._since = int(self._track.count)
+        self._since = int(self._track.count)
         whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
         self.is_loose = False
         self.diffusion_error = math.inf if self._learns_slow else 0.0
@@ -79,7 +79,8 @@ class MotionLearner:
 
     @property
     def takes_hints(self) -> bool:
-        return self._learns_slow and not self._bank.model.modes.count
+        model = self._bank.model
+        return self._learns_slow and not (model.modes.count or model.picture.count)
 
     def take_hint(self, fit: Fit) -> None:
         """A fit of the light finds a motion on its way, by running the bank itself.
@@ -107,7 +108,7 @@ class MotionLearner:
 
     def recent(self, count: int = ENTRIES) -> Floats:
         """The last entries of this lock's track."""
-        return self._track.since(max(self._first, int(self._track.count) - count))
+        return self._track.since(int(max(self._track.first, self._track.count - count)))
 
     def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
         bank = self._bank

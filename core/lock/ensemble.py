@@ -125,7 +125,7 @@ class Ensemble:
 
 def _require_known(settings: Settings) -> Floats:
     """Returns the spot's shape."""
-    if (shape := settings.spot.shape) is None:
+    if (shape := settings.spot.gaussian) is None:
         raise PhotonlockError(
             'tracker.estimator = "ensemble" cannot learn the width, so it needs spot.sigma'
         )

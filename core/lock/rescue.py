@@ -110,7 +110,7 @@ class Rescue:
         """End any rescue, and set the doubt that begins the next."""
         risk = min(max((self._feared().looseness() - _SAFE) / (_RISKY - _SAFE), 0.0), 1.0)
         risk *= self._is_possible and self._bank.model.peak_odds < _BRIGHTEST_PEAK
-        risk *= not self._bank.model.modes.count
+        risk *= not (self._bank.model.modes.count or self._bank.model.picture.count)
         self._lock.cusum_to_rescue = CUSUM_TO_COAST + risk * (_CUSUM_TO_BEGIN - CUSUM_TO_COAST)
         self._steps = None
 

@@ -5,8 +5,9 @@ It acts only at points that the events themselves fix, so batching changes nothi
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..acquisition.finder import Finder, Spot
 from ..acquisition.flashes import earlier_mates
 from ..acquisition.hot_pixels import mask_hot_pixels
 from ..acquisition.odds_map import OddsMap
+from ..acquisition.pulse_search import TIGHT_GATE, Beacon, PulseSearch
 from ..acquisition.reacquisition import Reacquisition
 from ..acquisition.scan import find_peaks
 from ..acquisition.schedule import Schedule
@@ -28,7 +30,7 @@ from ..learning.fit import usual_diffusion
 from ..learning.given import with_given
 from ..learning.learner import Learner
 from ..model.mask import Mask
-from ..model.scene import Scene
+from ..model.scene import Scene, photon_variance
 from ..settings import Settings
 from ..stream.history import History
 from .rescue import Rescue
@@ -46,6 +48,13 @@ _PHOTONS_TO_CHECK_THE_WIDTH = 100
 # They would otherwise stall a live loop.
 _BRIGHT, _SECONDS_PER_STEP, _LONGEST_PAUSE = 5000.0, 0.001, 512
 _UNKNOWN = Scene(1.0, 1.0, 4 * np.eye(2), 0.0, 0.0, (0.0, 0.0))
+# A narrower source is looked for inside a spot of at least this σ, with this share of it or less.
+_WIDE, _NARROWER, _MOST_EVENTS_TO_NARROW = 3.0, 1 / 3, 2**18
+_EVENTS_FOR_LINES = 512, 4096
+
+# A search or a review. It yields how many events to wait between its steps, or what replaces it.
+Chore = Iterator[int | Callable[[], None]]
+Review = Iterator[Callable[[], None] | None]
 
 
 class Supervisor:
@@ -65,14 +74,14 @@ class Supervisor:
         self.lock, self._background = readers.lock, readers.background
         self.learner = Learner(settings, bank, readers, history, self.mask)
         self.motion = self.learner.motion
-        self._settings, self._bank, self._history = settings, bank, history
+        self._settings, self._bank, self.history = settings, bank, history
         self._estimate, self.shift = estimate, shift
         self._finder = Finder(settings, self.mask, history)
         self._rescue = Rescue(settings, bank, self.lock, history, self.mask, self.learner)
-        self._chore: Iterator[int] = iter(())
-        """A search or a review, which yields how many events to wait between its steps."""
+        self._pulse_search = PulseSearch(settings.spot, self.mask, history)
+        self._chore: Chore = iter(())
         self._due = NEVER
-        self._width_is_unchecked = settings.spot.shape is not None
+        self._width_is_unchecked = settings.spot.gaussian is not None
         tracking, background, model = settings.tracker, settings.background.rate, bank.model
         model.brightness, model.may_be_continuous = 1.0, settings.detector.whole_pixels is None
         readers.edges.may_be_rough, readers.fading.time = True, settings.spot.fading_time or 0.0
@@ -95,30 +104,33 @@ class Supervisor:
 
     @property
     def events_until_due(self) -> int:
-        return self._due - self._history.count
+        return self._due - self.history.count
 
     def compile(self) -> None:
         self.learner.fitter.compile()
         OddsMap(np.ones((2, 2), bool), 1.0).take_in(np.zeros(1, EVENT))
-        self._history.count_since(0)
+        self.history.count_since(0)
         find_peaks(np.zeros(1, EVENT), self.mask)
         earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)
+        self.learner.surroundings.compile()
 
     def begin(self, t: int, previous: Estimate | None) -> None:
         """Start an epoch at `t`. `previous` is the last estimate of the epoch before, if any."""
         spot, background = self._settings.spot, self._background
         background.since, background.offset, self.lock.grain = t, -background.counted, NEVER
-        self._history.forget()
+        self.history.forget()
+        self.learner.timing.stop()
+        self.learner.surroundings.forget_others()
         if previous is not None and previous["state"] != State.SEARCHING and self.lock.following:
             scene = replace(self._bank.scene, signal_rate=float(self._bank.model.seen_rate))
-            self._follow_from(t, (previous["x"], previous["y"]), scene, None)
+            self._follow_from(t, (previous["x"], previous["y"]), scene, None, is_same_spot=True)
         elif self._start is None:
             self.search(t)
-        elif spot.rate and spot.shape is not None:
-            width = math.sqrt(spot.shape[0, 0])
+        elif spot.rate and spot.gaussian is not None:
+            width = math.sqrt(spot.gaussian[0, 0])
             dim_background = spot.rate / (100 * width**self.mask.dims)
             diffusion = usual_diffusion(self._settings.motion.model, width, spot.rate)
-            scene = Scene(spot.rate, dim_background, spot.shape, diffusion, 0.0, self._start)
+            scene = Scene(spot.rate, dim_background, spot.gaussian, diffusion, 0.0, self._start)
             self._follow_from(t, self._start, scene, self._settings.tracker.start_sigma)
         else:
             self.search(t)
@@ -130,14 +142,17 @@ class Supervisor:
     ) -> None:
         """Drop any lock, and search the next events and the `head_start` before them."""
         self.lock.drop()
+        self.learner.timing.stop()
         self.readers.window.begin(t)
         self._chore = self._searching(reacquisition, head_start)
         self.carry_on()
 
     def carry_on(self) -> None:
         """Call when `events_until_due` is 0: take the next step of a search or a review."""
-        wait = next(self._chore, None)
-        self._due = NEVER if wait is None else self._history.count + wait
+        if callable(step := next(self._chore, None)):
+            step()
+        else:
+            self._due = NEVER if step is None else self.history.count + step
 
     def answer(self, t: int) -> None:
         """Call when the loop stops with `lock.calling` set. `t` is the time of its next event."""
@@ -148,6 +163,9 @@ class Supervisor:
         if self.lock.wants_rescue:
             self._rescue.step(self.shift(int(self.lock.since)))
         self.review_motion()
+        if self.readers.review.wants_look:
+            self._map_lines()
+            self._queue(self.learner.look())
         if self.readers.review.is_wanted:
             self._review_light()
 
@@ -157,26 +175,51 @@ class Supervisor:
             self._queue(self.motion.review())
 
     def _review_light(self) -> None:
-        was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS)
+        was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS) | self._map_lines()
         background = self._background.measured(int(self.lock.since))
         if self._width_is_unchecked and self.readers.window.age > _PHOTONS_TO_CHECK_THE_WIDTH:
             self._check_width(background)
-        self._queue(self.learner.review(background, was_misled))
+        is_routine = self.readers.window.age >= self.readers.review.due
+        self._queue(self._reviewing(self.learner.review(background, was_misled), is_routine))
 
-    def _queue(self, review: Iterator[None]) -> None:
+    def _reviewing(self, review: Generator[None, None, bool], is_routine: bool) -> Review:
+        events = self.history.count_since(int(self.readers.track.began))
+        if is_routine and (spot := self._narrower_source(events)):
+            yield partial(self._adopt, spot)
+        if not (yield from review):
+            yield partial(self.search, int(self.lock.since), None, 2 * events)
+
+    def _narrower_source(self, events: int) -> Spot | None:
+        """A glow is found before a source in it, which has fewer photons but says more."""
+        model, width = self._bank.model, self._bank.scene.width(self.mask.dims)
+        if self._start is not None or self._settings.spot.gaussian is not None or width < _WIDE:
+            return None
+        window = self.history.last(min(events, _MOST_EVENTS_TO_NARROW))
+        spot = self._finder.find(window, is_wanted=lambda peak: peak.cell < 2 * _NARROWER * width)
+        if spot is None or spot.width > _NARROWER * width:
+            return None
+        ours = model.seen_rate / photon_variance(model.spot[0], model.peak_odds)
+        return (
+            spot if spot.fit.scene.signal_rate / spot.fit.scene.photon_variance() > ours else None
+        )
+
+    def _map_lines(self) -> bool:
+        return any(map(self.learner.surroundings.map_lines, _EVENTS_FOR_LINES))
+
+    def _queue(self, review: Review) -> None:
         if self._due == NEVER:
             self._chore = self._spread_out(review)
             self.carry_on()
         else:
             self._chore = itertools.chain(self._chore, self._spread_out(review))
 
-    def _spread_out(self, review: Iterator[None]) -> Iterator[int]:
+    def _spread_out(self, review: Review) -> Chore:
         """Take in events between a review's steps, so that no one delay to the loop is long."""
         rate, lines = float(self._bank.model.seen_rate), len(self._bank.dynamics.lines)
         events = rate + self._background.measured(int(self.lock.since))
         pause = min(events * _SECONDS_PER_STEP, _LONGEST_PAUSE) if rate > _BRIGHT else events / rate
-        for _ in review:
-            yield 1 + int(min(pause, _LONGEST_PAUSE))
+        for ending in review:
+            yield ending or 1 + int(min(pause, _LONGEST_PAUSE))
         if len(self._bank.dynamics.lines) != lines:
             self.learner.hasten()
         self.motion.refresh()
@@ -184,7 +227,7 @@ class Supervisor:
 
     def mask_hot_pixels(self, count: int) -> bool:
         """Look for them among the last `count` events. True if there were any."""
-        events = self._history.last(count).events
+        events = self.history.whole(count).events
         found = self._finder.finds_hot_pixels and mask_hot_pixels(events, self.mask)
         if found:
             self._background.recount(
@@ -194,29 +237,48 @@ class Supervisor:
             )
         return found
 
-    def _searching(self, reacquisition: Reacquisition | None, head_start: int) -> Iterator[int]:
-        history, schedule = self._history, Schedule(head_start)
+    def _searching(self, reacquisition: Reacquisition | None, head_start: int) -> Chore:
+        history, schedule, surroundings = (
+            self.history,
+            Schedule(head_start),
+            self.learner.surroundings,
+        )
         self._finder.sweep.forget()
+        beacons = self._pulse_search.looks() if self._settings.spot.pulse_rate else iter(())
         while True:
+            if reacquisition is None:
+                surroundings.forget_others()
+            surroundings.measure_floor(_EVENTS_FOR_LINES[0])
             yield schedule.next_wait()
             reacquisition = (
                 reacquisition if schedule.searched < head_start + _EVENTS_OF_REACQUISITION else None
             )
             lengths = sorted(set(schedule.windows()))
+            if lengths and surroundings.map_lines(lengths[-1]):
+                self._finder.sweep.forget()
             found = (self._find(length, reacquisition, schedule.searched) for length in lengths)
             spot = next(filter(None, found), None)
+            if spot is None and (beacon := next(beacons, None)) and self._adopt_beacon(beacon):
+                return
             if spot is None and self.lock.presumed and self._start is not None:
                 spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
                 self.lock.presumed = schedule.searched < EVENTS_TO_DOUBT_A_START
             elif spot is None and reacquisition is None:
                 spot = self._finder.find_restless(self._start)
             if spot is not None:
-                self._adopt(spot)
+                self._adopt(spot, reacquisition is not None and reacquisition.is_like(spot))
                 return
             self._background.forget_old(self.mask, history)
 
+    def _adopt_beacon(self, beacon: Beacon) -> bool:
+        if spot := self._finder.find(beacon.window, self._start, trials=beacon.trials):
+            self._bank.model.duty = min(TIGHT_GATE * beacon.train.width, 1.0)
+            self._adopt(spot)
+            self.learner.timing.follow(beacon.train, spot.fit.run.photons, beacon.length)
+        return spot is not None
+
     def _find(self, length: int, reacquisition: Reacquisition | None, searched: int) -> Spot | None:
-        window = self._history.last(length)
+        window = self.history.last(length)
         spot = reacquisition and reacquisition.find(window)
         if spot is None:
             spot = self._finder.find(window, self._start, patient=True, searched=searched)
@@ -226,7 +288,7 @@ class Supervisor:
 
     def _coast(self, t: int) -> None:
         """Look for the spot, dimmer or elsewhere, among the events since it was last sure."""
-        history = self._history
+        history = self.history
         lit = int(self.lock.lit)
         dark = history.count_since(lit)
         estimate = self._estimate(int(self.lock.since))
@@ -241,7 +303,7 @@ class Supervisor:
         if len(self.mask.hot) > hot:
             self.readers.edges.clear_reach = 0.0
         if spot is not None:
-            self._adopt(spot)
+            self._adopt(spot, reacquisition.is_like(spot))
         elif self._estimate(t)["state"] == State.SEARCHING:
             self.search(t, reacquisition if is_proven else None, dark)
         else:
@@ -251,7 +313,7 @@ class Supervisor:
         """A review looks only as far out as the given width suggests. A search does not."""
         self._width_is_unchecked = False
         for length in (2**10, 2**13, 2**16):
-            if spot := self._finder.find(self._history.last(length), self._last_place()):
+            if spot := self._finder.find(self.history.last(length), self._last_place()):
                 width = math.sqrt(spot.fit.scene.spot[0, 0])
                 if math.dist(spot.place, self._last_place()) < 3 * width:
                     self.learner.contradictions.check(
@@ -264,7 +326,7 @@ class Supervisor:
         shift_x, shift_y = self.shift(int(self._bank.model.t))
         return x + shift_x, y + shift_y
 
-    def _adopt(self, spot: Spot) -> None:
+    def _adopt(self, spot: Spot, is_same_spot: bool = False) -> None:
         fit, (shift_x, shift_y) = spot.fit, self.shift(spot.fit.excerpt.ended)
         run, times = fit.run, fit.excerpt.events["t"]
         gaps = np.diff(times)
@@ -274,22 +336,27 @@ class Supervisor:
         waypoints["t"], waypoints["age"] = times[picks], run.photons * picks / picks[-1]
         waypoints["x"], waypoints["y"] = (run.path[picks] - (shift_x, shift_y)).T
         moments = run.moments.copy()
-        moments[1 : 1 + self.mask.dims] -= (shift_x, shift_y)[: self.mask.dims]
         scene = fit.cautious_scene
-        self.learner.begin(scene, waypoints, fit.excerpt.volume)
+        offset = self.learner.begin(scene, waypoints, fit.excerpt.volume, is_same_spot)
+        moments[1 : 1 + self.mask.dims] += (offset - (shift_x, shift_y))[: self.mask.dims]
         self._bank.resume(run.t, moments)
         self.begin_lock(fit.excerpt.ended)
         self.motion.take_hint(fit)
         self._rescue.reconsider()
-        events = self._history.last(self._history.count_since(fit.excerpt.began - 1)).events
+        if company := spot.company:
+            path = company.path._replace(places=company.path.places - (shift_x, shift_y))
+            self.learner.surroundings.take_on(company.sources, company.seconds, path)
+        events = self.history.whole(self.history.count_since(fit.excerpt.began - 1)).events
         self._background.recount(self.mask, events, run.photons / fit.excerpt.seconds)
         background = self._background.measured(fit.excerpt.ended)
         self.learner.contradictions.check(fit, scene.signal_rate, background)
 
-    def _follow_from(self, t: int, place: Point, scene: Scene, sigma: float | None) -> None:
+    def _follow_from(
+        self, t: int, place: Point, scene: Scene, sigma: float | None, is_same_spot: bool = False
+    ) -> None:
         shift_x, shift_y = self.shift(t)
         place = place[0] - shift_x, place[1] - shift_y
-        self.learner.begin(scene, np.array([(t, *place, 0.0)], WAYPOINT), 0.0)
+        self.learner.begin(scene, np.array([(t, *place, 0.0)], WAYPOINT), 0.0, is_same_spot)
         self._place_bank(t, place, sigma)
         self.begin_lock(t)
 
@@ -306,7 +373,7 @@ class Supervisor:
 
 def _require_everything(settings: Settings) -> None:
     needed = {
-        "spot.sigma": settings.spot.shape,
+        "spot.sigma": settings.spot.gaussian,
         "spot.rate": settings.spot.rate,
         "background.rate": settings.detector.dark_rates or settings.background.rate,
         "motion.diffusion": settings.motion.F or settings.motion.diffusion,

@@ -1,5 +1,7 @@
 """The loop for `tracker.block`. Blocks are cut by count, so batching changes nothing."""
 
+import math
+
 import numpy as np
 
 from ..arrays import Bits, Floats, Point, Singles
@@ -9,6 +11,7 @@ from ..estimates import Output
 from ..estimators.block import take_in_block
 from ..estimators.edges import allow_for_edges
 from ..estimators.filtering import notice_continuous_position
+from ..estimators.gate_box import leading_position
 from ..events import Event, Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS, calls_for_a_look
@@ -19,6 +22,7 @@ from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from ..stream.history import fetch_next_pass
 from .rows import next_due, wants_each_event, write_due, write_each
+from .sieve import Batch, is_in_use, is_set_aside, weigh
 
 
 class Filling(Record):
@@ -43,12 +47,12 @@ def advance(
     block: Block,
     journal: Journal | None,
     pixels: Pixels,
-    events: Events,
-    shifts: Floats,
+    batch: Batch,
     output: Output,
 ) -> int:
     """Like `events.advance`."""
     model, readers, filling, places = models[0], all_readers[0], block[0][0], block[1]
+    events, shifts, sieve = batch
     lock, size, after_each, index = readers.lock, places.shape[1], wants_each_event(output), 0
     if filling.lock != lock.count:
         filling.is_open, filling.count, filling.lock = False, 0, lock.count
@@ -68,11 +72,15 @@ def advance(
         while events[stop - 1].t > due:
             stop = index + (stop - index + 1) // 2
         fetch_next_pass(events, index, stop - index)
-        taken = _gather(
-            design, pixels[0], events[index:stop], shifts[index:stop], places, filling.count
-        )
-        readers.background.masked += stop - index - taken
-        readers.background.counted += taken
+        if design.watched and is_in_use(readers) and len(sieve[1]):
+            part = events[index:stop], shifts[index:stop], (sieve[0], sieve[1][index:stop])
+            taken = _sift(design, model, memory, readers, pixels[0], part, places, filling.count)
+        else:
+            taken = _gather(
+                design, pixels[0], events[index:stop], shifts[index:stop], places, filling.count
+            )
+            readers.background.masked += stop - index - taken
+            readers.background.counted += taken
         filling.count += taken
         last, index = events[stop - 1], stop
         if filling.count == size:
@@ -120,6 +128,38 @@ def _gather(
         xs[count], ys[count] = event.x - shift_x, (event.y - shift_y) * (design.dims - 1)
         count += not (len(bits) and is_masked(bits, event))
     return count
+
+
+@inlined
+def _sift(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    readers: Readers,
+    bits: Bits,
+    batch: Batch,
+    places: Singles,
+    filled: int,
+) -> int:
+    """`_gather`, without what is set aside, since a block's events all have the same weight."""
+    (events, shifts, sieve), count = batch, filled
+    spot_x, spot_y = leading_position(design, memory)
+    for index in range(len(events)):
+        event = events[index]
+        if len(bits) and is_masked(bits, event):
+            readers.background.masked += 1
+            continue
+        readers.background.counted += 1
+        shift_x, shift_y = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
+        x, y = event.x - shift_x, (event.y - shift_y) * (design.dims - 1)
+        weight, odds = weigh(design, model, readers, sieve, event, (x, y)), 0.0
+        if readers.lock.following and weight.gain:
+            distance = (x - spot_x) ** 2 / model.spot[0] + (y - spot_y) ** 2 / model.spot[2]
+            odds = weight.gain * model.peak_odds * math.exp(-0.5 * distance)
+        sieve[1][index] = is_set_aside(design, model, readers, weight, event.t, (x, y), odds)
+        places[0, count], places[1, count] = x, y
+        count += not sieve[1][index]
+    return count - filled
 
 
 @inlined

@@ -8,7 +8,6 @@ from ..compiler.records import Record, Records
 from ..estimates import Output, State
 from ..estimators.filtering import position_at
 from ..estimators.particles import Cloud, Elements, take_in_count
-from ..events import Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import is_coasting, state_at
 from ..evidence.readers import Readers, read, watch_motion
@@ -18,6 +17,7 @@ from ..model.lookup import element_at
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from .rows import next_due, wants_each_event, write_due, write_each
+from .sieve import Batch
 
 EVENTS_PER_LOOK = 32
 
@@ -48,12 +48,12 @@ def advance(
     array: Array,
     journal: Journal | None,
     pixels: Pixels,
-    events: Events,
-    shifts: Floats,
+    batch: Batch,
     output: Output,
 ) -> int:
     """Like `events.advance`. The lock calls when a search is due."""
     model, readers, elements, tally = models[0], all_readers[0], array.elements, array.tallies[0]
+    events, shifts, _ = batch
     lock, due, after_each = readers.lock, next_due(output), wants_each_event(output)
     for index in range(len(events)):
         event = events[index]

@@ -11,7 +11,6 @@ from ..estimators.filtering import notice_continuous_position, take_in
 from ..estimators.gate_box import box_distance, inside_box
 from ..estimators.knocks import Knocks, weigh_knocks
 from ..estimators.steps import within_gate
-from ..events import Events
 from ..evidence.fading import brightness_at, count_fading_photon
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import calls_for_a_look
@@ -23,6 +22,7 @@ from ..model.parameters import Model
 from ..model.propagation import foresee_step, foreseen_step
 from .prefilter import next_inside, no_flags, skip_background
 from .rows import next_due, wants_each_event, write_due, write_each
+from .sieve import PLAIN, Batch, is_in_use, is_set_aside, weigh
 
 
 @kernel
@@ -35,8 +35,7 @@ def advance(
     knocks: Records[Knocks] | None,
     journal: Journal | None,
     pixels: Pixels,
-    events: Events,
-    shifts: Floats,
+    batch: Batch,
     output: Output,
 ) -> int:
     """Take in events, and return how many.
@@ -45,10 +44,15 @@ def advance(
     is not even compiled: `waypoints` for a bare tracker, and the next two unless they are in use.
     """
     model, readers, (bits, rectangles) = models[0], all_readers[0], pixels
+    events, shifts, sieve = batch
     lock, background, edges = readers.lock, readers.background, readers.edges
     due, after_each = next_due(output), wants_each_event(output)
     shift, index, flags = (0.0, 0.0), -1, no_flags()
-    may_skip, is_steered = knocks is None and not after_each, len(shifts) > 0
+    is_sifted, is_steered = (
+        design.watched and is_in_use(readers) and len(sieve[1]) > 0,
+        len(shifts) > 0,
+    )
+    may_skip, weight = knocks is None and not (after_each or is_sifted), PLAIN
     while index + 1 < len(events):
         index += 1
         if may_skip and (model.box_reach < np.inf or not lock.following):
@@ -73,8 +77,10 @@ def advance(
         if design.watched:
             background.counted += 1
             readers.window.surround += distance <= readers.window.surround_reach
-        odds, knocked = 0.0, False
-        if inside_box(model, t, distance) and lock.following:
+        if is_sifted:
+            weight = weigh(design, model, readers, sieve, event, (x, y))
+        odds, knocked, is_full = 0.0, False, False
+        if inside_box(model, t, distance) and lock.following and weight.gain:
             if model.may_be_continuous:
                 notice_continuous_position(design, model, memory, event)
             if waypoints is not None and not edges.is_well_clear:
@@ -87,18 +93,26 @@ def advance(
                     model.brightness = brightness_at(
                         readers.fading, t, model.signal_rate * model.visible
                     )
-                    model.signal_to_noise = model.mean_signal_to_noise * model.brightness
+                if design.fades or is_sifted:
+                    brightness = model.brightness * weight.gain
+                    model.signal_to_noise = model.mean_signal_to_noise * brightness
                 evidence = take_in(design, model, memory, step, t, (x, y), shift)
                 odds = evidence.odds
                 if design.fades:
                     count_fading_photon(readers.fading, evidence.photons)
-                if waypoints is not None and read(
-                    design, model, memory, readers, evidence, shift, is_steered
-                ):
-                    close_window(
-                        design, model, memory, readers, waypoints, rectangles[0], shift, is_steered
-                    )
-        if knocks is not None and lock.following:
+                elif is_sifted:
+                    model.signal_to_noise = model.mean_signal_to_noise
+                if waypoints is not None:
+                    is_full = read(design, model, memory, readers, evidence, shift, is_steered)
+        is_foreign = is_sifted and is_set_aside(design, model, readers, weight, t, (x, y), odds)
+        if is_foreign:
+            sieve[1][index] = True
+            readers.window.surround -= distance <= readers.window.surround_reach
+        if waypoints is not None and is_full:
+            close_window(
+                design, model, memory, readers, waypoints, rectangles[0], shift, is_steered
+            )
+        if knocks is not None and lock.following and not (is_foreign and not odds):
             knocked = weigh_knocks(design, model, memory, knocks[0], t, x, y, odds)
             if knocked:
                 resume_after_knock(model, readers, t)

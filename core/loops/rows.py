@@ -10,6 +10,7 @@ from ..estimators.filtering import position_at
 from ..evidence.background import background_rate
 from ..evidence.fading import peek_brightness
 from ..evidence.lock import state_at
+from ..evidence.rates import misfit
 from ..evidence.readers import Readers
 from ..model.design import Design
 from ..model.parameters import Model
@@ -77,6 +78,8 @@ def _write_row(
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
         elif readers.lock.following:
+            doubt = misfit(design, model, readers.rates)
+            row.var_x, row.var_y = row.var_x + doubt, row.var_y + doubt * (design.dims - 1)
             row.signal_rate = model.signal_rate
             if design.fades:
                 rate = model.signal_rate * model.visible

@@ -104,6 +104,11 @@ class Innovation:
         peak = peak * self._determinant.sqrt()
         return gaussian_falloff(self._scaled_distance, self._inverse_determinant, peak)
 
+    def slopes(self) -> tuple[Array, Array]:
+        """The density's gradient and Hessian in the mean, over the density."""
+        pull = scaled(self._scaled_pull, self._inverse_determinant)
+        return pull, np.outer(pull, pull) - scaled(self._adjugate, self._inverse_determinant)
+
     def kalman_update(self, prior: Hypotheses, weight: Any) -> Hypotheses:
         """m + K e and P − K H P with K = P Hᵀ S⁻¹, dividing last so that the rest need not wait."""
         cross = prior.cov[:, : len(self.error)]
@@ -138,6 +143,11 @@ class Table:
         design, place = self._design, self.from_vector(vector)._memory
         rows = [place.load(row * self._count, design.lanes) for row in range(design.rows)]
         return Hypotheses.from_rows(rows, design.states)
+
+    def first(self) -> Hypotheses:
+        """That one alone."""
+        rows = [self._memory[row * self._count] for row in range(self._design.rows)]
+        return Hypotheses.from_rows(rows, self._design.states)
 
     def store(self, vector: Any, rows: Sequence[Any]) -> None:
         place = self.from_vector(vector)._memory

@@ -8,13 +8,16 @@ from ..compiler.jit import inlined
 from ..compiler.records import Record
 from .design import Design
 from .modes import Modes
+from .picture import Picture, picture_reach
 
 
 class Model(Record):
     # The scene.
     signal_rate: float
     background_density: float
-    """Events per second per pixel, at the spot."""
+    """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
+    duty: float
+    """The share of the time that is inside that gate."""
     optical_spot: Annotated[Floats, 3]
     """The covariance's xx, xy and yy, before rounding to pixels."""
     pixel_variance: float
@@ -65,6 +68,7 @@ class Model(Record):
     recent: int
     """How many events `reinit` holds."""
     modes: Modes
+    picture: Picture
 
 
 # Keeps the sum of two twins' weights from underflowing to zero.
@@ -93,6 +97,11 @@ def derive(design: Design, model: Model) -> None:
     model.peak_odds = model.signal_to_noise / spot_area
     # A spot dimmer than the background is gated against its own peak, or nothing would pass.
     model.gate = min(2 * math.log(max(model.peak_odds, 1.0) / model.gate_odds), _NO_GATE)
+    if model.picture.count:
+        xx, yy = model.picture.variance[0], model.picture.variance[1]
+        model.spot[0], model.spot[1], model.spot[2], model.peak_odds = xx, 0.0, yy, _MOST_ODDS
+        reach = picture_reach(model.picture, design.dims, model.signal_to_noise)
+        model.gate = reach * reach / min(xx, yy)
     model.horizon = min(_BOX_PHOTONS / model.signal_rate, _LONGEST_HORIZON)
     model.horizon_nanoseconds = int(model.horizon * 1e9)
     model.foreseen_gap = -1

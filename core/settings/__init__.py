@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,6 +17,8 @@ from .section import Matrix, NonNegative, Number, Position, Positive, Section, W
 
 MAX_SIDE = 32_768
 MAX_STATES = MAX_LINES = 8
+# In cycles.
+WIDEST_PULSE = 0.5
 
 _Rms = Annotated[NonNegative, Field(le=MAX_SIDE)]
 _Damping = Annotated[Positive, Field(ge=1e-9, le=1)]
@@ -134,23 +137,50 @@ class Spot(Section):
     """The spot's RMS width in pixels, or `[sx, sy]`. Left out: learnt."""
     covariance: Matrix | None = None
     """The spot's 2×2 covariance in px², in place of `sigma`."""
+    shape: str = "auto"
+    """`auto`: a Gaussian until the photons show otherwise, unless `sigma` or `covariance` is
+    given. `gaussian`: always. Or the `.npy` [picture](light.md#the-picture) that `inspect` saved."""
     rate: Positive | None = None
     """Signal events per second from the whole spot. Left out: learnt."""
-
+    pulse_rate: Annotated[Positive, Field(le=2.5e8)] | None = None
+    """The light comes in [pulses](light.md#pulses), at about this many hertz. Left out: it does
+    not."""
+    pulse_tolerance: Annotated[NonNegative, Field(le=0.1)] = 1e-4
+    """The share by which their true rate, on the detector's clock, may differ from that."""
+    pulse_width: Positive | None = None
+    """Their full width at half height in seconds, the detector's jitter included. Left out:
+    learnt."""
     fading_time: Positive | None = None
     """Follow a flickering brightness whose amplitude forgets itself in this many seconds. `rate`
     is then its mean. Left out: the light is steady."""
 
     @property
-    def shape(self) -> NDArray[np.float64] | None:
+    def gaussian(self) -> NDArray[np.float64] | None:
         """The 2×2 covariance, if one was given in either form."""
         if self.covariance is not None:
             return as_matrix(self.covariance, "covariance")
         return None if self.sigma is None else np.diag(np.broadcast_to(self.sigma, 2) ** 2)
 
+    @property
+    def picture(self) -> str | None:
+        """The name of its file, if one was given."""
+        return None if self.shape in ("auto", "gaussian") else self.shape
+
+    @model_validator(mode="after")
+    def _check_pulses(self) -> Self:
+        if self.pulse_width is not None and self.pulse_rate is None:
+            raise ValueError("pulse_width needs pulse_rate")
+        if (self.pulse_width or 0) * (self.pulse_rate or 0) > WIDEST_PULSE:
+            raise ValueError("pulse_width is over half the time from pulse to pulse")
+        return self
+
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        shape = self.shape
+        if self.picture is not None and not self.picture.lower().endswith(".npy"):
+            raise ValueError(f'shape is "auto", "gaussian" or a .npy file, not {self.shape[:60]!r}')
+        if self.picture and (self.sigma or self.covariance):
+            raise ValueError("a picture has its own width: give shape, or sigma or covariance")
+        shape = self.gaussian
         if shape is not None and not (
             shape.shape == (2, 2)
             and np.allclose(shape, shape.T, rtol=1e-9, atol=0)
@@ -168,6 +198,9 @@ class Background(Section):
     rate: NonNegative | None = None
     """Background events per second over the whole detector. Left out: learnt, both overall
     and around the spot."""
+    dark: Path | None = None
+    """A recording made with the beam off, which gives [each pixel's own
+    background](light.md#the-background)."""
 
 
 class Motion(Section):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Flags
 from ..compiler.jit import inlined, kernel
 from ..compiler.prefetch import prefetch
 from ..events import EVENT, Events
@@ -17,6 +18,7 @@ _EVENTS_TO_HEAR_A_SILENCE = 256
 _SILENT_SHARE = 1 / 16
 
 NO_SHIFTS = np.zeros((0, 2))
+_NO_FLAGS = np.zeros(0, bool)
 
 
 class Window(NamedTuple):
@@ -28,6 +30,10 @@ class Window(NamedTuple):
         """A row of x and a row of y, less the mirror's shift."""
         places = np.array([self.events["x"], self.events["y"]], np.float64)
         return places - self.shifts.T if len(self.shifts) else places
+
+    def only(self, is_kept: Flags) -> "Window":
+        shifts = self.shifts[is_kept] if len(self.shifts) else self.shifts
+        return Window(self.events.compress(is_kept), shifts)
 
     def since_silence(self) -> "Window":
         """What follows a near silence that fills most of the span, and so would spoil any rate."""
@@ -56,6 +62,7 @@ class History:
         self._oldest = 0
         self._events = np.zeros(depth + EVENTS_PER_PASS, EVENT)
         self._shifts = NO_SHIFTS
+        self._aside, self._sifted_from = _NO_FLAGS, 0
 
     def __len__(self) -> int:
         return min(self.count - self._oldest, self._depth)
@@ -70,17 +77,47 @@ class History:
         start = self.count % len(self._events)
         return self._shifts[start : start + count]
 
+    def space_for_flags(self, count: int) -> Flags:
+        """For the loop to say which events it sets aside. Empty until any have been."""
+        if self._aside is _NO_FLAGS:
+            return _NO_FLAGS
+        start = self.count % len(self._events)
+        self._aside[start : start + count] = False
+        return self._aside[start : start + count]
+
+    def set_aside(self, is_foreign: Flags) -> None:
+        """Say so of each of the last events. `last` will no longer look back beyond those."""
+        if self._aside is _NO_FLAGS:
+            self._aside = np.zeros(len(self._events), bool)
+        self._sifted_from = self.count - len(is_foreign)
+        self._aside.put(np.arange(self._sifted_from, self.count), is_foreign, "wrap")
+
+    def set_aside_lately(self, count: int) -> Flags:
+        """A copy of the flags of `whole(count)`."""
+        count = min(count, len(self))
+        flags = _unwrapped(self._aside, self.count - count, self.count)
+        return flags.copy() if len(flags) else np.zeros(count, bool)
+
     def passed(self, count: int) -> None:
         self.count += count
 
     def forget(self) -> None:
         self._oldest = self.count
 
-    def last(self, count: int, skip: int = 0) -> Window:
+    def whole(self, count: int, skip: int = 0) -> Window:
         """Up to `count` events that end `skip` before the newest. It may be a view."""
         stop = self.count - min(skip, len(self))
         start = max(stop - count, self.count - len(self))
         return Window(_unwrapped(self._events, start, stop), _unwrapped(self._shifts, start, stop))
+
+    def last(self, count: int, skip: int = 0) -> Window:
+        """The same, less those that were set aside."""
+        if self._aside is _NO_FLAGS:
+            return self.whole(count, skip)
+        stop = self.count - min(skip, len(self))
+        window = self.whole(max(min(count, stop - self._sifted_from), 0), skip)
+        is_aside = _unwrapped(self._aside, stop - len(window.events), stop)
+        return window.only(~is_aside) if is_aside.any() else window
 
     def count_since(self, t: int) -> int:
         """How many of the events kept are later than `t`."""

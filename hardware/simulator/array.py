@@ -151,7 +151,7 @@ class SimulatedArray:
 
 def _true_scene(settings: SourceSettings) -> Scene:
     simulation, motion = settings.simulation, settings.motion
-    spot = settings.spot.shape
+    spot = settings.spot.gaussian
     sigma, wander = _DEFAULT_SIGMA, _DEFAULT_WANDER[0]
     if settings.detector.layout:
         element = settings.detector.element_size

@@ -207,7 +207,7 @@ class _Procedure:
             locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
             if row is None or locked_for < seconds:
                 continue
-            shape = tracker.settings_in_force.spot.shape
+            shape = tracker.settings_in_force.spot.gaussian
             if shape is not None and row["signal_rate"] > 0:
                 mask = (*self._settings.detector.mask, *tracker.hot_pixels)
                 self._settings = self._settings.updated(

@@ -92,7 +92,7 @@ def _about_the_motion(settings: ServiceSettings, found: Survey) -> list[str]:
 
 def _spot(settings: ServiceSettings, fit: Fit) -> dict[str, Any]:
     spot, rate = fit.scene.spot, {"rate": rounded(fit.scene.signal_rate)}
-    if settings.spot.shape is not None:
+    if settings.spot.gaussian is not None:
         return rate
     across, down = np.sqrt(spot.diagonal()).tolist()
     if abs(math.atanh(spot[0, 1] / (across * down))) > 3 * fit.errors[TILT]:

@@ -1,0 +1,109 @@
+"""Puts the spot's picture in force, once a view shows that it is no Gaussian."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Floats
+from ..estimators.bank import Bank
+from ..evidence.readers import Readers
+from ..model.mixture import Mixture, bin_edges, middles_of
+from ..model.scene import PIXEL_VARIANCE
+from ..settings import Settings, Tracking
+from .decomposition import Decomposer
+from .fit import at_once
+from .surroundings import Seen, Surroundings
+from .view import View
+
+FEWEST_PHOTONS, MOST_PHOTONS = 300, 2**16
+
+# With an error of this many widths, a view shows the filter's slips more than the spot.
+_LOOSEST = 0.55
+# In nats, and for each blob: by how much a new picture must beat the one in force.
+_EVIDENCE_OF_CHANGE, _EVIDENCE_PER_BLOB = 10.0, 5.0
+# A view with this share of the photons behind the picture in force is as good.
+_AS_MANY = 0.7
+_PHOTONS_OF_A_GIVEN_PICTURE = 1e5
+
+
+class PictureLearner:
+    def __init__(
+        self, settings: Settings, bank: Bank, readers: Readers, surroundings: Surroundings
+    ) -> None:
+        spot, tracking = settings.spot, settings.tracker
+        self.learns = spot.shape == "auto" and spot.gaussian is None and takes_pictures(tracking)
+        self.photons = 0.0
+        """Those that the picture in force was learnt from."""
+        self.given: Mixture | None = None
+        self._bank, self._readers, self._surroundings = bank, readers, surroundings
+
+    def begin(self, is_same_spot: bool, floor: float) -> Floats:
+        """A lock begins. Returns its position less that of the Gaussian that was found."""
+        model = self._bank.model
+        mixture = self.given or (
+            model.picture.mixture(self._bank.design.dims) if is_same_spot else None
+        )
+        self.photons *= mixture is not None
+        model.picture.show(mixture, floor)
+        return np.zeros(2) if mixture is None else -mixture.centre
+
+    def can_refine(self, photons: float) -> bool:
+        return photons >= _AS_MANY * self.photons
+
+    def review(self, seen: Seen, is_refinement: bool) -> bool:
+        """True if the spot has changed. If not a refinement, the view was fitted afresh."""
+        bank, own = self._bank, seen.sources.own
+        had_one, width = bool(bank.model.picture.count), bank.scene.width(own.dims)
+        is_loose = bank.variance > (_LOOSEST * width) ** 2 and not had_one
+        if (
+            not self.learns
+            or own.light < FEWEST_PHOTONS
+            or is_loose
+            or not (had_one or len(own) > 1)
+        ):
+            return False
+        if had_one and not is_refinement:
+            old = self._surroundings.expected(own.light)
+            gain = seen.sources.log_likelihood - seen.decomposer.fit_of(old, seen.sources.rest)
+            if gain < _EVIDENCE_OF_CHANGE + _EVIDENCE_PER_BLOB * len(own):
+                return False
+        centre, self.photons = own.centre, own.light * (len(own) > 1)
+        bank.model.seen_rate = own.light / seen.view.seconds
+        bank.model.background_density = max(seen.sources.floor, 1e-9) / seen.view.seconds
+        bank.show_picture(own.moved(-centre).blurred(-seen.blur) if len(own) > 1 else None, centre)
+        self._readers.track.move(centre)
+        return not is_refinement
+
+
+def takes_pictures(tracking: Tracking) -> bool:
+    return (
+        tracking.block == 1 and tracking.estimator in ("best-half", "direct") and not tracking.bare
+    )
+
+
+def rendered(mixture: Mixture) -> Floats:
+    """Each pixel's share of its light, indexed by y and then x, with the position in the middle."""
+    reach = math.ceil(mixture.reach(4.0))
+    offsets = np.arange(-reach, reach + 1.0)
+    down = offsets if mixture.dims == 2 else np.zeros(1)
+    return mixture.density(offsets, down[:, None]) / mixture.light
+
+
+def mixture_of(image: Floats, dims: int) -> Mixture:
+    """The inverse of `rendered`, for any image of a spot."""
+    reach = max(image.shape) / 2 + 1
+    edges, shares = bin_edges(reach, dims), image.T / image.sum()
+    # Each pixel is spread over its square.
+    across, down = (
+        np.diff(np.clip(bins[:, None] - (np.arange(side) - side / 2), 0, 1), axis=0)
+        for bins, side in zip(edges, shares.shape, strict=True)
+    )
+    counts = _PHOTONS_OF_A_GIVEN_PICTURE * across @ shares @ down.T
+    places = np.array(np.meshgrid(*map(middles_of, edges), indexing="ij"))
+    view = View(dims, 1.0, edges, counts, places, np.outer(*map(np.diff, edges)), PIXEL_VARIANCE)
+    flat = places.reshape(2, -1)
+    spread = np.cov(flat, aweights=counts.ravel(), ddof=0) + PIXEL_VARIANCE * np.eye(2)
+    start = Mixture.gaussian(
+        counts.sum(), tuple(flat @ counts.ravel() / counts.sum()), spread, dims
+    )
+    return at_once(Decomposer(view, 0.0).steps(start)).mixture.blurred(-PIXEL_VARIANCE)

@@ -1,0 +1,92 @@
+"""Weighing an event against all the light that is neither our spot's nor flat background.
+
+The estimator gets the exact weight. The event is then also set aside, with the probability that it
+was such light's. So whatever looks back on the history sees just one spot on a flat background.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Point, Singles
+from ..compiler.jit import inlined
+from ..events import Event, Events
+from ..evidence.lock import shortest_silence
+from ..evidence.others import follow_others, others_density
+from ..evidence.pulses import follow_pulses, phase_at, pulse_brightness
+from ..evidence.readers import Readers
+from ..model.design import Design
+from ..model.noise import noise_at
+from ..model.parameters import Model
+
+# The noise map's arrays, and for each event of the pass, whether it is set aside.
+Sieve = tuple[tuple[Singles, Singles], Flags]
+# A pass's events, and the mirror's shift at each.
+Batch = tuple[Events, Floats, Sieve]
+
+_LEAST_ODDS = 0.01
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Weight(NamedTuple):
+    gain: float
+    """What the event's signal odds are multiplied by. It is 0 between pulses."""
+    foreign: float
+    """The density of other light, in events per second and pixel."""
+    phase: float
+
+
+PLAIN = Weight(1.0, 0.0, 0.0)
+
+
+@inlined
+def is_in_use(readers: Readers) -> bool:
+    return readers.background.is_mapped or readers.others.count > 0 or readers.pulses.width > 0
+
+
+@inlined
+def weigh(
+    design: Design, model: Model, readers: Readers, sieve: Sieve, event: Event, place: Point
+) -> Weight:
+    gain, phase = 1.0, 0.0
+    if readers.pulses.width:
+        phase = phase_at(readers.pulses, event.t)
+        gain = pulse_brightness(readers.pulses, phase)
+        if gain == 0:
+            return Weight(0.0, 0.0, phase)
+    foreign = noise_at(sieve[0], event) * model.duty
+    if readers.others.count:
+        ours, grain = (model.box_x, model.box_y), shortest_silence(readers.lock) * 1e-9
+        foreign += others_density(readers.others, design.dims, event.t, place, ours, grain)
+    floor = _floor(model, readers)
+    return Weight(gain * floor / (floor + foreign), foreign, phase)
+
+
+@inlined
+def is_set_aside(
+    design: Design,
+    model: Model,
+    readers: Readers,
+    weight: Weight,
+    t: int,
+    place: Point,
+    odds: float,
+) -> bool:
+    """Let the pulses and the other spots learn from an event that had these signal `odds`."""
+    if readers.pulses.width and odds > _LEAST_ODDS and not readers.lock.coasting:
+        follow_pulses(readers.pulses, t, weight.phase, odds / (1 + odds), model.seen_rate)
+    if not weight.foreign:
+        return not weight.gain
+    total = (_floor(model, readers) + weight.foreign) * (1 + odds)
+    diffusivity = 0.0 if design.is_velocity else model.diffusivity
+    follow_others(readers.others, design.dims, t, place, total, diffusivity)
+    # Weyl's sequence, so that a replay sets the same events aside.
+    chance = np.uint64(readers.background.counted) * _GOLDEN_RATIO >> np.uint64(11)
+    return chance * 2.0**-53 * total < weight.foreign
+
+
+@inlined
+def _floor(model: Model, readers: Readers) -> float:
+    return 1e-30 + (
+        model.background_density if readers.lock.following else readers.background.floor
+    )

@@ -1,0 +1,86 @@
+"""Reading the files that describe the light: a spot's picture, and a dark recording."""
+
+from contextlib import closing
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.errors import PhotonlockError
+from ..core.events import SECOND
+from ..core.model.mask import pixels_of
+from ..core.settings import Settings
+from .opening import open_source
+from .settings import SourceSettings
+
+MAX_PICTURE_SIDE, MAX_DARK_PIXELS = 2049, 4096**2
+
+_FEWEST_DARK_EVENTS = 100
+# A camera's picture is left with noise about zero once its offset is taken off.
+_MOST_NEGATIVE_SHARE = 0.25
+
+
+def read_picture(name: str, dims: int) -> Floats:
+    """Indexed by y, then x. No value is negative."""
+    try:
+        image = np.lib.format.open_memmap(Path(name), "r")
+    except OSError as error:
+        raise PhotonlockError(f"cannot read the picture {name}: {error.strerror}") from None
+    except (ValueError, SyntaxError, EOFError, TokenError) as error:
+        raise PhotonlockError(f"the picture {name} is not a .npy array: {error}") from None
+    image = image[None] if image.ndim == 1 == dims else image
+    if image.ndim != 2 or image.dtype.kind not in "iuf" or (dims == 1 and len(image) != 1):
+        wanted = "a 2-D array" if dims == 2 else "one row"
+        raise PhotonlockError(
+            f"the picture {name} must be {wanted} of numbers, not {image.dtype} of {image.shape}"
+        )
+    if max(image.shape) > MAX_PICTURE_SIDE:
+        raise PhotonlockError(f"the picture {name} is over {MAX_PICTURE_SIDE:,} pixels across")
+    image = np.array(image, np.float64)
+    if not np.isfinite(image).all():
+        raise PhotonlockError(f"the picture {name} holds NaN or infinity")
+    light = image.clip(0)
+    if not -image.clip(None, 0).sum() < _MOST_NEGATIVE_SHARE * light.sum():
+        raise PhotonlockError(f"the picture {name} shows no spot: it is empty, or largely negative")
+    return light
+
+
+def picture_for(settings: Settings) -> Floats:
+    return read_picture(settings.spot.shape, settings.detector.dims)
+
+
+def dark_for(settings: Settings) -> tuple[Floats, float]:
+    """Each pixel's counts, indexed by y and then x, and their seconds."""
+    name, (width, height) = settings.background.dark, settings.detector.size
+    if width * height > MAX_DARK_PIXELS:
+        raise PhotonlockError("background.dark is for detectors of up to 4,096² pixels")
+    if name is None or not name.is_file():
+        raise PhotonlockError(f"background.dark: there is no file {name}")
+    source_settings = SourceSettings.parse(
+        settings.model_dump(include={"detector", "input"}, exclude_unset=True)
+    )
+    counts, elapsed, newest, off = np.zeros(width * height), 0, None, 0
+    with closing(open_source(str(name.resolve()), source_settings)) as source:
+        for batch in source.batches():
+            events = batch.events
+            is_on = (np.abs(events["x"] + 0.5 - width / 2) <= width / 2) & (
+                np.abs(events["y"] + 0.5 - height / 2) <= height / 2
+            )
+            events, off = events[is_on], off + int((~is_on).sum())
+            if len(events):
+                x, y = pixels_of(events)
+                np.add.at(counts, np.minimum(y, height - 1) * width + np.minimum(x, width - 1), 1)
+                first, last = int(events["t"].min()), int(events["t"].max())
+                # Time in which events were lost, or before a restart of the clock, is left out.
+                is_joined = newest is not None and not batch.lost and last >= newest
+                elapsed, newest = elapsed + last - (newest if newest and is_joined else first), last
+    if off > counts.sum() / 10:
+        raise PhotonlockError(
+            f"background.dark: {off:,} events of {name} are off the {width}×{height} detector"
+        )
+    if counts.sum() < _FEWEST_DARK_EVENTS or elapsed <= 0:
+        raise PhotonlockError(
+            f"background.dark: {name} must hold at least {_FEWEST_DARK_EVENTS} events, over some time"
+        )
+    return counts.reshape(height, width), elapsed / SECOND
