@@ -127,9 +127,7 @@ class Bank:
         diffusion, relaxation = dynamics.diffusion, dynamics.relaxation
         count = len(dynamics.lines) + (dynamics.is_smooth and is_wander)
         self._dynamics, self.filters, extra = (dynamics if count else None), (), np.zeros(2)
-        rates = [
-            model.seen_rate / photon_variance(model.spot[at], model.peak_odds) for at in (0, 2)
-        ]
+        rates = self.information
         if count:
             self.filters = tuple(map(dynamics.steady_filter, rates, range(2)))
             joint = np.array([steady.variance for steady in self.filters])
@@ -150,6 +148,13 @@ class Bank:
     def leading_position(self) -> tuple[float, float]:
         x, y = in_python(leading_position)(self.design, self.memory)
         return float(x), float(y)
+
+    @property
+    def information(self) -> list[float]:
+        """What the light says of the position along each axis, per px² and second."""
+        model = self.model
+        contrast = math.inf if model.picture.count else model.peak_odds
+        return [model.seen_rate / photon_variance(model.spot[at], contrast) for at in (0, 2)]
 
     @property
     def variance(self) -> float:

@@ -20,7 +20,7 @@ _PHOTONS_TO_MOVE, _PHOTONS_TO_TURN = 40.0, 150.0
 _MEMORY, _FIRST_PHOTONS = 200.0, 20.0
 # It is forgotten at these odds, in nats, on its being dark and not this bright.
 _CUSUM_TO_FORGET, _TESTED_BRIGHTNESS = 12.0, 0.3
-_SQUARED_REACH, _LEAST_SHARE = 30.0, 0.002
+_SQUARED_REACH, _LEAST_SHARE, _COVERED_WIDTHS = 30.0, 0.002, 2.0
 
 
 class Others(Record):
@@ -29,7 +29,14 @@ class Others(Record):
     """Their times are seconds from this."""
     reach: float
     """One that gets this far from our spot is forgotten."""
+    ours: Annotated[Floats, 2]
+    """Where that was last lit."""
     spots: Annotated[Floats, (MOST_OTHERS, DENSITY + 1)]
+
+    def covers(self, place: Point) -> bool:
+        spots = self.spots[: self.count]
+        distances = np.square(spots[:, X : Y + 1] - place).sum(axis=1) / spots[:, VARIANCE]
+        return bool(np.any(distances < _COVERED_WIDTHS**2))
 
     def add(self, t: int, place: Point, variance: float, rate: float) -> None:
         """With no room, it takes the place of the dimmest."""
@@ -38,14 +45,12 @@ class Others(Record):
         other = self.spots[self.count if has_room else self.spots[:, RATE].argmin()]
         other[:], self.count = 0.0, self.count + has_room
         other[[RATE, X, Y, SINCE, PHOTONS]] = rate, *place, (t - self.began) * 1e-9, _FIRST_PHOTONS
-        spreads = [1.0, 4.0, 0.25, (rate / _PHOTONS_TO_MOVE) ** 2]
+        spreads = [1.0, 2.0, 0.25, (rate / _PHOTONS_TO_MOVE) ** 2]
         other[[VARIANCE, WIDEST, PP, VV]] = np.multiply(variance, spreads)
 
 
 @inlined
-def others_density(
-    others: Others, dims: int, t: int, place: Point, ours: Point, grain: float
-) -> float:
+def others_density(others: Others, dims: int, t: int, place: Point, grain: float) -> float:
     """Their events per second and pixel at `place`. No silence shorter than `grain` s counts."""
     total, number, now = 0.0, 0, (t - others.began) * 1e-9
     while number < others.count:
@@ -53,7 +58,7 @@ def others_density(
         gap = now - other[SINCE]
         x, y = other[X] + gap * other[SPEED_X], other[Y] + gap * other[SPEED_Y]
         is_dark = other[CUSUM] + _TESTED_BRIGHTNESS * other[RATE] * (gap - grain) > _CUSUM_TO_FORGET
-        if is_dark or max(abs(x - ours[0]), abs(y - ours[1])) > others.reach:
+        if is_dark or max(abs(x - others.ours[0]), abs(y - others.ours[1])) > others.reach:
             others.count -= 1
             for column in range(len(other)):
                 other[column] = others.spots[others.count, column]
@@ -88,7 +93,7 @@ def follow_others(
         other[PHOTONS] += share
         other[RATE], other[PHOTONS] = other[PHOTONS] / exposure, min(other[PHOTONS], _MEMORY)
         widening = share * (distance / dims - other[VARIANCE] - other[PP]) / other[PHOTONS]
-        variance = max(other[VARIANCE] + widening, other[WIDEST] / 16)
+        variance = max(other[VARIANCE] + widening, other[WIDEST] / 8)
         other[VARIANCE] = min(variance, other[WIDEST])
 
 

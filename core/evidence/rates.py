@@ -36,6 +36,9 @@ class Rates(Record):
     spread: float
     local_noise: float
     local_volume: float
+    has_leapt: bool
+    doubt: float
+    """A variance to add to every row's, while a long spot may yet prove to be two."""
     given_rate: float
     """NaN if it is learnt."""
 
@@ -93,7 +96,9 @@ def follow_surround(model: Model, rates: Rates, window: Sums, area: float, grain
     if noise > _NEW_LEVEL * most or _NEW_LEVEL * noise < least:
         seen, expected = max(noise, 1.0), max(most if noise > most else least, 1.0)
         has_leapt = seen * math.log(seen / expected) - seen + expected > _EVIDENCE_OF_A_NEW_LEVEL
-    kept = 0.0 if has_leapt and volume > 0 else RATE_MEMORY / (RATE_MEMORY + window.photons)
+    # The window of a leap holds some of each level, so the next one replaces it too.
+    is_fresh, rates.has_leapt = (has_leapt or rates.has_leapt) and volume > 0, has_leapt
+    kept = 0.0 if is_fresh else RATE_MEMORY / (RATE_MEMORY + window.photons)
     rates.local_noise = kept * rates.local_noise + noise
     rates.local_volume = kept * rates.local_volume + volume
     return has_leapt
@@ -114,7 +119,8 @@ def misfit(design: Design, model: Model, rates: Rates) -> float:
     Light that is not in the model shifts the estimate by no more than about its root.
     """
     excess = rates.spread / (design.dims * rates.photons + 1e-300) - 1
-    return model.spot[0] * max(excess - _STANDARD_ERRORS / math.sqrt(rates.photons + 1e-300), 0.0)
+    excess -= _STANDARD_ERRORS / math.sqrt(rates.photons + 1e-300)
+    return rates.doubt + model.spot[0] * max(excess, 0.0)
 
 
 @inlined

@@ -49,6 +49,8 @@ from .window import (
 _CUSUM_TO_HOLD_A_WINDOW = 4.0
 # With fewer events for each photon, there is too little background to be worth passing over.
 _FEW_OTHERS = 1.2
+# Whatever has changed the background may well have hidden the spot.
+_CUSUM_AFTER_A_LEAP = 7.0
 _WINDOWS_PER_REFRESH = 4
 _PHOTONS_TO_TRUST_WHOLE_PIXELS = _PHOTONS_BETWEEN_JUMPS = 1000
 
@@ -144,12 +146,14 @@ def close_window(
         window.jumped_at = window.age
     watch_motion(design, model, memory, readers)
     area = surround_area(design, model, window.surround_reach, detector, shift)
+    is_due = readers.rates.has_leapt or window.closed % _WINDOWS_PER_REFRESH == 0
     has_leapt = follow_surround(model, readers.rates, window, area, shortest_silence(readers.lock))
     # Weighed against the old level, much of the window's light may have been background.
-    if not has_leapt:
+    if has_leapt:
+        readers.lock.cusum = max(readers.lock.cusum, _CUSUM_AFTER_A_LEAP)
+    else:
         follow_signal(model, readers.rates, window)
     # Once the rates rest on many windows, one more hardly moves them.
-    is_due = window.closed % _WINDOWS_PER_REFRESH == 0
     if jump or has_leapt or window.age < 2 * RATE_MEMORY or is_due:
         _refresh_model(design, model, memory, readers, detector)
     readers.background.counted_before = readers.background.counted

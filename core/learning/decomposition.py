@@ -12,7 +12,19 @@ import numpy as np
 
 from ..arrays import Floats
 from ..compiler.jit import compiled, inlined
-from ..model.mixture import LIGHT, LINE_VARIANCE, MOST_BLOBS, XX, XY, YY, Mixture, X, Y, middles_of
+from ..model.mixture import (
+    LIGHT,
+    LINE_VARIANCE,
+    MOST_BLOBS,
+    XX,
+    XY,
+    YY,
+    Mixture,
+    X,
+    Y,
+    bin_width,
+    middles_of,
+)
 from .view import View
 
 # What a further blob must add to the log-likelihood: more than chance would, and per photon.
@@ -20,7 +32,7 @@ _LEAST_GAIN, _LEAST_GAIN_PER_PHOTON = 14.0, 0.002
 # A blob's first guess may show only this share of what its fit will.
 _PROMISE = 0.3
 _ITERATIONS_PER_STEP, _STEPS, _SETTLED = 8, 6, 0.03
-_FEWEST_PHOTONS = 3.0
+_FEWEST_PHOTONS, _LEAST_VISIBLE = 3.0, 0.1
 # A blob is made round as if by this many photons.
 _ROUNDING_PHOTONS = 4.0
 # As σ in pixels. Whole pixels cannot show a narrower one.
@@ -43,8 +55,7 @@ class Decomposer:
         used = (view.counts > 0) | (missing > 0.01 * view.areas)
         self._points = np.array([*view.places[:, used], view.counts[used], missing[used]])
         self._area = max(float(view.live_areas.sum()), 1e-9)
-        finest = (_NARROWEST_IN_BINS * float(np.diff(view.edges[0]).min())) ** 2
-        self._least = blur + max(finest, _NARROWEST_ON_PIXELS**2 * (view.pixel_variance > 0))
+        self._least = blur + _NARROWEST_ON_PIXELS**2 * (view.pixel_variance > 0)
 
     def steps(self, start: Mixture) -> Generator[None, None, Decomposition]:
         """It yields between them. The light of `start` need only be roughly right."""
@@ -79,7 +90,7 @@ class Decomposer:
 
     def _refined(self, mixture: Mixture, floor: float) -> Generator[None, None, Decomposition]:
         view, before, after = self._view, -math.inf, -math.inf
-        blobs, limits = mixture.blobs.copy(), (self._least, view.reach**2, self._area)
+        blobs, limits = mixture.blobs.copy(), (self._least, view.reach, self._area)
         for _ in range(_STEPS):
             floor, before, after = _iterate(self._points, blobs, floor, limits, view.dims)
             blobs = blobs[blobs[:, LIGHT] >= min(_FEWEST_PHOTONS, blobs[:, LIGHT].max())]
@@ -93,10 +104,14 @@ class Decomposer:
         view, (x, y) = self._view, map(middles_of, self._view.edges)
         expected = view.live_areas * (fit.floor + fit.mixture.density(x[:, None], y))
         promise, blob = 0.0, fit.mixture
-        for width in np.geomspace(math.sqrt(self._least), view.reach / 5, 5).tolist():
+        sides = _NARROWEST_IN_BINS * np.diff(view.edges[0])
+        narrowest = np.maximum(sides[:, None], sides if view.dims == 2 else 0.0)
+        is_seen = view.live_areas > view.areas / 2
+        for width in np.geomspace(max(self._least**0.5, sides.min()), view.reach / 5, 5).tolist():
             across, down = (np.exp(-0.5 * ((at - at[:, None]) / width) ** 2) for at in (x, y))
             seen, due = (across @ image @ down + 0.2 for image in (view.counts, expected))
             ratios = 2 * (seen * np.log(seen / due) - seen + due) * (seen > due)
+            ratios *= is_seen & (narrowest <= 1.01 * width)
             column, row = np.unravel_index(ratios.argmax(), ratios.shape)
             if ratios[column, row] > promise:
                 promise, light = float(ratios[column, row]), 2 * (seen - due)[column, row]
@@ -111,7 +126,7 @@ def _iterate(
     """Improves `blobs`. Returns the floor, and the last two log-likelihoods."""
     xs, ys, counts, missing = points[0], points[1], points[2], points[3]
     densities, weights = np.empty((len(blobs), len(xs))), np.empty(len(xs))
-    before = after = 0.0
+    before, after, most_light = 0.0, 0.0, counts.sum() / _LEAST_VISIBLE
     for iteration in range(_ITERATIONS_PER_STEP):
         weights[:] = floor + 1e-300
         before, after, flat = after, -floor * limits[2], 0.0
@@ -129,6 +144,7 @@ def _iterate(
         floor *= flat / limits[2]
         for number in range(len(blobs)):
             _refit(blobs[number], xs, ys, densities[number], weights)
+            blobs[number, LIGHT] = min(blobs[number, LIGHT], most_light)
             _restrain(blobs[number], limits[0], limits[1], dims)
     return floor, before, after
 
@@ -161,8 +177,11 @@ def _refit(blob: Floats, xs: Floats, ys: Floats, densities: Floats, weights: Flo
 
 
 @inlined
-def _restrain(blob: Floats, least: float, most: float, dims: int) -> None:
-    """Keep its variance between these in every direction."""
+def _restrain(blob: Floats, least: float, reach: float, dims: int) -> None:
+    """Keep it in the view, no wider than that, and no narrower than `least` or its bins."""
+    blob[X], blob[Y] = min(max(blob[X], -reach), reach), min(max(blob[Y], -reach), reach)
+    finest = _NARROWEST_IN_BINS * bin_width(reach, max(abs(blob[X]), abs(blob[Y])))
+    least, most = max(least, finest * finest), reach * reach
     if dims == 1:
         blob[XX], blob[XY], blob[YY] = min(max(blob[XX], least), most), 0.0, LINE_VARIANCE
         return

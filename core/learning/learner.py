@@ -36,7 +36,7 @@ PHOTONS_PER_FIT = 4096
 _PHOTONS_AFTER_A_CHANGE = 768
 _SHORTEST_CALM = 2 * PHOTONS_PER_WINDOW
 # Of the lock between reviews. A loose one relies on them for its motion too.
-_GROWTH, _GROWTH_OF_A_PICTURE, _GROWTH_IF_LOOSE = 2.0, 0.8, 0.25
+_GROWTH, _GROWTH_OF_A_SHAPE, _GROWTH_IF_LOOSE = 2.0, 0.8, 0.25
 _REACH_IN_WIDTHS = 6.0
 # Over fewer ticks of a coarse clock, a span is too short by a good part of itself.
 _TICKS_TO_SHOW_A_RATE = 20
@@ -46,6 +46,8 @@ _SHARE_IN_VIEW = 0.75
 _PHOTONS_OF_LOOKS, _LONGEST_WAIT_TO_LOOK = (96, 768), 16_384
 # A lock this young, and this many widths off the nearest spot, has taken two for one.
 _YOUNG_PHOTONS, _ASTRAY = 2000, 0.4
+# Until then, one with this ratio of variances claims no less error than would reach either end.
+_LONG, _SIGMAS_TO_EITHER = 2.0, 3.0
 _WIDTHS_TO_TIME = 2.0
 
 
@@ -98,6 +100,7 @@ class Learner:
         self._calm, self._steady_since = _SHORTEST_CALM, 0.0
         self._wait_to_look, self._is_well_fitted = _SHORTEST_CALM, False
         self._review.looks_from, self._review.density = 0.0, scene.background_density
+        self.surroundings.begin()
         offset = self.pictures.begin(is_same_spot, scene.background_density / scene.signal_rate)
         self._put_in_force(scene)
         self.contradictions.check_pixels(self._bank.scene)
@@ -145,15 +148,16 @@ class Learner:
         for photons in _PHOTONS_OF_LOOKS:
             seen = yield from self.surroundings.look(photons, False)
             if seen and seen.sources.others:
-                self._take_floor(seen)
+                self._take_on(seen, photons)
                 self._wait_to_look = _SHORTEST_CALM
                 break
         rates, age = self._rates, self._window.age
         self._review.density = max(rates.local_noise, 0.0) / (rates.local_volume + 1e-300)
         self._review.looks_from = age + self._wait_to_look
 
-    def _take_floor(self, seen: Seen) -> None:
-        """Other spots' light has been counted as background until now."""
+    def _take_on(self, seen: Seen, photons: float) -> None:
+        """Follow the other spots, whose light has been counted as background until now."""
+        self.surroundings.follow_others(seen, photons)
         volume = min(self._rates.local_volume, seen.view.seconds * seen.view.live_areas.sum())
         self._rates.local_volume = volume
         self._rates.local_noise = volume * seen.sources.floor / seen.view.seconds
@@ -183,7 +187,7 @@ class Learner:
         if seen and seen.sources.others:
             if age < _YOUNG_PHOTONS and _is_astray(seen.sources):
                 return False
-            self._take_floor(seen)
+            self._take_on(seen, in_view)
             was_misled = True
         if seen and self.pictures.review(
             seen, is_refinement and self.pictures.can_refine(seen.sources.own.light)
@@ -263,8 +267,17 @@ class Learner:
         self._review.alarms_from = self._window.age + self._calm
         steady = self._window.age - self._steady_since
         # A fit of full length is as good as any later one, and a change raises an alarm.
-        is_eager = self.motion.is_loose and steady < PHOTONS_PER_FIT
-        growth = _GROWTH_IF_LOOSE if is_eager else _GROWTH_OF_A_PICTURE if picture else _GROWTH
+        narrow, wide = np.linalg.eigvalsh(scene.spot)
+        may_be_two = steady < _YOUNG_PHOTONS and not picture and self.pictures.learns
+        self._rates.doubt = (
+            max(wide - _LONG * narrow, 0.0)
+            / _SIGMAS_TO_EITHER**2
+            * may_be_two
+            * (self._mask.dims - 1)
+        )
+        growth = _GROWTH_OF_A_SHAPE if picture or self._rates.doubt else _GROWTH
+        if self.motion.is_loose and steady < PHOTONS_PER_FIT:
+            growth = _GROWTH_IF_LOOSE
         enough = MOST_PHOTONS if self.pictures.learns else PHOTONS_PER_FIT
         wait = growth * steady if steady < enough else self._longest_interval
         self._review.due = review_at or self._window.age + wait

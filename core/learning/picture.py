@@ -1,6 +1,7 @@
 """Puts the spot's picture in force, once a view shows that it is no Gaussian."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,6 +71,9 @@ class PictureLearner:
         centre, self.photons = own.centre, own.light * (len(own) > 1)
         bank.model.seen_rate = own.light / seen.view.seconds
         bank.model.background_density = max(seen.sources.floor, 1e-9) / seen.view.seconds
+        if len(own) == 1:
+            spot = own.blurred(-seen.blur - bank.model.pixel_variance).covariance
+            bank.scene = replace(bank.scene, spot=spot)
         bank.show_picture(own.moved(-centre).blurred(-seen.blur) if len(own) > 1 else None, centre)
         self._readers.track.move(centre)
         return not is_refinement

@@ -12,8 +12,11 @@ from .decomposition import Decomposition
 _LINK = 3.2
 # A blob this many times as wide as the sharpest is a glow or a ridge, and may not move with it.
 _GLOW = 6.0
-# Of our spot's light. What is fainter, like the rings round a core, is part of its picture.
-_FAINTEST_OTHER = 0.15
+# Of our spot's light. What is fainter, like the rings round a core, is part of its picture if it
+# is within this many of the core's widths.
+_FAINTEST_OTHER, _RINGS = 0.15, 8.0
+# Anything flatter is unevenness.
+_LEAST_CONTRAST = 0.5
 
 
 class Sources(NamedTuple):
@@ -34,12 +37,13 @@ class Sources(NamedTuple):
         core = widths[np.argmax(is_own * light / widths**2)]
         labels = _linked(mixture, widths < _GLOW * core)
         is_own, others = labels == _nearest(mixture, labels, place), []
-        least = _FAINTEST_OTHER * light[is_own].sum()
+        least, glow = _FAINTEST_OTHER * light[is_own].sum(), mixture[labels < 0]
         for label in sorted(set(labels[~is_own].tolist()) - {-1}):
-            if light[labels == label].sum() < least:
-                is_own |= labels == label
-            else:
-                others.append(mixture[labels == label])
+            spot = mixture[labels == label]
+            if spot.light < least:
+                is_own |= (labels == label) & (np.hypot(*(spot.centroid - place)) < _RINGS * core)
+            elif spot.peak > _LEAST_CONTRAST * (fit.floor + glow.density(*spot.centroid)):
+                others.append(spot)
         return cls(mixture[is_own], others, mixture[~is_own], fit.floor, fit.log_likelihood)
 
     def is_foreign(self, offsets: Floats) -> Flags:

@@ -30,6 +30,8 @@ VIEW_WIDTHS, _FORGOTTEN_WIDTHS = 12.0, 16.0
 _WIDEST_VIEW = 0.6
 _PHOTONS_OF_A_GAP = 60.0
 _FEWEST_ENTRIES = 4
+# A view also reaches this many widths of the widest blob that the lock has seen.
+_BLOB_WIDTHS = 5.0
 
 
 class Seen(NamedTuple):
@@ -50,7 +52,7 @@ class Surroundings:
     ) -> None:
         self.noise = NoiseMap(settings.detector.size)
         self._bank, self._readers, self._history, self._mask = bank, readers, history, mask
-        detector = settings.detector
+        detector, self._widest = settings.detector, 0.0
         is_fine = not detector.channels and min(detector.size) >= SHORTEST_SIDE
         self._finds_lines = detector.find_hot_pixels and is_fine
 
@@ -61,6 +63,10 @@ class Surroundings:
         path = Path(events["t"].copy(), np.zeros((len(events), 2)), 1)
         if view := View.of(Window(events, NO_SHIFTS), path, 8.0, mask, 0.0):
             at_once(Decomposer(view, 0.0).steps(self.expected(len(events))))
+
+    def begin(self) -> None:
+        """A lock begins."""
+        self._widest = 0.0
 
     def use_dark(self, rates: np.ndarray) -> None:
         self.noise.use_dark(rates)
@@ -104,26 +110,29 @@ class Surroundings:
         return spot.with_light(light).blurred(bank.variance + bank.model.pixel_variance)
 
     def look(self, photons: float, afresh: bool) -> Generator[None, None, Seen | None]:
-        """At the time of the last `photons`. Other spots that show are followed from then on."""
-        bank, history, model = self._bank, self._history, self._bank.model
-        if (path := self._path(photons)) is None:
-            return None
-        count = history.count_since(int(path.times[0]))
-        reach = view_reach(bank.scene.width(self._mask.dims), self._mask)
-        reach = max(reach, self.expected(1.0).reach(4.0)) if model.picture.count else reach
-        view = View.of(history.last(count), path, reach, self._mask, float(model.pixel_variance))
-        if view is None or not view.counts.any():
-            return None
-        blur = bank.variance + view.pixel_variance
-        decomposer, start = (
-            Decomposer(view, blur),
-            self.expected(model.seen_rate * view.seconds, afresh),
-        )
-        yield
-        sources = Sources.of((yield from decomposer.steps(start)))
-        if sources.others and (path := self._path(photons)):
-            self.take_on(sources, view.seconds, path)
-        return Seen(sources, view, decomposer, blur)
+        """At the time of the last `photons`. If not `afresh`, it begins from the picture."""
+        model, width = self._bank.model, self._bank.scene.width(self._mask.dims)
+        while path := self._path(photons):
+            window = self._history.last(self._history.count_since(int(path.times[0])))
+            reach = view_reach(max(width, self._widest * _BLOB_WIDTHS / VIEW_WIDTHS), self._mask)
+            view = View.of(window, path, reach, self._mask, float(model.pixel_variance))
+            if view is None or not view.counts.any():
+                break
+            blur = self._bank.variance + view.pixel_variance
+            decomposer = Decomposer(view, blur)
+            yield
+            found = yield from decomposer.steps(
+                self.expected(model.seen_rate * view.seconds, afresh)
+            )
+            self._widest = max(self._widest, float(found.mixture.widths.max()))
+            # A glow that fills the view would pass for a narrower halo.
+            if view_reach(self._widest * _BLOB_WIDTHS / VIEW_WIDTHS, self._mask) < 1.2 * reach:
+                return Seen(Sources.of(found), view, decomposer, blur)
+        return None
+
+    def follow_others(self, seen: Seen, photons: float) -> None:
+        if seen.sources.others and (path := self._path(photons)):
+            self.take_on(seen.sources, seen.view.seconds, path)
 
     def take_on(self, sources: Sources, seconds: float, path: Path) -> None:
         """Follow the other spots that this many `seconds` along `path` have shown."""
@@ -132,6 +141,7 @@ class Surroundings:
             variance = float(other.covariance.diagonal()[:dims].mean())
             x, y = path.places[-1] + other.centroid
             others.add(int(path.times[-1]), (x, y), variance, other.light / seconds)
+        others.ours[:] = path.places[-1]
         widths = np.sqrt([spot.covariance[0, 0] for spot in (sources.own, *sources.others)])
         farthest = max(other.reach(4.0) for other in sources.others)
         others.reach = max(_FORGOTTEN_WIDTHS * widths.max(), farthest)

@@ -19,6 +19,7 @@ PHOTONS_TO_TIME = 1000
 _HARMONICS, _MOST_SLIPS = 16, 2000
 # In nats, beyond what the number of trials explains.
 _EVIDENCE = 15.0
+_FAR_WIDER = 1.5
 
 
 class Timing:
@@ -29,10 +30,11 @@ class Timing:
     def follow(self, train: Train, photons: float, events: int) -> None:
         """It was fitted to this many photons, among the last `events`."""
         history, times = self._history, self._history.whole(events).events["t"]
+        is_first = not self._readers.pulses.width
         self._readers.pulses.follow(
             train, max(photons, 1.0), max(int(times[-1] - times[0]), 1) / SECOND
         )
-        history.set_aside(history.set_aside_lately(events) | ~train.passes(times))
+        history.set_aside(history.set_aside_lately(events) & is_first | ~train.passes(times))
         self._set_duty(GATE_WIDTHS * train.width)
 
     def stop(self) -> None:
@@ -48,17 +50,17 @@ class Timing:
         seconds = int(times[-1] - times[0]) / SECOND
         if seconds * (spot.pulse_rate or 0.0) < FEWEST_PULSES:
             return
-        if known := pulses.train:
-            train, evidence, _ = fit_train(times, known.hertz, 2 * known.width / seconds, spot)
-            if evidence > _EVIDENCE - math.log(train.width):
-                pulses.width = train.width
-                self._set_duty(GATE_WIDTHS * train.width)
-            return
         found = yield from propose(times, (0 * times, 0 * times), spot, _HARMONICS)
         train, evidence, photons = fit_train(times, found.hertz, found.error, spot)
         trials = (1 + slips(spot, seconds) / train.width) / train.width
-        if evidence > _EVIDENCE + math.log(trials):
+        if evidence < _EVIDENCE + math.log(trials):
+            return
+        # A gate that was far too narrow has let the phase drift about within the pulse.
+        if train.width > _FAR_WIDER * pulses.width:
             self.follow(train, photons, self._history.count_since(int(times[0]) - 1))
+        else:
+            pulses.width = train.width
+            self._set_duty(GATE_WIDTHS * train.width)
 
     def _set_duty(self, duty: float) -> None:
         """The background that counts is what comes through the gate."""

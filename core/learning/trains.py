@@ -21,6 +21,7 @@ _BINS, _DRIFTS, _ZOOM, _MOST_ZOOMS = 96, 25, 8, 5
 # In bins.
 _WIDTHS = np.unique(np.geomspace(1, _BINS * WIDEST_PULSE, 24).round().astype(int))
 _LEAST_CONTRAST = 1.5
+_WORK_WORTH_A_PAUSE = 100_000
 _NARROWEST_NANOSECONDS = 2.0
 
 
@@ -44,7 +45,7 @@ def slips(spot: Spot, seconds: float) -> float:
 def propose(
     times: Ints, cells: tuple[Ints, Ints], spot: Spot, harmonics: int
 ) -> Generator[None, None, Proposal]:
-    """`cells` are each event's column and row. It yields before each harmonic."""
+    """`cells` are each event's column and row. If there is much to do, it yields now and then."""
     nominal, seconds = spot.pulse_rate or 0.0, int(times[-1] - times[0]) / SECOND
     elapsed, shape = (times - times[0]) / SECOND, (int(cells[0].max()) + 1, int(cells[1].max()) + 1)
     cell, turn = np.ravel_multi_index(cells, shape), np.exp(-2j * np.pi * (elapsed * nominal % 1))
@@ -54,7 +55,8 @@ def propose(
     sums = [np.zeros((*count.shape[:2], len(tried)), np.float32) for count in counts]
     trials, best = sum(each.size for each in sums), Proposal(-math.inf, nominal, 0.0, 0, 0, 1)
     for harmonic in range(1, harmonics + 1):
-        yield
+        if trials + len(times) > _WORK_WORTH_A_PAUSE:
+            yield
         phasors *= turn
         nearest = np.rint(tried * (harmonic / harmonics)).astype(int)
         spectra = _spectra(phasors, cell, math.prod(shape), elapsed / seconds, nearest[-1])
@@ -113,10 +115,11 @@ def fit_train(times: Ints, hertz: float, error: float, spot: Spot) -> tuple[Trai
         evidence = inside * np.log(np.maximum(inside, 1) / due)
         evidence += outside * np.log(np.maximum(outside, 1) / (len(times) - due))
         evidence *= inside * (1 - widths) > _LEAST_CONTRAST * outside * widths
-        at = np.unravel_index(evidence.argmax(), evidence.shape)
-        if evidence[at] <= best[1]:
-            break
+        # Chance has more tries at a narrower pulse, both in phase and in rate.
+        at = np.unravel_index((evidence + 2 * np.log(widths)).argmax(), evidence.shape)
         width = float(widths[at[0], 0, 0])
+        if evidence[at] + 2 * math.log(width) <= best[1] + 2 * math.log(train.width):
+            break
         phase = train.phase - (span * (at[2] / _BINS - 0.5) + width / 2)
         train = Train(middle, float(phase), train.hertz + float(drifts[at[1]]) / seconds, width)
         best = train, float(evidence[at]), float(inside[at] - outside[at] * width / (1 - width))

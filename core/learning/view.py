@@ -16,7 +16,7 @@ from ..model.mask import Mask, is_masked
 from ..model.mixture import bin_edges, middles_of
 from ..stream.history import Window
 
-_PLACES_FOR_THE_AREA = 16
+_PLACES_FOR_THE_AREA = 96
 _SLOTS = 512
 # Roberts' sequence, which fills a square evenly.
 _DITHER = 0.7548776662466927, 0.5698402909980532

@@ -30,7 +30,7 @@ from ..learning.fit import usual_diffusion
 from ..learning.given import with_given
 from ..learning.learner import Learner
 from ..model.mask import Mask
-from ..model.scene import Scene, photon_variance
+from ..model.scene import Scene
 from ..settings import Settings
 from ..stream.history import History
 from .rescue import Rescue
@@ -138,13 +138,20 @@ class Supervisor:
             self.lock.presumed = True
 
     def search(
-        self, t: int, reacquisition: Reacquisition | None = None, head_start: int = 0
+        self,
+        t: int,
+        reacquisition: Reacquisition | None = None,
+        head_start: int = 0,
+        shortest: int = 0,
     ) -> None:
-        """Drop any lock, and search the next events and the `head_start` before them."""
+        """Drop any lock, and search the next events and the `head_start` before them.
+
+        At first, no fewer than the `shortest` are looked at together.
+        """
         self.lock.drop()
         self.learner.timing.stop()
         self.readers.window.begin(t)
-        self._chore = self._searching(reacquisition, head_start)
+        self._chore = self._searching(reacquisition, head_start, shortest)
         self.carry_on()
 
     def carry_on(self) -> None:
@@ -187,18 +194,18 @@ class Supervisor:
         if is_routine and (spot := self._narrower_source(events)):
             yield partial(self._adopt, spot)
         if not (yield from review):
-            yield partial(self.search, int(self.lock.since), None, 2 * events)
+            yield partial(self.search, int(self.lock.since), None, events, events)
 
     def _narrower_source(self, events: int) -> Spot | None:
         """A glow is found before a source in it, which has fewer photons but says more."""
-        model, width = self._bank.model, self._bank.scene.width(self.mask.dims)
+        width = self._bank.scene.width(self.mask.dims)
         if self._start is not None or self._settings.spot.gaussian is not None or width < _WIDE:
             return None
         window = self.history.last(min(events, _MOST_EVENTS_TO_NARROW))
         spot = self._finder.find(window, is_wanted=lambda peak: peak.cell < 2 * _NARROWER * width)
         if spot is None or spot.width > _NARROWER * width:
             return None
-        ours = model.seen_rate / photon_variance(model.spot[0], model.peak_odds)
+        ours = max(self._bank.information)
         return (
             spot if spot.fit.scene.signal_rate / spot.fit.scene.photon_variance() > ours else None
         )
@@ -237,7 +244,9 @@ class Supervisor:
             )
         return found
 
-    def _searching(self, reacquisition: Reacquisition | None, head_start: int) -> Chore:
+    def _searching(
+        self, reacquisition: Reacquisition | None, head_start: int, shortest: int
+    ) -> Chore:
         history, schedule, surroundings = (
             self.history,
             Schedule(head_start),
@@ -250,10 +259,9 @@ class Supervisor:
                 surroundings.forget_others()
             surroundings.measure_floor(_EVENTS_FOR_LINES[0])
             yield schedule.next_wait()
-            reacquisition = (
-                reacquisition if schedule.searched < head_start + _EVENTS_OF_REACQUISITION else None
-            )
-            lengths = sorted(set(schedule.windows()))
+            if schedule.searched >= head_start + _EVENTS_OF_REACQUISITION:
+                reacquisition, shortest = None, 0
+            lengths = sorted(length for length in set(schedule.windows()) if length >= shortest)
             if lengths and surroundings.map_lines(lengths[-1]):
                 self._finder.sweep.forget()
             found = (self._find(length, reacquisition, schedule.searched) for length in lengths)
@@ -284,7 +292,14 @@ class Supervisor:
             spot = self._finder.find(window, self._start, patient=True, searched=searched)
             if spot and reacquisition and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
                 return None
-        return spot
+        return self._unless_another(spot)
+
+    def _unless_another(self, spot: Spot | None) -> Spot | None:
+        """What another spot's model leaves unexplained is not ours."""
+        if spot is None or not self.readers.others.count:
+            return spot
+        x, y = np.subtract(spot.place, self.shift(spot.fit.excerpt.ended))
+        return None if self.readers.others.covers((x, y)) else spot
 
     def _coast(self, t: int) -> None:
         """Look for the spot, dimmer or elsewhere, among the events since it was last sure."""
@@ -299,7 +314,7 @@ class Supervisor:
         )
         # A lock that never saw a photon was only a start, and says little about the spot.
         is_proven = self.readers.window.age > 0
-        spot = reacquisition.find(history.last(dark), patient=not is_proven)
+        spot = self._unless_another(reacquisition.find(history.last(dark), patient=not is_proven))
         if len(self.mask.hot) > hot:
             self.readers.edges.clear_reach = 0.0
         if spot is not None:

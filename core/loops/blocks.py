@@ -1,7 +1,5 @@
 """The loop for `tracker.block`. Blocks are cut by count, so batching changes nothing."""
 
-import math
-
 import numpy as np
 
 from ..arrays import Bits, Floats, Point, Singles
@@ -22,7 +20,7 @@ from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from ..stream.history import fetch_next_pass
 from .rows import next_due, wants_each_event, write_due, write_each
-from .sieve import Batch, is_in_use, is_set_aside, weigh
+from .sieve import Batch, is_in_use, is_set_aside, plain_odds, weigh
 
 
 class Filling(Record):
@@ -143,7 +141,7 @@ def _sift(
 ) -> int:
     """`_gather`, without what is set aside, since a block's events all have the same weight."""
     (events, shifts, sieve), count = batch, filled
-    spot_x, spot_y = leading_position(design, memory)
+    spot = leading_position(design, memory)
     for index in range(len(events)):
         event = events[index]
         if len(bits) and is_masked(bits, event):
@@ -153,9 +151,8 @@ def _sift(
         shift_x, shift_y = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
         x, y = event.x - shift_x, (event.y - shift_y) * (design.dims - 1)
         weight, odds = weigh(design, model, readers, sieve, event, (x, y)), 0.0
-        if readers.lock.following and weight.gain:
-            distance = (x - spot_x) ** 2 / model.spot[0] + (y - spot_y) ** 2 / model.spot[2]
-            odds = weight.gain * model.peak_odds * math.exp(-0.5 * distance)
+        if readers.lock.following and weight.is_heeded:
+            odds = weight.gain * plain_odds(model, spot, (x, y))
         sieve[1][index] = is_set_aside(design, model, readers, weight, event.t, (x, y), odds)
         places[0, count], places[1, count] = x, y
         count += not sieve[1][index]

@@ -80,7 +80,7 @@ def advance(
         if is_sifted:
             weight = weigh(design, model, readers, sieve, event, (x, y))
         odds, knocked, is_full = 0.0, False, False
-        if inside_box(model, t, distance) and lock.following and weight.gain:
+        if inside_box(model, t, distance) and lock.following and weight.is_heeded:
             if model.may_be_continuous:
                 notice_continuous_position(design, model, memory, event)
             if waypoints is not None and not edges.is_well_clear:

@@ -4,6 +4,7 @@ The estimator gets the exact weight. The event is then also set aside, with the 
 was such light's. So whatever looks back on the history sees just one spot on a flat background.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..evidence.readers import Readers
 from ..model.design import Design
 from ..model.noise import noise_at
 from ..model.parameters import Model
+from ..model.scene import PIXEL_VARIANCE
 
 # The noise map's arrays, and for each event of the pass, whether it is set aside.
 Sieve = tuple[tuple[Singles, Singles], Flags]
@@ -34,9 +36,10 @@ class Weight(NamedTuple):
     foreign: float
     """The density of other light, in events per second and pixel."""
     phase: float
+    is_heeded: bool
 
 
-PLAIN = Weight(1.0, 0.0, 0.0)
+PLAIN = Weight(1.0, 0.0, 0.0, True)
 
 
 @inlined
@@ -53,13 +56,17 @@ def weigh(
         phase = phase_at(readers.pulses, event.t)
         gain = pulse_brightness(readers.pulses, phase)
         if gain == 0:
-            return Weight(0.0, 0.0, phase)
-    foreign = noise_at(sieve[0], event) * model.duty
+            return Weight(0.0, 0.0, phase, False)
+    floor, spots = _floor(model, readers), 0.0
     if readers.others.count:
-        ours, grain = (model.box_x, model.box_y), shortest_silence(readers.lock) * 1e-9
-        foreign += others_density(readers.others, design.dims, event.t, place, ours, grain)
-    floor = _floor(model, readers)
-    return Weight(gain * floor / (floor + foreign), foreign, phase)
+        if readers.lock.following and not readers.lock.coasting:
+            readers.others.ours[0], readers.others.ours[1] = model.box_x, model.box_y
+        grain = shortest_silence(readers.lock) * 1e-9
+        spots = others_density(readers.others, design.dims, event.t, place, grain)
+    foreign = spots + noise_at(sieve[0], event) * model.duty
+    # The estimator takes its spot to be lit, and would hide a dark one behind a neighbour.
+    is_heeded = not (readers.lock.coasting and spots > floor)
+    return Weight(gain * floor / (floor + foreign), foreign, phase, is_heeded)
 
 
 @inlined
@@ -77,16 +84,29 @@ def is_set_aside(
         follow_pulses(readers.pulses, t, weight.phase, odds / (1 + odds), model.seen_rate)
     if not weight.foreign:
         return not weight.gain
-    total = (_floor(model, readers) + weight.foreign) * (1 + odds)
+    total = held = _floor(model, readers) + weight.foreign
+    if readers.lock.following and not readers.lock.coasting:
+        total = held = total * (1 + odds)
+    elif readers.others.count:
+        # The others must leave room for our spot, or they would swallow it when it comes back.
+        ours = readers.others.ours[0], readers.others.ours[1]
+        held *= 1 + weight.gain * plain_odds(model, ours, place)
     diffusivity = 0.0 if design.is_velocity else model.diffusivity
-    follow_others(readers.others, design.dims, t, place, total, diffusivity)
+    follow_others(readers.others, design.dims, t, place, held, diffusivity)
     # Weyl's sequence, so that a replay sets the same events aside.
     chance = np.uint64(readers.background.counted) * _GOLDEN_RATIO >> np.uint64(11)
     return chance * 2.0**-53 * total < weight.foreign
 
 
 @inlined
+def plain_odds(model: Model, spot: Point, place: Point) -> float:
+    """The signal odds of an event at `place`, roughly, for a Gaussian that is surely at `spot`."""
+    xx, yy = model.optical_spot[0] + PIXEL_VARIANCE, model.optical_spot[2] + PIXEL_VARIANCE
+    distance = (place[0] - spot[0]) ** 2 / xx + (place[1] - spot[1]) ** 2 / yy
+    return model.peak_odds * math.exp(-0.5 * distance)
+
+
+@inlined
 def _floor(model: Model, readers: Readers) -> float:
-    return 1e-30 + (
-        model.background_density if readers.lock.following else readers.background.floor
-    )
+    is_known = readers.lock.following or readers.others.count > 0
+    return 1e-30 + (model.background_density if is_known else readers.background.floor)

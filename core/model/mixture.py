@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, Point
+from ..compiler.jit import inlined
 
 MOST_BLOBS = 16
 # A blob's columns.
@@ -20,6 +21,11 @@ def bin_edges(reach: float, dims: int) -> tuple[Floats, Floats]:
     """Along x and y. The middle ones are six times as close as the outermost."""
     edges = reach / _STRETCH * np.sinh(np.linspace(-1, 1, _NODES + 1) * math.asinh(_STRETCH))
     return edges, edges if dims == 2 else np.array([-0.5, 0.5])
+
+
+@inlined
+def bin_width(reach: float, at: float) -> float:
+    return math.hypot(reach / _STRETCH, at) * (2 * math.asinh(_STRETCH) / _NODES)
 
 
 def middles_of(edges: Floats) -> Floats:
@@ -90,6 +96,10 @@ class Mixture:
         middles = places[:, None] + np.einsum("iab,ijb->ija", covariances, pulls)
         return np.tensordot(overlaps, middles, 2) / overlaps.sum()
 
+    @property
+    def peak(self) -> float:
+        return float(self.density(*self.places.T).max())
+
     def reach(self, widths: float) -> float:
         """How far from the origin its blobs extend, at this many of their widths."""
         return float((np.abs(self.places).max(axis=1) + widths * self.widths).max())
@@ -125,7 +135,7 @@ class Mixture:
     def _terms(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """For each blob: its density, and over that, its slopes and its Laplacian."""
         light, middle_x, middle_y, xx, xy, yy = self.blobs.T
-        to_x, to_y = x[..., None] - middle_x, y[..., None] - middle_y
+        to_x, to_y = np.subtract.outer(x, middle_x), np.subtract.outer(y, middle_y)
         determinant = xx * yy - xy * xy
         pull_x = (yy * to_x - xy * to_y) / determinant
         pull_y = (xx * to_y - xy * to_x) / determinant

@@ -99,7 +99,7 @@ def derive(design: Design, model: Model) -> None:
     model.gate = min(2 * math.log(max(model.peak_odds, 1.0) / model.gate_odds), _NO_GATE)
     if model.picture.count:
         xx, yy = model.picture.variance[0], model.picture.variance[1]
-        model.spot[0], model.spot[1], model.spot[2], model.peak_odds = xx, 0.0, yy, _MOST_ODDS
+        model.spot[0], model.spot[1], model.spot[2] = xx, 0.0, yy
         reach = picture_reach(model.picture, design.dims, model.signal_to_noise)
         model.gate = reach * reach / min(xx, yy)
     model.horizon = min(_BOX_PHOTONS / model.signal_rate, _LONGEST_HORIZON)
