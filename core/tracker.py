@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .arrays import Floats
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
 from .estimators.bank import FULL_DEPTH, Bank
@@ -13,6 +14,7 @@ from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
 from .learning.advice import with_estimator
 from .learning.given import with_learnt
+from .learning.picture import rendered
 from .light_files import use_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate
@@ -86,6 +88,14 @@ class Tracker:
     @property
     def spot_variance(self) -> float:
         return float(self.bank.model.spot[0])
+
+    @property
+    def picture(self) -> Floats | None:
+        """Each pixel's share of the spot's light, by y and then x, with `x, y` in the middle.
+
+        It is None until a spot has been found.
+        """
+        return rendered(self.bank.mixture) if self.supervisor.locks else None
 
     @property
     def hot_pixels(self) -> list[tuple[int, int]]:

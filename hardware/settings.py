@@ -10,6 +10,25 @@ from ..core.settings import GivenLines, Settings
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
 
 _BatchSeconds = Annotated[NonNegative, Field(ge=1e-4, le=10)]
+_Factor = Annotated[NonNegative, Field(le=1e4)]
+_OtherSpot = (
+    tuple[Number, Number, NonNegative, Positive]
+    | tuple[Number, Number, NonNegative, Positive, Number, Number]
+)
+_Rectangle = tuple[Whole, Whole, Whole, Whole, NonNegative]
+_SHAPES = "gaussian", "airy", "halo", "doughnut", "ring"
+
+
+def _shape(text: str) -> str:
+    if text not in _SHAPES and not text.lower().endswith(".npy"):
+        raise ValueError(f"should be {', '.join(_SHAPES)} or a .npy file")
+    return text
+
+
+def _in_order(rectangle: _Rectangle) -> _Rectangle:
+    if rectangle[0] > rectangle[2] or rectangle[1] > rectangle[3]:
+        raise ValueError("should be [x0, y0, x1, y1, rate], with x0 ≤ x1 and y0 ≤ y1")
+    return rectangle
 
 
 def _network(text: str) -> str:
@@ -47,10 +66,25 @@ class Simulation(Section):
     """Round positions to pixels, as a real array does. A `layout` always gives element centres."""
     sigma: Positive | None = None
     """The true spot width. Left out: as in `[spot]`, else 2, or a third of an element."""
+    shape: Annotated[str, AfterValidator(_shape)] | None = None
+    """`gaussian`, `airy`, `halo`, `doughnut` or `ring`, at the scale of `sigma`, or a `.npy`
+    picture. Left out: the picture in `spot.shape`, else `gaussian`."""
     signal_rate: NonNegative | None = None
     """The true signal rate. Left out: `spot.rate`, else 1,000."""
     background_rate: NonNegative | None = None
     """The true background rate. Left out: `background.rate`, else 1,000."""
+    pulse_rate: Annotated[Positive, Field(le=2.5e8)] | None = None
+    """The true rate of square pulses, in hertz. Left out: `spot.pulse_rate`, else none."""
+    pulse_width: Positive | None = None
+    """Their true width in seconds. Left out: `spot.pulse_width`, else 1% of their period."""
+    twinkle: tuple[Annotated[NonNegative, Field(le=10)], _BatchSeconds] | None = None
+    """A log-normal brightness, as `[scintillation index, seconds in which it forgets itself]`."""
+    levels: tuple[tuple[NonNegative, _Factor, _Factor], ...] = ()
+    """Sudden changes, as `[[seconds, the signal's factor, the background's], ...]`."""
+    others: tuple[_OtherSpot, ...] = ()
+    """Neighbours and glows, as `[[x, y, rate, sigma], ...]`. A passer-by also has `vx, vy`."""
+    noisy: tuple[Annotated[_Rectangle, AfterValidator(_in_order)], ...] = ()
+    """Noisy pixels, rows and columns, as rectangles: `[[x0, y0, x1, y1, rate], ...]`."""
     diffusion: NonNegative | None = None
     """The true diffusion. Left out: `motion.diffusion`, else 6 (with a `layout`, 0.4 elements)
     with a `tau` of 1 s, or 0 with a `sweep` or a `path`."""

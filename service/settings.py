@@ -1,6 +1,7 @@
 """All the settings, gathered from a file, the environment and flags."""
 
 import codecs
+import contextlib
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from ..hardware.wire.recording import recorded_settings
 MAX_SETTINGS_BYTES = 16 * 2**20
 
 _PREFIX = "PHOTONLOCK_"
+_FILES = ("spot", "shape"), ("background", "dark"), ("simulation", "shape"), ("simulation", "path")
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,7 +68,7 @@ def load_settings(
     """Each of these beats those before: what `source` has recorded, `file`,
     `PHOTONLOCK_SECTION__KEY` variables, and `section.key=VALUE` flags."""
     values = {} if source == "sim" else recorded_settings(source)
-    for name, section in (_read_file(file) if file else {}).items():
+    for name, section in (_with_files_in(file.parent, _read_file(file)) if file else {}).items():
         merges = isinstance(section, dict) and isinstance(values.get(name), dict)
         values[name] = values[name] | section if merges else section
     for name, text in _environment(os.environ):
@@ -76,7 +78,17 @@ def load_settings(
         if not equals or "." not in name:
             raise PhotonlockError(f"--set takes section.key=VALUE, not {assignment!r}")
         _assign(values, name.strip(), text.strip())
-    return ServiceSettings.parse(values)
+    return ServiceSettings.parse(_with_files_in(Path.cwd(), values))
+
+
+def _with_files_in(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """Names that are found in `folder` are made absolute, so that a recording can be replayed."""
+    for section, key in _FILES:
+        name = values[section].get(key) if isinstance(values.get(section), dict) else None
+        with contextlib.suppress(OSError, ValueError):
+            if isinstance(name, str) and "." in name and (folder / name).is_file():
+                values[section][key] = str((folder / name).absolute())
+    return values
 
 
 def _environment(variables: Mapping[str, str]) -> list[tuple[str, str]]:

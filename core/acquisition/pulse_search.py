@@ -1,4 +1,4 @@
-"""A search over place, phase and rate together, for a beacon too faint to show without its timing."""
+"""A search over place, phase and rate together, for a beacon that shows only by its timing."""
 
 import math
 from collections.abc import Generator, Iterator

@@ -99,6 +99,17 @@ class Bank:
         refresh(self.design, self.models, self.memory)
 
     @property
+    def gaussian(self) -> Mixture:
+        """The scene's spot as the pixels show it, with a light of 1."""
+        spot = Mixture.gaussian(1.0, (0.0, 0.0), self.scene.spot, self.design.dims)
+        return spot.blurred(self.model.pixel_variance)
+
+    @property
+    def mixture(self) -> Mixture:
+        """Likewise for its picture, if it has one."""
+        return self.model.picture.mixture(self.design.dims) or self.gaussian
+
+    @property
     def dynamics(self) -> Dynamics:
         """With each line's frequency as it has been followed."""
         scene, dynamics = self.scene, self._dynamics

@@ -1,4 +1,4 @@
-"""Other spots near ours. Each is round, has a velocity, and explains its own share of the events."""
+"""Other spots near ours. Each is round, has a velocity, and explains its share of the events."""
 
 import math
 from typing import Annotated

@@ -55,11 +55,13 @@ class Contradictions:
         settings, given = self._settings, self._settings.spot.gaussian
         width = _width(scene.spot if given is None else given, settings.detector.dims)
         widest = width * math.exp(min(_ERRORS_TO_ADVISE * error, 100)) if given is None else width
-        if "tracker.estimator" in self.warnings or not too_coarse(settings, widest):
-            return
-        if advice := too_coarse(settings, width):
-            self.warnings["tracker.estimator"] = advice
-            log.warning("%s", advice)
+        if too_coarse(settings, widest):
+            self.warn("tracker.estimator", too_coarse(settings, width))
+
+    def warn(self, name: str, warning: str | None) -> None:
+        if warning and name not in self.warnings:
+            self.warnings[name] = warning
+            log.warning("%s", warning)
 
     def _compare(
         self,
@@ -70,15 +72,15 @@ class Contradictions:
         error: float,
         what: str = "it",
     ) -> None:
-        if given is None or name in self.warnings:
+        if given is None:
             return
         margin = factor * math.exp(min(_STANDARD_ERRORS * error, 100))
         if found > given * margin or (given > found * margin):
-            self.warnings[name] = (
+            self.warn(
+                name,
                 f"{name} looks wrong: {what} is given as {given:.3g}, but the events show "
-                f"{found:.3g}. Leave it out to have it learnt"
+                f"{found:.3g}. Leave it out to have it learnt",
             )
-            log.warning("%s", self.warnings[name])
 
 
 def _width(spot: np.ndarray, dims: int) -> float:

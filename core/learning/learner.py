@@ -225,9 +225,9 @@ class Learner:
         fit = yield from self.fitter.steps(
             excerpt, self.seen_scene(), self._width() ** 2, iterations, may_relax=may_relax
         )
-        return fit if self._is_a_spot(fit) else None
+        return fit if self.is_a_spot(fit) else None
 
-    def _is_a_spot(self, fit: Fit) -> bool:
+    def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
         return fit.evidence > 0 and fit.scene.width(self._mask.dims) <= widest_spot(self._settings)
 

@@ -46,7 +46,7 @@ def map_noisy_lines(events: Events, mask: Mask, noise: NoiseMap) -> bool:
 def _excess(
     events: Events, bits: Bits, axis: int, length: int, known: Singles, usual: Floats
 ) -> Floats:
-    """Each line's events beyond its neighbours' and the `usual`, or NaN if they show nothing new."""
+    """Each line's events beyond its neighbours' and the `usual`, or NaN if nothing is new."""
     lines, middle = len(known), events[0].t + (events[-1].t - events[0].t) // 2
     counts, jumps = np.zeros((lines, _STRETCHES)), np.zeros((lines, _STRETCHES))
     totals, early, last = np.zeros(lines), np.zeros(lines), np.full(lines, -np.inf)

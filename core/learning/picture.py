@@ -17,6 +17,7 @@ from .surroundings import Seen, Surroundings
 from .view import View
 
 FEWEST_PHOTONS, MOST_PHOTONS = 300, 2**16
+REACH_IN_WIDTHS = 4.0
 
 # With an error of this many widths, a view shows the filter's slips more than the spot.
 _LOOSEST = 0.55
@@ -85,12 +86,13 @@ def takes_pictures(tracking: Tracking) -> bool:
     )
 
 
-def rendered(mixture: Mixture) -> Floats:
-    """Each pixel's share of its light, indexed by y and then x, with the position in the middle."""
-    reach = math.ceil(mixture.reach(4.0))
-    offsets = np.arange(-reach, reach + 1.0)
+def rendered(mixture: Mixture, step: int = 1) -> Floats:
+    """The light's share in each square of `step` pixels, by y and then x, about the position."""
+    reach = math.ceil(mixture.reach(REACH_IN_WIDTHS) / step)
+    offsets = step * np.arange(-reach, reach + 1.0)
     down = offsets if mixture.dims == 2 else np.zeros(1)
-    return mixture.density(offsets, down[:, None]) / mixture.light
+    image = mixture.blurred((step**2 - 1) * PIXEL_VARIANCE).density(offsets, down[:, None])
+    return image / image.sum()
 
 
 def mixture_of(image: Floats, dims: int) -> Mixture:

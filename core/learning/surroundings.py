@@ -103,10 +103,8 @@ class Surroundings:
 
     def expected(self, light: float, is_plain: bool = False) -> Mixture:
         """Our spot as a view would show it, or its Gaussian if it `is_plain`."""
-        bank, dims = self._bank, self._mask.dims
-        gaussian = Mixture.gaussian(1.0, (0.0, 0.0), bank.scene.spot, dims)
-        spot = gaussian.blurred(bank.model.pixel_variance)
-        spot = spot if is_plain else bank.model.picture.mixture(dims) or spot
+        bank = self._bank
+        spot = bank.gaussian if is_plain else bank.mixture
         return spot.with_light(light).blurred(bank.variance + bank.model.pixel_variance)
 
     def look(self, photons: float, afresh: bool) -> Generator[None, None, Seen | None]:

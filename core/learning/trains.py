@@ -131,7 +131,7 @@ def fit_train(times: Ints, hertz: float, error: float, spot: Spot) -> tuple[Trai
 
 
 def _folded(cycles: Floats, span: float) -> tuple[Floats, Floats]:
-    """The events in each pulse, by its width, the row of `cycles` and its start; and those widths."""
+    """The events in each pulse, by its width, row of `cycles` and start; and those widths."""
     slots = np.floor(((cycles - np.rint(cycles)) / span + 0.5) * _BINS).astype(int)
     is_inside = (slots >= 0) & (slots < _BINS)
     slots += _BINS * np.arange(len(cycles))[:, None]

@@ -15,7 +15,8 @@ from ..learning.fit import usual_diffusion
 from ..learning.given import with_given
 from ..loops.elements import EVENTS_PER_LOOK, Array, Tally
 from ..settings import Settings
-from .supervisor import EVENTS_TO_DOUBT_A_START, Supervisor
+from .search import EVENTS_TO_DOUBT_A_START
+from .supervisor import Supervisor
 
 
 class Ensemble:

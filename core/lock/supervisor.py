@@ -11,14 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from ..acquisition.finder import Finder, Spot
+from ..acquisition.finder import Spot
 from ..acquisition.flashes import earlier_mates
 from ..acquisition.hot_pixels import mask_hot_pixels
 from ..acquisition.odds_map import OddsMap
-from ..acquisition.pulse_search import TIGHT_GATE, Beacon, PulseSearch
+from ..acquisition.pulse_search import TIGHT_GATE
 from ..acquisition.reacquisition import Reacquisition
 from ..acquisition.scan import find_peaks
-from ..acquisition.schedule import Schedule
 from ..arrays import Point
 from ..errors import PhotonlockError
 from ..estimates import NEVER, Estimate, State
@@ -34,23 +33,15 @@ from ..model.scene import Scene
 from ..settings import Settings
 from ..stream.history import History
 from .rescue import Rescue
+from .search import EVENTS_FOR_LINES, Search
 
-# With a start but no brightness, this many events without a sign of the spot count against it.
-EVENTS_TO_DOUBT_A_START = 20_000
 _EVENTS_FOR_HOT_PIXELS = 4096
-# After a lock is given up, the search favours a spot like it for this long.
-_EVENTS_OF_REACQUISITION = 20_000
-# Once our spot is given up, something else must have shone for this long to be taken instead.
-_PHOTONS_TO_DEFECT = 1000
 _COAST_STRETCH = 10
 _PHOTONS_TO_CHECK_THE_WIDTH = 100
 # Above this many photons a second, the steps of a review are spaced in time.
 # They would otherwise stall a live loop.
 _BRIGHT, _SECONDS_PER_STEP, _LONGEST_PAUSE = 5000.0, 0.001, 512
 _UNKNOWN = Scene(1.0, 1.0, 4 * np.eye(2), 0.0, 0.0, (0.0, 0.0))
-# A narrower source is looked for inside a spot of at least this σ, with this share of it or less.
-_WIDE, _NARROWER, _MOST_EVENTS_TO_NARROW = 3.0, 1 / 3, 2**18
-_EVENTS_FOR_LINES = 512, 4096
 
 # A search or a review. It yields how many events to wait between its steps, or what replaces it.
 Chore = Iterator[int | Callable[[], None]]
@@ -76,9 +67,9 @@ class Supervisor:
         self.motion = self.learner.motion
         self._settings, self._bank, self.history = settings, bank, history
         self._estimate, self.shift = estimate, shift
-        self._finder = Finder(settings, self.mask, history)
+        self._search = Search(settings, self.learner, readers, history, self.mask, shift)
+        self._finder, self._start = self._search.finder, self._search.start
         self._rescue = Rescue(settings, bank, self.lock, history, self.mask, self.learner)
-        self._pulse_search = PulseSearch(settings.spot, self.mask, history)
         self._chore: Chore = iter(())
         self._due = NEVER
         self._width_is_unchecked = settings.spot.gaussian is not None
@@ -91,9 +82,6 @@ class Supervisor:
             tracking.coast,
             _COAST_STRETCH * tracking.coast,
         )
-        # There is nowhere to search on a quadrant cell.
-        tiny = max(settings.detector.size) <= 3
-        self._start = tracking.start or (settings.detector.middle if tiny else None)
         bank.scene = with_given(_UNKNOWN, settings)
         if tracking.bare:
             _require_everything(settings)
@@ -191,27 +179,14 @@ class Supervisor:
 
     def _reviewing(self, review: Generator[None, None, bool], is_routine: bool) -> Review:
         events = self.history.count_since(int(self.readers.track.began))
-        if is_routine and (spot := self._narrower_source(events)):
+        width, information = self._bank.scene.width(self.mask.dims), max(self._bank.information)
+        if is_routine and (spot := self._search.narrower_source(events, width, information)):
             yield partial(self._adopt, spot)
         if not (yield from review):
             yield partial(self.search, int(self.lock.since), None, events, events)
 
-    def _narrower_source(self, events: int) -> Spot | None:
-        """A glow is found before a source in it, which has fewer photons but says more."""
-        width = self._bank.scene.width(self.mask.dims)
-        if self._start is not None or self._settings.spot.gaussian is not None or width < _WIDE:
-            return None
-        window = self.history.last(min(events, _MOST_EVENTS_TO_NARROW))
-        spot = self._finder.find(window, is_wanted=lambda peak: peak.cell < 2 * _NARROWER * width)
-        if spot is None or spot.width > _NARROWER * width:
-            return None
-        ours = max(self._bank.information)
-        return (
-            spot if spot.fit.scene.signal_rate / spot.fit.scene.photon_variance() > ours else None
-        )
-
     def _map_lines(self) -> bool:
-        return any(map(self.learner.surroundings.map_lines, _EVENTS_FOR_LINES))
+        return any(map(self.learner.surroundings.map_lines, EVENTS_FOR_LINES))
 
     def _queue(self, review: Review) -> None:
         if self._due == NEVER:
@@ -247,59 +222,14 @@ class Supervisor:
     def _searching(
         self, reacquisition: Reacquisition | None, head_start: int, shortest: int
     ) -> Chore:
-        history, schedule, surroundings = (
-            self.history,
-            Schedule(head_start),
-            self.learner.surroundings,
+        spot, is_same_spot, beacon = yield from self._search.steps(
+            reacquisition, head_start, shortest
         )
-        self._finder.sweep.forget()
-        beacons = self._pulse_search.looks() if self._settings.spot.pulse_rate else iter(())
-        while True:
-            if reacquisition is None:
-                surroundings.forget_others()
-            surroundings.measure_floor(_EVENTS_FOR_LINES[0])
-            yield schedule.next_wait()
-            if schedule.searched >= head_start + _EVENTS_OF_REACQUISITION:
-                reacquisition, shortest = None, 0
-            lengths = sorted(length for length in set(schedule.windows()) if length >= shortest)
-            if lengths and surroundings.map_lines(lengths[-1]):
-                self._finder.sweep.forget()
-            found = (self._find(length, reacquisition, schedule.searched) for length in lengths)
-            spot = next(filter(None, found), None)
-            if spot is None and (beacon := next(beacons, None)) and self._adopt_beacon(beacon):
-                return
-            if spot is None and self.lock.presumed and self._start is not None:
-                spot = self._finder.find_at_start(history.last(schedule.searched), self._start)
-                self.lock.presumed = schedule.searched < EVENTS_TO_DOUBT_A_START
-            elif spot is None and reacquisition is None:
-                spot = self._finder.find_restless(self._start)
-            if spot is not None:
-                self._adopt(spot, reacquisition is not None and reacquisition.is_like(spot))
-                return
-            self._background.forget_old(self.mask, history)
-
-    def _adopt_beacon(self, beacon: Beacon) -> bool:
-        if spot := self._finder.find(beacon.window, self._start, trials=beacon.trials):
+        if beacon:
             self._bank.model.duty = min(TIGHT_GATE * beacon.train.width, 1.0)
-            self._adopt(spot)
+        self._adopt(spot, is_same_spot)
+        if beacon:
             self.learner.timing.follow(beacon.train, spot.fit.run.photons, beacon.length)
-        return spot is not None
-
-    def _find(self, length: int, reacquisition: Reacquisition | None, searched: int) -> Spot | None:
-        window = self.history.last(length)
-        spot = reacquisition and reacquisition.find(window)
-        if spot is None:
-            spot = self._finder.find(window, self._start, patient=True, searched=searched)
-            if spot and reacquisition and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
-                return None
-        return self._unless_another(spot)
-
-    def _unless_another(self, spot: Spot | None) -> Spot | None:
-        """What another spot's model leaves unexplained is not ours."""
-        if spot is None or not self.readers.others.count:
-            return spot
-        x, y = np.subtract(spot.place, self.shift(spot.fit.excerpt.ended))
-        return None if self.readers.others.covers((x, y)) else spot
 
     def _coast(self, t: int) -> None:
         """Look for the spot, dimmer or elsewhere, among the events since it was last sure."""
@@ -314,7 +244,8 @@ class Supervisor:
         )
         # A lock that never saw a photon was only a start, and says little about the spot.
         is_proven = self.readers.window.age > 0
-        spot = self._unless_another(reacquisition.find(history.last(dark), patient=not is_proven))
+        spot = reacquisition.find(history.last(dark), patient=not is_proven)
+        spot = self._search.unless_another(spot)
         if len(self.mask.hot) > hot:
             self.readers.edges.clear_reach = 0.0
         if spot is not None:

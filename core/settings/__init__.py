@@ -139,7 +139,7 @@ class Spot(Section):
     """The spot's 2×2 covariance in px², in place of `sigma`."""
     shape: str = "auto"
     """`auto`: a Gaussian until the photons show otherwise, unless `sigma` or `covariance` is
-    given. `gaussian`: always. Or the `.npy` [picture](light.md#the-picture) that `inspect` saved."""
+    given. `gaussian`: always. Or the `.npy` [picture](light.md#the-picture) from `inspect`."""
     rate: Positive | None = None
     """Signal events per second from the whole spot. Left out: learnt."""
     pulse_rate: Annotated[Positive, Field(le=2.5e8)] | None = None

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from ...core.events import EVENT, SECOND, Events
 from ...core.model.scene import Scene
 from ..settings import SourceSettings
+from .brightness import Brightness
 from .disturbances import Disturbances
 from .elements import ElementArray
 from .mirror import SimulatedMirror
+from .other_light import OtherLight
 from .paths import RandomPath
 from .pixel_response import PixelResponse
+from .shapes import Shape
 
 TRUTH = np.dtype([("t", "<i8"), ("x", "<f8"), ("y", "<f8")])
 DEFAULT_SIZE = (64, 64)
@@ -49,10 +52,12 @@ class SimulatedArray:
         start = simulation.start or settings.tracker.start or settings.detector.middle
         self._path = RandomPath(settings, self._scene, start, self._rng)
         self._disturbances = Disturbances(settings)
-        self._background_rate = self._scene.background_density * math.prod(self.size)
+        background = self._scene.background_density * math.prod(self.size)
+        self._brightness = Brightness(settings, self._scene.signal_rate, background)
+        self._shape, self._others = Shape(settings, self._scene.spot), OtherLight(simulation)
         pace = min(max(self._scene.signal_rate, 0.01), 1e4)
         self._truth_step = SECOND // 10 ** math.ceil(math.log10(pace * 100)) * 100
-        busy = self._scene.signal_rate + self._background_rate + SECOND / self._truth_step
+        busy = self._brightness.most_rate + self._others.rate + SECOND / self._truth_step
         self.block = max(round(_EVENTS_PER_BLOCK / busy * SECOND), 1)
         """The nanoseconds that hold about 16,000 events."""
         is_ideal = not (simulation.dead_time or simulation.afterpulse)
@@ -83,21 +88,24 @@ class SimulatedArray:
 
     def _draw_block(self) -> None:
         begin, end = self._drawn_until, self._drawn_until + self.block
-        rng, scene = self._rng, self._scene
-        rate = scene.signal_rate + self._background_rate
-        times = np.sort(rng.integers(begin, end, rng.poisson(rate * self.block / SECOND)))
-        is_signal = rng.random(len(times)) * rate < scene.signal_rate
+        rng = self._rng
+        times, is_signal = self._brightness.draw(rng, begin, end)
+        other_times, other_places, is_other_spot = self._others.draw(begin, end)
         grid = np.arange(-(-begin // self._truth_step) * self._truth_step, end, self._truth_step)
-        self._path_times = np.sort(np.concatenate([[begin], grid, times[is_signal]]), kind="stable")
+        lit = [[begin], grid, times[is_signal], other_times[is_other_spot]]
+        self._path_times = np.sort(np.concatenate(lit), kind="stable")
         self._places = self._path.at(self._path_times) + self._disturbances.at(self._path_times)
         self._shifts = np.zeros_like(self._places)
         self._truth = np.empty(len(grid), TRUTH)
         self._truth["t"] = grid
         self._truth["x"], self._truth["y"] = self._places_at(grid).T
         positions = rng.random((len(times), 2)) * self.size - 0.5
-        blur = rng.standard_normal((is_signal.sum(), 2)) @ np.linalg.cholesky(scene.spot).T
+        blur = self._shape.offsets(rng, int(is_signal.sum()))
         positions[is_signal] = self._places_at(times[is_signal]) + blur
-        self._times, self._positions, self._is_signal = times, positions, is_signal
+        order = (times := np.r_[times, other_times]).argsort(kind="stable")
+        self._times, self._positions = times[order], np.r_[positions, other_places][order]
+        self._is_steered = np.r_[is_signal, is_other_spot][order]
+        self._is_placed = np.r_[is_signal, np.ones(len(other_times), bool)][order]
         if self._elements is not None:
             self._luck = rng.random(len(times))
         if self._pixels is not None:
@@ -128,7 +136,7 @@ class SimulatedArray:
         self._shifts[drawn] = self.mirror.shifts(self._path_times[drawn], self.now, until)
         if self.size[1] == 1:
             self._shifts[drawn, 1] = 0.0
-        signal = span.start + self._is_signal[span].nonzero()[0]
+        signal = span.start + self._is_steered[span].nonzero()[0]
         self._positions[signal] += self._shifts[self._path_times.searchsorted(self._times[signal])]
 
     def _detect(self, span: slice) -> Events:
@@ -136,7 +144,7 @@ class SimulatedArray:
         x, y = positions[:, 0], positions[:, 1] * (height > 1)
         if self._elements is not None:
             # Numbers stand in for places until each element's dead time has been applied.
-            x = self._elements.fired(x, y, self._is_signal[span], self._luck[span])
+            x = self._elements.fired(x, y, self._is_placed[span], self._luck[span])
             y, seen = np.zeros(len(x)), x >= 0
         else:
             seen = (x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)

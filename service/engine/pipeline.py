@@ -15,7 +15,9 @@ from ...core.errors import PhotonlockError
 from ...core.estimates import round_step
 from ...core.estimators.knocks import Knock
 from ...core.events import Events
+from ...core.evidence.pulses import Train
 from ...core.model.dynamics import Line
+from ...core.model.mixture import Mixture
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.opening import sized_for
@@ -207,6 +209,12 @@ class Pipeline:
         tracker, is_following = self._tracker, self._tracker.supervisor.lock.following
         entries = tracker.supervisor.motion.recent(_ENTRIES_PER_SPECTRUM * bool(is_following))
         return entries, self._settings.detector.dims, tracker.bank.lines if is_following else []
+
+    def spot(self) -> tuple[Mixture | None, Train | None]:
+        """The web process draws it."""
+        supervisor = self._tracker.supervisor
+        mixture = self._tracker.bank.mixture if supervisor.lock.following else None
+        return mixture, supervisor.readers.pulses.train
 
     def _lines(self) -> list[dict[str, float]]:
         lines = self._tracker.bank.lines if self._tracker.supervisor.lock.following else []

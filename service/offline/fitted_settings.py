@@ -1,7 +1,8 @@
-"""The text that `inspect` prints: a summary as comments, then settings."""
+"""What `inspect` prints: a summary, and settings."""
 
 import itertools
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,24 @@ from ...core.learning.advice import suggested_block
 from ...core.learning.fit import STRETCH, TILT, Fit
 from ...core.learning.given import given_dynamics, learnt_motion
 from ..settings import ServiceSettings
-from .survey import Survey
-from .toml_text import comment, rounded, toml_text
+from .survey import Look, Survey
+from .toml_text import rounded
+from .trial import Trial
 
 _UNEVEN = 2.0
 _BLOCK_WORTH_A_MENTION = 32
+_RETREATS = ("", ()), ("the motion", ("motion",)), ("the light", ("spot", "background"))
+_WORSE = "The whole fit tracked worse than no settings, so {} is left to be learnt"
+
+Sections = dict[str, dict[str, Any]]
 
 
-def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str) -> str:
-    tracker, values = found.tracker, settings.model_dump(mode="json", exclude_unset=True)
+def report(
+    name: str, settings: ServiceSettings, found: Survey, hot_pixels: str, picture: Path | None
+) -> tuple[list[str], Sections]:
+    """`picture` is where the spot's has been saved."""
+    tracker, look = found.tracker, found.look
+    values = settings.model_dump(mode="json", exclude_unset=True)
     lines = [f"{name}: {tracker.processed + tracker.dropped['masked']:,} events"]
     if found.first is not None:
         lines[0] += f" over {found.seconds:.6g} s, from t = {found.first / SECOND:.3f} s"
@@ -28,41 +38,79 @@ def report(name: str, settings: ServiceSettings, found: Survey, hot_pixels: str)
     lines.append(hot_pixels)
     if tracker.hot_pixels:
         values["detector"]["mask"] = [*settings.detector.mask, *sorted(tracker.hot_pixels)]
-    fitted: dict[str, dict[str, Any]] = {}
-    if fit := found.light:
-        lines.append(_about_the_lock(found))
-        lines.append(
-            f"The spot is fitted to {fit.run.photons:,.0f} photons over {fit.excerpt.seconds:.5g} s"
-        )
-        lines += _about_the_motion(settings, found)
-        fitted = {"spot": _spot(settings, fit), "motion": _motion(settings, found)}
-        overall = max(float(tracker.estimate()["background_rate"]), 0.0)
-        local = fit.scene.background_density * math.prod(settings.detector.size)
-        few = fit.scene.background_density * fit.excerpt.volume < 20
-        if few or overall / _UNEVEN < local < overall * _UNEVEN:
-            fitted["background"] = {"rate": rounded(overall)}
-        elif settings.background.rate is None:
-            lines.append(
-                f"The background is {overall:,.4g} events/s, but {local / overall:.2g} times as "
-                "dense at the spot as overall, so it is left to be learnt"
-            )
-        block = suggested_block(settings.updated(**fitted))
+    fitted: Sections = {}
+    if look and (fit := look.light):
+        lines += [_about_the_lock(found), *_about_the_light(look, fit, picture)]
+        lines += _about_the_motion(settings, look)
+        fitted = {"spot": _spot(settings, look, fit, picture), "motion": _motion(settings, look)}
+        fitted["background"] = _background(settings, found, look, fit, lines)
+        if not settings.tracker.bare:
+            fitted = _tried(values, fitted, Trial(found.stretch, look.yardstick, settings), lines)
+        block = suggested_block(ServiceSettings.parse(_merged(values, fitted)))
         if block >= _BLOCK_WORTH_A_MENTION and settings.tracker.block == 1:
             lines.append(f"The light is bright: tracker.block = {block} is faster, and as accurate")
-    elif tracker.stepper.ensemble and found.first_lock is not None:
+    elif look and tracker.stepper.ensemble:
         lines += [_about_the_lock(found), "The rates are those that the ensemble ended with"]
-        lines += _about_the_motion(settings, found)
-        fitted["motion"] = _motion(settings, found)
+        lines += _about_the_motion(settings, look)
+        fitted["motion"] = _motion(settings, look)
         learnt = tracker.settings_in_force.model_dump(mode="json", exclude_unset=True)
         for name in ("spot", "background"):
             given = values.get(name, {})
             fitted[name] = {k: rounded(v, 3) for k, v in learnt[name].items() if k not in given}
     else:
         lines.append("No spot was found")
-    sections = {
-        key: fitted.get(key, {}) | values.get(key, {}) for key in type(settings).model_fields
-    }
-    return "".join(map(comment, lines)) + "\n" + toml_text(sections)
+    return lines, _merged(values, fitted)
+
+
+def _merged(given: Sections, fitted: Sections) -> Sections:
+    return {key: fitted.get(key, {}) | given.get(key, {}) for key in ServiceSettings.model_fields}
+
+
+def _tried(given: Sections, fitted: Sections, trial: Trial, lines: list[str]) -> Sections:
+    """As much of `fitted` as tracks no worse than none of it."""
+    for what, left_out in _RETREATS:
+        kept = {key: values for key, values in fitted.items() if key not in left_out}
+        if not trial.is_worse(ServiceSettings.parse(_merged(given, kept))):
+            lines += [_WORSE.format(what)] if what else []
+            return kept
+    lines.append(_WORSE.format("everything"))
+    return {}
+
+
+def _about_the_light(look: Look, fit: Fit, picture: Path | None) -> list[str]:
+    lines = [
+        f"The spot is fitted to {fit.run.photons:,.0f} photons over {fit.excerpt.seconds:.5g} s"
+    ]
+    if len(look.spot) > 1:
+        kept = f"is in {picture.name}" if picture else "is left to be learnt, or --picture saves it"
+        lines.append(f"It is no Gaussian: its picture {kept}")
+    if train := look.train:
+        lines.append(
+            f"It comes in pulses at {train.hertz:.9g} Hz, for {train.width:.2%} of the time"
+        )
+    if look.neighbours:
+        lines.append(f"Other spots near it: {look.neighbours}")
+    return lines
+
+
+def _background(
+    settings: ServiceSettings, found: Survey, look: Look, fit: Fit, lines: list[str]
+) -> dict[str, Any]:
+    overall = max(float(found.tracker.estimate()["background_rate"]), 0.0)
+    density = look.yardstick.background_density * look.duty
+    density = density if len(look.spot) > 1 else fit.scene.background_density
+    local = density / look.duty * math.prod(settings.detector.size)
+    if look.is_mapped or look.neighbours:
+        cause = "some of it is from noisy pixels or other spots"
+    elif density * fit.excerpt.volume < 20 or overall / _UNEVEN < local < overall * _UNEVEN:
+        return {"rate": rounded(overall)}
+    else:
+        cause = f"{local / overall:.2g} times as dense at the spot as overall"
+    if settings.background.rate is None:
+        lines.append(
+            f"The background is {overall:,.4g} events/s, but {cause}, so it is left to be learnt"
+        )
+    return {}
 
 
 def _about_the_lock(found: Survey) -> str:
@@ -73,15 +121,15 @@ def _about_the_lock(found: Survey) -> str:
     )
 
 
-def _about_the_motion(settings: ServiceSettings, found: Survey) -> list[str]:
+def _about_the_motion(settings: ServiceSettings, look: Look) -> list[str]:
     best: dict[str, float] = {}
-    for fit in found.motions:
+    for fit in look.motions:
         best.setdefault("velocity" if fit.dynamics.is_smooth else "wander", fit.evidence)
     lines = [
         f"The {model} model beats {other} by a log-likelihood of {best[model] - best[other]:.1f}"
         for model, other in itertools.pairwise(best)
     ]
-    for line in found.dynamics.lines if found.dynamics else ():
+    for line in look.dynamics.lines:
         sizes = [f"{rms:.2g} px in {axis}" for axis, rms in zip("xy", line.rms, strict=True)]
         lines.append(
             f"It vibrates at {line.frequency:.4g} Hz, by an RMS of "
@@ -90,10 +138,17 @@ def _about_the_motion(settings: ServiceSettings, found: Survey) -> list[str]:
     return lines
 
 
-def _spot(settings: ServiceSettings, fit: Fit) -> dict[str, Any]:
-    spot, rate = fit.scene.spot, {"rate": rounded(fit.scene.signal_rate)}
-    if settings.spot.gaussian is not None:
+def _spot(settings: ServiceSettings, look: Look, fit: Fit, picture: Path | None) -> dict[str, Any]:
+    has_picture, spot = len(look.spot) > 1, fit.scene.spot
+    rate: dict[str, Any] = {
+        "rate": rounded(look.spot.light if has_picture else fit.scene.signal_rate)
+    }
+    if look.train:
+        rate["pulse_width"] = rounded(min(look.train.width, 0.49) / look.train.hertz, 3)
+    if settings.spot.gaussian is not None or settings.spot.picture:
         return rate
+    if has_picture:
+        return ({"shape": str(picture.absolute())} if picture else {}) | rate
     across, down = np.sqrt(spot.diagonal()).tolist()
     if abs(math.atanh(spot[0, 1] / (across * down))) > 3 * fit.errors[TILT]:
         return {"covariance": rounded(spot.tolist(), 6)} | rate
@@ -102,10 +157,8 @@ def _spot(settings: ServiceSettings, fit: Fit) -> dict[str, Any]:
     return {"sigma": rounded(math.sqrt(across * down), 3)} | rate
 
 
-def _motion(settings: ServiceSettings, found: Survey) -> dict[str, Any]:
-    motion: dict[str, Any] = {}
-    if found.dynamics is not None:
-        motion = learnt_motion(settings, given_dynamics(found.dynamics, settings))
+def _motion(settings: ServiceSettings, look: Look) -> dict[str, Any]:
+    motion: dict[str, Any] = learnt_motion(settings, given_dynamics(look.dynamics, settings))
     for key, digits in (("diffusion", 3), ("tau", 3), ("lines", 4)):
         if key in motion:
             motion[key] = rounded(motion[key], digits)

@@ -1,4 +1,4 @@
-"""Pictures of a track, and of its spectrum."""
+"""Pictures of a track, and of the spot and its spectrum."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE, Estimates, State
 from ...core.events import SECOND
+from ...core.learning.picture import rendered
 from ...core.learning.whittle import MotionFit
+from ...core.model.mixture import Mixture
 from ...hardware.formats.writing import replacing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 8000
@@ -44,26 +48,42 @@ class _Plot:
             figure.savefig(file, format=self._format, dpi=110)
 
 
-class SpectrumPlot(_Plot):
-    def save(self, fit: MotionFit | None) -> None:
+class SpotPlot(_Plot):
+    def save(self, spot: Mixture | None, fit: MotionFit | None) -> None:
         with self._drawing() as figure:
-            panel = figure.subplots()
-            panel.set(xlabel="Hz", ylabel="px²/Hz", xscale="log", yscale="log")
+            left, right = figure.subplots(1, 2, width_ratios=(1, 2))
+            if spot is not None:
+                _draw_spot(left, rendered(spot))
+            right.set(xlabel="Hz", ylabel="px²/Hz", xscale="log", yscale="log")
             if fit is None:
-                panel.set_title("No spot was followed for long enough to show a spectrum")
-                return
-            lines, dims = fit.dynamics.lines, fit.spectrum.dims
-            hertz, density = fit.spectrum.to_show(lines)
-            fitted = 2 * fit.density(2 * np.pi * hertz, fit.values)[0][:dims].mean(axis=0)
-            for axis, values in zip("xy", density, strict=False):
-                panel.plot(hertz, values, linewidth=0.8, label=axis)
-            panel.plot(hertz, fitted, "k", linewidth=1, label="fit")
-            panel.axhline(2 * fit.floor.mean(), color="grey", linestyle=":", label="photon noise")
-            for line in lines:
-                text = f" {line.frequency:.4g} Hz, {line.rms_over(dims):.2g} px"
-                panel.annotate(text, (line.frequency, np.interp(line.frequency, hertz, fitted)))
-            panel.set_ylim(bottom=fit.floor.min() / 5)
-            panel.legend(loc="upper right")
+                right.set_title("No spot was followed for long enough to show a spectrum")
+            else:
+                _draw_spectrum(right, fit)
+
+
+def _draw_spot(panel: "Axes", image: Floats) -> None:
+    down, across = np.divide(image.shape, 2)
+    panel.set(title="The spot, about its x, y", xlabel="px")
+    if len(image) == 1:
+        panel.plot(np.arange(0.5 - across, across), image[0])
+    else:
+        panel.imshow(np.sqrt(image), "magma", extent=(-across, across, down, -down))
+        panel.plot(0, 0, "c+")
+
+
+def _draw_spectrum(panel: "Axes", fit: MotionFit) -> None:
+    lines, dims = fit.dynamics.lines, fit.spectrum.dims
+    hertz, density = fit.spectrum.to_show(lines)
+    fitted = 2 * fit.density(2 * np.pi * hertz, fit.values)[0][:dims].mean(axis=0)
+    for axis, values in zip("xy", density, strict=False):
+        panel.plot(hertz, values, linewidth=0.8, label=axis)
+    panel.plot(hertz, fitted, "k", linewidth=1, label="fit")
+    panel.axhline(2 * fit.floor.mean(), color="grey", linestyle=":", label="photon noise")
+    for line in lines:
+        text = f" {line.frequency:.4g} Hz, {line.rms_over(dims):.2g} px"
+        panel.annotate(text, (line.frequency, np.interp(line.frequency, hertz, fitted)))
+    panel.set_ylim(bottom=fit.floor.min() / 5)
+    panel.legend(loc="upper right")
 
 
 class TrackPlot(_Plot):

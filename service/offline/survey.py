@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,19 @@ from ...core.learning.fit import Fit, at_once
 from ...core.learning.learner import PHOTONS_PER_FIT
 from ...core.learning.spectrum import Spectrum
 from ...core.learning.whittle import MotionFit
-from ...core.model.dynamics import Dynamics
 from ...core.tracker import Tracker
 from ...hardware.opening import open_source, quietly
 from ...hardware.source import Batch
 from ...hardware.wire.recording import play_notes
 from ..settings import ServiceSettings
+from .trial import Stretch, Yardstick
 
 _EVENTS_PER_LOOK = 4096
 _EVENTS_TO_FIND_A_RATE = 2**21
 _GROWTH_PER_LOOK, _ITERATIONS = 1.25, 15
 _SETTLED_PHOTONS = 300
+# Of the spot's peak, so that no one stray event decides a trial.
+_LEAST_DENSITY = 1e-4
 # With no spot there are no signal events to count, so rows are about a thousand events apart.
 _NOTIONAL_SIGNAL_SHARE = 0.01
 
@@ -39,10 +42,9 @@ class Survey:
     locked_share: float
     first_lock: Any
     """The estimate soon after the spot was found, if it was."""
-    light: Fit | None
-    motions: list[MotionFit]
-    """The most probable first."""
-    dynamics: Dynamics | None
+    look: "Look | None"
+    """At the longest lock, near its end."""
+    stretch: Stretch
 
 
 class _Walk:
@@ -80,44 +82,57 @@ class _Walk:
 
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
-    """The scene is fitted to the longest lock, near its end."""
     walk, first_lock = _Walk(settings.updated(tracker={"bare": False})), None
-    supervisor, look = walk.tracker.supervisor, None
-    for estimate in walk.through(batches):
+    supervisor, look, stretch = walk.tracker.supervisor, None, Stretch()
+    for estimate in walk.through(stretch.keeping(batches)):
         if estimate["state"] == State.LOCKED and supervisor.lock.following:
-            first_lock = estimate if first_lock is None else first_lock
+            first_lock, stretch.has_lock = estimate if first_lock is None else first_lock, True
             if look is None or supervisor.learner.age > _GROWTH_PER_LOOK * look.age:
-                look = _Look(walk.tracker)
+                look = Look(walk.tracker)
     if look and supervisor.lock.following and supervisor.learner.age > look.age:
-        look = _Look(walk.tracker)
+        look = Look(walk.tracker)
     supervisor.mask_hot_pixels(np.iinfo(np.int32).max)
     share = walk.spent[State.LOCKED] / max(walk.spent.total(), 1)
-    fitted = (look.light(), look.motions, look.dynamics) if look else (None, [], None)
-    return Survey(walk.tracker, walk.first, walk.seconds, share, first_lock, *fitted)
+    return Survey(walk.tracker, walk.first, walk.seconds, share, first_lock, look, stretch)
 
 
-class _Look:
+class Look:
     """What is needed to fit the present lock, which may soon be over."""
 
     def __init__(self, tracker: Tracker) -> None:
         self._learner = learner = tracker.supervisor.learner
+        bank, readers = tracker.bank, tracker.supervisor.readers
         self.age, self._scene = float(learner.age), learner.seen_scene()
-        self._modes = copy.copy(tracker.bank.model.modes)
+        self._modes = copy.copy(bank.model.modes)
         # The ensemble is too slow to be run again, but has learnt the rates as it went.
         self._excerpt = None if tracker.stepper.ensemble else learner.excerpt(1.2 * PHOTONS_PER_FIT)
-        self.motions, self.dynamics = list[MotionFit](), tracker.bank.dynamics
+        self.spot, self.train = (
+            bank.mixture.with_light(self._scene.signal_rate),
+            readers.pulses.train,
+        )
+        self.duty, self.neighbours = float(bank.model.duty), int(readers.others.count)
+        self.is_mapped = bool(readers.background.is_mapped)
+        self.yardstick = Yardstick(
+            self.spot.blurred(bank.variance),
+            max(self._scene.background_density / self.duty, _LEAST_DENSITY * self.spot.peak),
+            max(bank.information) * bank.variance * self.spot.dims / 2,
+        )
+        self.motions, self.dynamics = list[MotionFit](), bank.dynamics
+        """The most probable first."""
         if spectrum := Spectrum.of(learner.motion.recent(), tracker.settings.detector.dims):
             self.motions = at_once(learner.motion.fit(spectrum))
             self.dynamics = learner.motion.dynamics_of(self.motions)
 
+    @cached_property
     def light(self) -> Fit | None:
+        """The spot as a Gaussian."""
         if self._excerpt is None:
             return None
         fitter, scene = self._learner.fitter, self._scene
         guess = replace(scene, background_density=max(scene.background_density, 1e-300))
         fitter.follow(self._modes)
         fit = at_once(fitter.steps(self._excerpt, guess, float(scene.spot[0, 0]), _ITERATIONS))
-        return fit if fit.evidence > 0 else None
+        return fit if self._learner.is_a_spot(fit) else None
 
 
 def first_rate(name: str, settings: ServiceSettings) -> float:

@@ -23,7 +23,7 @@ from .engine_process import EngineProcess, Unavailable
 from .feed import Feed
 from .grids import GridHub
 from .guard import Guard
-from .image import bin_events
+from .image import bin_events, draw_spot
 from .messages import (
     ControlChange,
     ControlStatus,
@@ -31,6 +31,7 @@ from .messages import (
     Image,
     Problem,
     Spectrum,
+    Spot,
     Status,
     estimate_fields,
 )
@@ -128,6 +129,11 @@ def _tracker_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> APIR
     async def spectrum() -> Spectrum:
         """The spectrum of the beam's motion, and its vibration lines."""
         return await asyncio.to_thread(spectrum_of, *await engine.call("recent_track"))
+
+    @routes.get("/spot")
+    async def spot() -> Spot:
+        """The spot's picture, and its pulses."""
+        return await asyncio.to_thread(draw_spot, *await engine.call("spot"))
 
     @routes.patch("/control", responses=_MAY_BE_REFUSED)
     async def control(change: ControlChange) -> ControlStatus:

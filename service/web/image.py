@@ -1,11 +1,15 @@
-"""Recent events as a picture."""
+"""Recent events, and the spot, as pictures."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...core.events import SECOND, Events
-from .messages import Image
+from ...core.evidence.pulses import Train
+from ...core.learning.picture import REACH_IN_WIDTHS, rendered
+from ...core.model.mixture import Mixture
+from .messages import Image, Spot
 
 _MOST_BINS = 128
 _ZOOM_WIDTHS = 12
@@ -35,4 +39,17 @@ def bin_events(
         rows=rows,
         counts=counts.astype(int).ravel().tolist(),
         seconds=int(events[-1]["t"] - events[0]["t"]) / SECOND if len(events) else 0.0,
+    )
+
+
+def draw_spot(mixture: Mixture | None, train: Train | None) -> Spot:
+    if mixture is None:
+        return Spot()
+    side = math.ceil(2 * mixture.reach(REACH_IN_WIDTHS) / _MOST_BINS)
+    return Spot(
+        shape="picture" if len(mixture) > 1 else "gaussian",
+        bin=side,
+        picture=rendered(mixture, side).round(9).tolist(),
+        pulse_rate=train.hertz if train else None,
+        pulse_width=train.width / train.hertz if train else None,
     )

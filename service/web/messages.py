@@ -79,6 +79,20 @@ class Image(Message):
     seconds: float
 
 
+class Spot(Message):
+    """What the spot is taken to look like. Every field is null or empty while there is no lock."""
+
+    shape: Literal["gaussian", "picture"] | None = None
+    bin: int = 1
+    """The side of each square of `picture`, in pixels."""
+    picture: list[list[float]] = []
+    """Each square's share of the light, row by row. The estimate's x, y is the middle one."""
+    pulse_rate: float | None = None
+    """The true rate of the pulses that are being followed, in hertz."""
+    pulse_width: float | None = None
+    """In seconds."""
+
+
 class Line(Message):
     """A vibration that is being followed."""
 

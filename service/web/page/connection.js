@@ -23,7 +23,9 @@ export function connect(model) {
     model.imageAt = now();
   });
   poll(model, 2, async () => {
-    if (!document.hidden) model.spectrum = await request("v1/spectrum");
+    if (document.hidden) return;
+    model.spectrum = await request("v1/spectrum");
+    model.spot = await request("v1/spot");
   });
 }
 

@@ -24,6 +24,7 @@ export class Model {
   status = null;
   image = null;
   spectrum = null;
+  spot = null;
   latency = null;
   estimateAt = -Infinity;
   statusAt = -Infinity;
@@ -54,7 +55,7 @@ export class Model {
   takeEstimate(estimate) {
     if (this.link !== "open") {
       // This may be another run of the service, with another detector and fresh counters.
-      this.detector = this.status = this.image = this.spectrum = this.latency = null;
+      this.detector = this.status = this.image = this.spectrum = this.spot = this.latency = null;
       this.#totals = [];
       this.link = "open";
     }

@@ -64,6 +64,7 @@ def test_it_shows_a_moving_estimate_and_steers_the_tracker(simulated, page, erro
     page.goto(simulated.url)
     expect_a_moving_estimate(page)
     expect(page.locator("#latency")).to_have_text(re.compile(r"\d .?s"))
+    expect(page.locator("#spot")).to_have_text(re.compile(r"gaussian · \d+ px across"))
     picture = "document.getElementById('detector').toDataURL()"
     first = page.evaluate(picture)
     eventually(lambda: page.evaluate(picture) != first)

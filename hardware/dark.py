@@ -1,8 +1,6 @@
-"""Reading the files that describe the light: a spot's picture, and a dark recording."""
+"""A recording made with the beam off, as each pixel's counts."""
 
 from contextlib import closing
-from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
@@ -14,40 +12,9 @@ from ..core.settings import Settings
 from .opening import open_source
 from .settings import SourceSettings
 
-MAX_PICTURE_SIDE, MAX_DARK_PIXELS = 2049, 4096**2
+MAX_DARK_PIXELS = 4096**2
 
 _FEWEST_DARK_EVENTS = 100
-# A camera's picture is left with noise about zero once its offset is taken off.
-_MOST_NEGATIVE_SHARE = 0.25
-
-
-def read_picture(name: str, dims: int) -> Floats:
-    """Indexed by y, then x. No value is negative."""
-    try:
-        image = np.lib.format.open_memmap(Path(name), "r")
-    except OSError as error:
-        raise PhotonlockError(f"cannot read the picture {name}: {error.strerror}") from None
-    except (ValueError, SyntaxError, EOFError, TokenError) as error:
-        raise PhotonlockError(f"the picture {name} is not a .npy array: {error}") from None
-    image = image[None] if image.ndim == 1 == dims else image
-    if image.ndim != 2 or image.dtype.kind not in "iuf" or (dims == 1 and len(image) != 1):
-        wanted = "a 2-D array" if dims == 2 else "one row"
-        raise PhotonlockError(
-            f"the picture {name} must be {wanted} of numbers, not {image.dtype} of {image.shape}"
-        )
-    if max(image.shape) > MAX_PICTURE_SIDE:
-        raise PhotonlockError(f"the picture {name} is over {MAX_PICTURE_SIDE:,} pixels across")
-    image = np.array(image, np.float64)
-    if not np.isfinite(image).all():
-        raise PhotonlockError(f"the picture {name} holds NaN or infinity")
-    light = image.clip(0)
-    if not -image.clip(None, 0).sum() < _MOST_NEGATIVE_SHARE * light.sum():
-        raise PhotonlockError(f"the picture {name} shows no spot: it is empty, or largely negative")
-    return light
-
-
-def picture_for(settings: Settings) -> Floats:
-    return read_picture(settings.spot.shape, settings.detector.dims)
 
 
 def dark_for(settings: Settings) -> tuple[Floats, float]:
@@ -81,6 +48,6 @@ def dark_for(settings: Settings) -> tuple[Floats, float]:
         )
     if counts.sum() < _FEWEST_DARK_EVENTS or elapsed <= 0:
         raise PhotonlockError(
-            f"background.dark: {name} must hold at least {_FEWEST_DARK_EVENTS} events, over some time"
+            f"background.dark: {name} must span at least {_FEWEST_DARK_EVENTS} events"
         )
     return counts.reshape(height, width), elapsed / SECOND
