@@ -44,5 +44,7 @@ def company_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Company | N
         return None
     start = Mixture.gaussian(fit.run.photons, (0.0, 0.0), fit.scene.spot, dims)
     found = at_once(Decomposer(view, pixels).steps(start.blurred(2 * pixels)))
-    sources = Sources.of(found, tuple(np.subtract(near, path.places.mean(axis=0))))
+    sources = Sources.of(found, view, tuple(np.subtract(near, path.places.mean(axis=0))))
+    if sources.others:
+        sources = sources.without_ghosts(events["t"], path.offsets(Window(events, NO_SHIFTS)))
     return Company(sources, view.seconds, path) if sources.others else None

@@ -185,7 +185,8 @@ class Learner:
         is_refinement = not alarmed and self.pictures.can_refine(in_view)
         seen, changed = (yield from self.surroundings.look(in_view, not is_refinement)), False
         if seen and seen.sources.others:
-            if age < _YOUNG_PHOTONS and _is_astray(seen.sources):
+            may_be_two = age < _YOUNG_PHOTONS and self._settings.spot.gaussian is None
+            if may_be_two and _is_astray(seen.sources):
                 return False
             self._take_on(seen, in_view)
             was_misled = True
@@ -285,4 +286,5 @@ class Learner:
 
 def _is_astray(sources: Sources) -> bool:
     own = sources.own
-    return float(own.centroid @ np.linalg.solve(own.covariance, own.centroid)) > _ASTRAY**2
+    distance = float(own.centroid @ np.linalg.solve(own.covariance, own.centroid))
+    return distance > _ASTRAY**2 + _SIGMAS_TO_EITHER**2 / own.light

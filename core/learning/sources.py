@@ -1,12 +1,13 @@
-"""Which blobs are our spot, which are other spots, and which are only a glow."""
+"""Which blobs are our spot, which are other spots, and which are only background."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Point
-from ..model.mixture import LIGHT, Mixture
+from ..arrays import Flags, Floats, Ints, Point
+from ..model.mixture import LIGHT, Mixture, middles_of
 from .decomposition import Decomposition
+from .view import View
 
 # Blobs nearer than this many of their widths are one spot.
 _LINK = 3.2
@@ -17,6 +18,10 @@ _GLOW = 6.0
 _FAINTEST_OTHER, _RINGS = 0.15, 8.0
 # Anything flatter is unevenness.
 _LEAST_CONTRAST = 0.5
+# So is a blob that is not this many times as bright as the top tenth of the view's outskirts.
+_OVER_THE_OUTSKIRTS, _OUTSKIRTS_QUANTILE = 2.0, 0.9
+# While another spot shines, ours must have this share of its mean rate.
+_SHARE_MEANWHILE, _LONGEST_GAP_IN_MEDIANS = 0.4, 4.0
 
 
 class Sources(NamedTuple):
@@ -28,14 +33,15 @@ class Sources(NamedTuple):
     log_likelihood: float
 
     @classmethod
-    def of(cls, fit: Decomposition, place: Point = (0.0, 0.0)) -> "Sources":
+    def of(cls, fit: Decomposition, view: View, place: Point = (0.0, 0.0)) -> "Sources":
         """Ours is the one at `place`."""
         mixture = fit.mixture
         light, widths = mixture.blobs[:, LIGHT], mixture.widths
-        labels = _linked(mixture, np.ones(len(mixture), bool))
+        is_light = _stands_out(mixture, view, place)
+        labels = _linked(mixture, is_light)
         is_own = labels == _nearest(mixture, labels, place)
         core = widths[np.argmax(is_own * light / widths**2)]
-        labels = _linked(mixture, widths < _GLOW * core)
+        labels = _linked(mixture, is_light & (widths < _GLOW * core))
         is_own, others = labels == _nearest(mixture, labels, place), []
         least, glow = _FAINTEST_OTHER * light[is_own].sum(), mixture[labels < 0]
         for label in sorted(set(labels[~is_own].tolist()) - {-1}):
@@ -46,12 +52,48 @@ class Sources(NamedTuple):
                 others.append(spot)
         return cls(mixture[is_own], others, mixture[~is_own], fit.floor, fit.log_likelihood)
 
+    def without_ghosts(self, times: Ints, offsets: Floats) -> "Sources":
+        """What shone only while ours did not was ours, before or after a jump."""
+        own = np.cumsum(self._share_of([self.own], offsets))
+        rate, others = own[-1] / max(times[-1] - times[0], 1), []
+        for other in self.others:
+            its = np.flatnonzero(self._share_of([other], offsets) > 0.5)
+            gaps, meanwhile = np.diff(times[its]), np.diff(own[its])
+            is_lit = gaps <= _LONGEST_GAP_IN_MEDIANS * np.median(gaps) if len(gaps) else gaps > 0
+            if meanwhile[is_lit].sum() >= _SHARE_MEANWHILE * rate * gaps[is_lit].sum():
+                others.append(other)
+        return self._replace(others=others)
+
     def is_foreign(self, offsets: Floats) -> Flags:
         """For events at these rows of x and y: at random, as likely as each is another spot's."""
+        shares = self._share_of(self.others, offsets)
+        return np.random.default_rng(0).random(len(shares)) < shares
+
+    def _share_of(self, spots: list[Mixture], offsets: Floats) -> Floats:
         x, y = offsets[0], offsets[1] * (self.own.dims - 1)
-        foreign = sum(other.density(x, y) for other in self.others)
-        total = self.floor + self.own.density(x, y) + self.rest.density(x, y)
-        return np.random.default_rng(0).random(len(x)) * total < foreign
+        total = self.floor + self.own.density(x, y) + self.rest.density(x, y) + 1e-300
+        return sum(spot.density(x, y) for spot in spots) / total
+
+
+def _stands_out(mixture: Mixture, view: View, place: Point) -> Flags:
+    """A spot's light falls off on every side, unlike a step, a ramp or a ridge.
+
+    The sharpest blob at `place` always counts.
+    """
+    if len(mixture) == 1:
+        return np.ones(1, bool)
+    x, y = np.meshgrid(*map(middles_of, view.edges), indexing="ij")
+    is_seen = view.live_areas > view.areas / 2
+    x, y, areas = x[is_seen], y[is_seen], view.live_areas[is_seen]
+    densities = mixture.densities(x, y)
+    is_outer = np.maximum(abs(x - place[0]), abs(y - place[1])) > view.reach / 2
+    outskirts = 0.0
+    if is_outer.any():
+        outer, weights = densities[is_outer].sum(axis=1), areas[is_outer]
+        outskirts = np.quantile(outer, _OUTSKIRTS_QUANTILE, weights=weights, method="inverted_cdf")
+    is_light = densities.max(axis=0, initial=0.0) > _OVER_THE_OUTSKIRTS * outskirts
+    is_light[np.argmax(mixture.densities(*np.array(place)) / mixture.widths**2)] = True
+    return is_light
 
 
 def _linked(mixture: Mixture, is_used: Flags) -> np.ndarray:

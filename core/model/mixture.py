@@ -116,7 +116,11 @@ class Mixture:
         return Mixture(self.blobs + added, self.dims)
 
     def density(self, x: Floats, y: Floats) -> Floats:
-        return self._terms(x, y)[0].sum(axis=-1)
+        return self.densities(x, y).sum(axis=-1)
+
+    def densities(self, x: Floats, y: Floats) -> Floats:
+        """Each blob's, along a last axis."""
+        return self._terms(x, y)[0]
 
     def information(self, floor: float) -> tuple[Point, float]:
         """Fisher's, over a flat `floor`: on its place along each axis, and on added variance."""

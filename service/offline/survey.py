@@ -115,7 +115,7 @@ class Look:
         self.yardstick = Yardstick(
             self.spot.blurred(bank.variance),
             max(self._scene.background_density / self.duty, _LEAST_DENSITY * self.spot.peak),
-            max(bank.information) * bank.variance * self.spot.dims / 2,
+            max(bank.information),
         )
         self.motions, self.dynamics = list[MotionFit](), bank.dynamics
         """The most probable first."""

@@ -31,8 +31,8 @@ class Yardstick(NamedTuple):
     spot: Mixture
     """Its light is in photons per second."""
     background_density: float
-    cost_of_error: float
-    """The nats per second that the estimate's own error takes from the score."""
+    information: float
+    """What the light says of the position, per px² and second."""
 
 
 class Stretch:
@@ -62,17 +62,17 @@ class Stretch:
 class Trial:
     def __init__(self, stretch: Stretch, yardstick: Yardstick, unaided: ServiceSettings) -> None:
         self._batches, self._yardstick = stretch.batches, yardstick
-        self._unaided, self._seconds = self._scores(unaided)
+        self._unaided, self._cost_of_error = self._scores(unaided)
 
     def is_worse(self, settings: ServiceSettings) -> bool:
         losses = self._unaided - self._scores(settings)[0]
-        allowed = _TOLERANCE * self._yardstick.cost_of_error * self._seconds
-        return losses.sum() > allowed + _STANDARD_ERRORS * math.sqrt(losses @ losses)
+        chance = _STANDARD_ERRORS * math.sqrt(losses @ losses)
+        return losses.sum() > _TOLERANCE * self._cost_of_error + chance
 
     def _scores(self, settings: ServiceSettings) -> tuple[Floats, float]:
-        """Each event's log-likelihood over background alone, and the seconds with a position."""
-        tracker, scores, seconds = Tracker(settings, every=0), [np.zeros(0)], 0.0
-        spot, background, _ = self._yardstick
+        """Each event's log-likelihood over background alone, and what the claimed error costs."""
+        tracker, scores, cost = Tracker(settings, every=0), [np.zeros(0)], 0.0
+        spot, background, information = self._yardstick
         rows = tracker.finish()
         with quietly():
             for batch in self._batches:
@@ -80,20 +80,20 @@ class Trial:
                 if batch.lost:
                     tracker.note_gap()
                 rows = np.concatenate([rows[-1:], tracker.feed(batch.events)])
-                x, y, gaps = _misses(batch.events, rows)
+                x, y, variance, gaps = _misses(batch.events, rows)
                 # A long gap is one in the recording, which says nothing of either tracker.
                 gaps = np.minimum(gaps, 10 / spot.light)
                 score = np.log1p(spot.density(x, y) / background) - spot.light * gaps
                 scores.append(np.nan_to_num(score))
-                seconds += gaps[np.isfinite(score)].sum()
-        return np.concatenate(scores), seconds
+                cost += np.nansum(gaps * np.minimum(variance, spot.width**2))
+        return np.concatenate(scores), cost * information * spot.dims / 2
 
 
-def _misses(events: Events, rows: Estimates) -> tuple[Floats, Floats, Floats]:
-    """How far each event is from the last estimate before it, and the seconds since the last."""
+def _misses(events: Events, rows: Estimates) -> Floats:
+    """For each event: its x and y from the estimate before, that one's variance, and the gap."""
     if not len(rows):
-        return np.full(len(events), np.nan), np.zeros(len(events)), np.zeros(len(events))
-    before = rows["t"].searchsorted(events["t"]) - 1
-    x = np.where(before < 0, np.nan, events["x"] - rows["x"][before])
-    gaps = np.diff(events["t"], prepend=rows["t"][0]).clip(0) / SECOND
-    return x, events["y"] - rows["y"][before], gaps
+        return np.full((4, len(events)), np.nan)
+    index = rows["t"].searchsorted(events["t"]) - 1
+    before, gaps = rows[index], np.diff(events["t"], prepend=rows["t"][0]).clip(0) / SECOND
+    misses = events["x"] - before["x"], events["y"] - before["y"], before["var_x"], gaps
+    return np.where(index < 0, np.nan, misses)
