@@ -45,6 +45,6 @@ def company_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Company | N
     start = Mixture.gaussian(fit.run.photons, (0.0, 0.0), fit.scene.spot, dims)
     found = at_once(Decomposer(view, pixels).steps(start.blurred(2 * pixels)))
     sources = Sources.of(found, view, tuple(np.subtract(near, path.places.mean(axis=0))))
-    if sources.others:
+    if sources and sources.others:
         sources = sources.without_ghosts(events["t"], path.offsets(Window(events, NO_SHIFTS)))
-    return Company(sources, view.seconds, path) if sources.others else None
+    return Company(sources, view.seconds, path) if sources and sources.others else None

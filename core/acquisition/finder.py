@@ -176,8 +176,9 @@ class Finder:
         if fit is None or fit.run.photons < _FEWEST_PHOTONS or fit.evidence < needed:
             return None
         if company := company_of(fit, window.events, mask, near or peak[:2]):
-            window, width = company.alone(window.events), company.sources.own.widths.max()
-            peak = Peak(*company.place, width / _WIDTH_PER_CELL, 0.0, 0.0, 0.0)
+            window, sources = company.alone(window.events), company.sources
+            cell = sources.own.widths.max() / _WIDTH_PER_CELL
+            peak = Peak(*company.place, cell, _CORE_SHARE * sources.own.light, sources.floor, 0.0)
             fit = self._fit(window, peak, needed / 2)
         if fit is None or fit.evidence < needed or is_one_flash(fit):
             return None

@@ -57,7 +57,7 @@ def of_event(design: Design, model: Model, place: Point, shift: Point, update: U
         (pull_x, pull_y),
         score[0] * score[0] + score[1] * score[1],
         spread,
-        (place[0] - update[1] * per_odds, place[1] - update[2] * per_odds),
+        (place[0] - update[1] * per_odds, place[1] - update[2] * per_odds * (design.dims - 1)),
         score,
         photons * spread * (1 / design.dims),
         update[0],

@@ -20,7 +20,7 @@ from ..model.scene import Scene
 from ..settings import Settings
 from .fit import DIFFUSION, Fit, usual_diffusion
 from .given import given_dynamics
-from .spectrum import Spectrum
+from .spectrum import Spectrum, one_to_a_pulse
 from .whittle import SAME_LINE, Beliefs, MotionFit, Slow, fit_motion
 
 # In entries of the track: the fewest for a spectrum, and the fewest worth fitting after a change.
@@ -107,8 +107,10 @@ class MotionLearner:
         self._bank.move_as(self._bank.dynamics, self._finds_lines)
 
     def recent(self, count: int = ENTRIES) -> Floats:
-        """The last entries of this lock's track."""
-        return self._track.since(int(max(self._track.first, self._track.count - count)))
+        """The last entries of this lock's track, with no more than one to a pulse."""
+        entries = self._track.since(int(max(self._track.first, self._track.count - count)))
+        rate = self._settings.spot.pulse_rate
+        return one_to_a_pulse(entries, rate) if rate and len(entries) else entries
 
     def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
         bank = self._bank
@@ -133,7 +135,7 @@ class MotionLearner:
 
     def _reviewing(self, count: int, alarms_from: Floats) -> Iterator[None]:
         whiteness = self._whiteness
-        if spectrum := Spectrum.of(self._track.since(self._since), self._bank.design.dims):
+        if spectrum := Spectrum.of(self.recent(count - self._since), self._bank.design.dims):
             fits = yield from self.fit(spectrum)
             dynamics = self._followed(self.dynamics_of(fits))
             has_modes = dynamics.lines or dynamics.is_smooth != self._bank.design.is_velocity

@@ -19,7 +19,7 @@ _FAINTEST_OTHER, _RINGS = 0.15, 8.0
 # Anything flatter is unevenness.
 _LEAST_CONTRAST = 0.5
 # So is a blob that is not this many times as bright as the top tenth of the view's outskirts.
-_OVER_THE_OUTSKIRTS, _OUTSKIRTS_QUANTILE = 2.0, 0.9
+_OVER_THE_OUTSKIRTS, _BRIGHT_OUTSKIRTS = 2.0, 0.1
 # While another spot shines, ours must have this share of its mean rate.
 _SHARE_MEANWHILE, _LONGEST_GAP_IN_MEDIANS = 0.4, 4.0
 
@@ -33,11 +33,13 @@ class Sources(NamedTuple):
     log_likelihood: float
 
     @classmethod
-    def of(cls, fit: Decomposition, view: View, place: Point = (0.0, 0.0)) -> "Sources":
-        """Ours is the one at `place`."""
+    def of(cls, fit: Decomposition, view: View, place: Point = (0.0, 0.0)) -> "Sources | None":
+        """Ours is the one at `place`. None if the light there is lost in an uneven background."""
         mixture = fit.mixture
         light, widths = mixture.blobs[:, LIGHT], mixture.widths
         is_light = _stands_out(mixture, view, place)
+        if not is_light[np.argmax(mixture.densities(*np.array(place)) / widths**2)]:
+            return None
         labels = _linked(mixture, is_light)
         is_own = labels == _nearest(mixture, labels, place)
         core = widths[np.argmax(is_own * light / widths**2)]
@@ -54,13 +56,19 @@ class Sources(NamedTuple):
 
     def without_ghosts(self, times: Ints, offsets: Floats) -> "Sources":
         """What shone only while ours did not was ours, before or after a jump."""
-        own = np.cumsum(self._share_of([self.own], offsets))
-        rate, others = own[-1] / max(times[-1] - times[0], 1), []
+        # On a coarse clock, the order of the events still says what shone when.
+        ticks, firsts = np.unique(times - times[0], return_index=True)
+        spread = np.interp(np.arange(len(times)), firsts, ticks)
+        shares, others = self._share_of([self.own], offsets), []
+        # Ours gets a share of the background even while it is dark.
+        in_the_dark = shares @ (1 - shares) / max(shares.sum(), 1e-300)
+        own = np.cumsum(shares)
+        least = (in_the_dark + _SHARE_MEANWHILE * (1 - in_the_dark)) * own[-1] / max(ticks[-1], 1)
         for other in self.others:
             its = np.flatnonzero(self._share_of([other], offsets) > 0.5)
-            gaps, meanwhile = np.diff(times[its]), np.diff(own[its])
+            gaps, meanwhile = np.diff(spread[its]), np.diff(own[its])
             is_lit = gaps <= _LONGEST_GAP_IN_MEDIANS * np.median(gaps) if len(gaps) else gaps > 0
-            if meanwhile[is_lit].sum() >= _SHARE_MEANWHILE * rate * gaps[is_lit].sum():
+            if meanwhile[is_lit].sum() >= least * gaps[is_lit].sum():
                 others.append(other)
         return self._replace(others=others)
 
@@ -76,10 +84,7 @@ class Sources(NamedTuple):
 
 
 def _stands_out(mixture: Mixture, view: View, place: Point) -> Flags:
-    """A spot's light falls off on every side, unlike a step, a ramp or a ridge.
-
-    The sharpest blob at `place` always counts.
-    """
+    """A spot's light falls off on every side, unlike a step, a ramp or a ridge."""
     if len(mixture) == 1:
         return np.ones(1, bool)
     x, y = np.meshgrid(*map(middles_of, view.edges), indexing="ij")
@@ -90,10 +95,9 @@ def _stands_out(mixture: Mixture, view: View, place: Point) -> Flags:
     outskirts = 0.0
     if is_outer.any():
         outer, weights = densities[is_outer].sum(axis=1), areas[is_outer]
-        outskirts = np.quantile(outer, _OUTSKIRTS_QUANTILE, weights=weights, method="inverted_cdf")
-    is_light = densities.max(axis=0, initial=0.0) > _OVER_THE_OUTSKIRTS * outskirts
-    is_light[np.argmax(mixture.densities(*np.array(place)) / mixture.widths**2)] = True
-    return is_light
+        quantile = 1 - _BRIGHT_OUTSKIRTS ** (view.dims / 2)
+        outskirts = np.quantile(outer, quantile, weights=weights, method="inverted_cdf")
+    return densities.max(axis=0, initial=0.0) > _OVER_THE_OUTSKIRTS * outskirts
 
 
 def _linked(mixture: Mixture, is_used: Flags) -> np.ndarray:

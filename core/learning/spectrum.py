@@ -120,6 +120,17 @@ class Spectrum:
         return bands.turns / (2 * np.pi), 2 * bands.power[: self.dims]
 
 
+def one_to_a_pulse(entries: Floats, hertz: float) -> Floats:
+    """Merges them. Nothing is seen between pulses, so a finer spectrum would show only aliases."""
+    firsts = np.flatnonzero(np.diff(np.floor(entries[:, SECONDS] * hertz), prepend=-np.inf))
+    weights = np.maximum(entries[:, [INFORMATION]], 1e-12)
+    merged = np.add.reduceat(entries, firsts)
+    means = np.add.reduceat(weights * entries, firsts) / np.add.reduceat(weights, firsts)
+    averaged = [SECONDS, PRIOR, PRIOR + 1]
+    merged[:, averaged], merged[:, LEAP] = means[:, averaged], merged[:, LEAP] > 0
+    return merged
+
+
 def _quick_length(count: int) -> int:
     """At most `count`, and a length that the FFT is quick at."""
     spare_bits = max(count.bit_length() - 4, 0)

@@ -125,7 +125,8 @@ class Surroundings:
             self._widest = max(self._widest, float(found.mixture.widths.max()))
             # A glow that fills the view would pass for a narrower halo.
             if view_reach(self._widest * _BLOB_WIDTHS / VIEW_WIDTHS, self._mask) < 1.2 * reach:
-                sources = Sources.of(found, view)
+                if (sources := Sources.of(found, view)) is None:
+                    break
                 if sources.others:
                     window = self._history.last(self._history.count_since(int(path.times[0])))
                     sources = sources.without_ghosts(window.events["t"], path.offsets(window))

@@ -3,7 +3,7 @@ import pytest
 
 from photonlock.core import PhotonlockError, State, Tracker
 from tests.oracles import light
-from tests.oracles.light import PULSED, SHAPED, SIZE_ONLY, STEADY, Light, other_spot, track
+from tests.oracles.light import PULSED, SHAPED, SIZE_ONLY, STEADY, other_spot, track
 from tests.oracles.scenes import Scene, hot_pixel, merged
 
 SECONDS = 12
@@ -24,7 +24,7 @@ def test_the_lock_stays_on_the_spot_or_says_that_it_is_not(name):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_of_a_source_and_a_brighter_glow_elsewhere_the_source_is_followed(seed):
-    run = Light(scene=Scene(1, 150, 2000, 0.3, tau=2)).run(SECONDS, seed)
+    run = Scene(1, 150, 2000, 0.3, tau=2, whole_pixels=True).run(SECONDS, seed)
     glow = other_spot((14, 45), 2500, 0, SECONDS, seed, sigma=8)
     rows = track(merged(run.events, glow))[1]
     assert run.rms(rows[len(rows) // 2 :]) < 0.3
