@@ -17,6 +17,7 @@ NAMES = (
     "locking",
     "unaided",
     "vibration",
+    "light",
     "healthy_loop",
     "faulty_loop",
     "batches",

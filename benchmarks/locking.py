@@ -37,7 +37,8 @@ def measure() -> Iterator[Row]:
     yield from _overhead()
     peak = peak_megabytes(_LARGEST_SEARCH)
     yield Row("memory to search 16,384² for 3 M events", f"{peak:.0f} MB", "< 500 MB", peak < 500)
-    yield _false_locks()
+    yield _false_locks(_SIZE_ONLY, "")
+    yield _false_locks(_SIZE_ONLY | {"spot": {"pulse_rate": 1e4}}, ", with a `pulse_rate`")
     yield _endurance()
 
 
@@ -74,15 +75,15 @@ def _costs(scene: Scene, settings: dict[str, Any] = _SIZE_ONLY) -> tuple[float, 
     return unaided / bare, f"{unaided / sum(map(len, stretches[young:])) * 1e9:.1f} ns", once
 
 
-def _false_locks(hours: int = 10, seconds: int = 600) -> Row:
-    tracker = Tracker(_SIZE_ONLY, None)
+def _false_locks(settings: dict[str, Any], how: str, hours: int = 10, seconds: int = 600) -> Row:
+    tracker = Tracker(settings, None)
     for part in range(hours * 3600 // seconds):
         hot = [hot_pixel(at, rate, seconds, seed=[part, *at]) for at, rate in _HOT_PIXELS.items()]
         events = merged(Scene(2, 0, 2000, 0, whole_pixels=True).run(seconds, part).events, *hot)
         events["t"] += part * seconds * 10**9
         tracker.feed(events)
     locks, count = tracker.supervisor.locks, tracker.processed + tracker.dropped["masked"]
-    what = f"false locks in {hours} h of background and hot pixels"
+    what = f"false locks in {hours} h of background and hot pixels{how}"
     return Row(what, f"{locks} in {count:,} events", "0", locks == 0)
 
 

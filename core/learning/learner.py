@@ -49,6 +49,8 @@ _YOUNG_PHOTONS, _ASTRAY = 2000, 0.4
 # Until then, one with this ratio of variances claims no less error than would reach either end.
 _LONG, _SIGMAS_TO_EITHER = 2.0, 3.0
 _WIDTHS_TO_TIME = 2.0
+# A better spot that shows in so young a lock was there all along, and the search overlooked it.
+_PHOTONS_TO_CHOOSE = 400
 
 
 class Learner:
@@ -70,6 +72,7 @@ class Learner:
         self._longest_interval = LONGEST_INTERVAL * max(settings.tracker.block / 8, 1)
         self._calm, self._steady_since = _SHORTEST_CALM, 0.0
         self._wait_to_look, self._is_well_fitted = _SHORTEST_CALM, False
+        self._chooses_until = 0.0
 
     @property
     def age(self) -> float:
@@ -100,6 +103,8 @@ class Learner:
         self._calm, self._steady_since = _SHORTEST_CALM, 0.0
         self._wait_to_look, self._is_well_fitted = _SHORTEST_CALM, False
         self._review.looks_from, self._review.density = 0.0, scene.background_density
+        is_free = not is_same_spot and self._settings.tracker.start is None
+        self._chooses_until = _PHOTONS_TO_CHOOSE * is_free
         self.surroundings.begin()
         offset = self.pictures.begin(is_same_spot, scene.background_density / scene.signal_rate)
         self._put_in_force(scene)
@@ -186,7 +191,10 @@ class Learner:
         seen, changed = (yield from self.surroundings.look(in_view, not is_refinement)), False
         if seen and seen.sources.others:
             may_be_two = age < _YOUNG_PHOTONS and self._settings.spot.gaussian is None
-            if may_be_two and _is_astray(seen.sources):
+            may_choose = age < self._chooses_until
+            if (may_be_two and _is_astray(seen.sources)) or (
+                may_choose and seen.sources.has_a_better
+            ):
                 return False
             self._take_on(seen, in_view)
             was_misled = True

@@ -59,7 +59,7 @@ class PictureLearner:
         is_loose = bank.variance > (_LOOSEST * width) ** 2 and not had_one
         if (
             not self.learns
-            or own.light < FEWEST_PHOTONS
+            or min(own.light, bank.model.seen_rate * seen.view.seconds) < FEWEST_PHOTONS
             or is_loose
             or not (had_one or len(own) > 1)
         ):

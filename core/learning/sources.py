@@ -20,6 +20,8 @@ _FAINTEST_OTHER, _RINGS = 0.15, 8.0
 _LEAST_CONTRAST = 0.5
 # So is a blob that is not this many times as bright as the top tenth of the view's outskirts.
 _OVER_THE_OUTSKIRTS, _BRIGHT_OUTSKIRTS = 2.0, 0.1
+# So is one that is fainter than the floor, and than this share of our spot.
+_SHARE_OF_OURS = 0.25
 # While another spot shines, ours must have this share of its mean rate.
 _SHARE_MEANWHILE, _LONGEST_GAP_IN_MEDIANS = 0.4, 4.0
 
@@ -37,8 +39,8 @@ class Sources(NamedTuple):
         """Ours is the one at `place`. None if the light there is lost in an uneven background."""
         mixture = fit.mixture
         light, widths = mixture.blobs[:, LIGHT], mixture.widths
-        is_light = _stands_out(mixture, view, place)
-        if not is_light[np.argmax(mixture.densities(*np.array(place)) / widths**2)]:
+        sharpest = int(np.argmax(mixture.densities(*np.array(place)) / widths**2))
+        if not (is_light := _stands_out(fit, view, place, sharpest))[sharpest]:
             return None
         labels = _linked(mixture, is_light)
         is_own = labels == _nearest(mixture, labels, place)
@@ -53,6 +55,15 @@ class Sources(NamedTuple):
             elif spot.peak > _LEAST_CONTRAST * (fit.floor + glow.density(*spot.centroid)):
                 others.append(spot)
         return cls(mixture[is_own], others, mixture[~is_own], fit.floor, fit.log_likelihood)
+
+    @property
+    def has_a_better(self) -> bool:
+        """Whether another spot is as sharp as ours, and plainly brighter."""
+        own = self.own
+        return any(
+            other.peak > own.peak and other.light - own.light > 3 * (other.light + own.light) ** 0.5
+            for other in self.others
+        )
 
     def without_ghosts(self, times: Ints, offsets: Floats) -> "Sources":
         """What shone only while ours did not was ours, before or after a jump."""
@@ -83,9 +94,9 @@ class Sources(NamedTuple):
         return sum(spot.density(x, y) for spot in spots) / total
 
 
-def _stands_out(mixture: Mixture, view: View, place: Point) -> Flags:
+def _stands_out(fit: Decomposition, view: View, place: Point, ours: int) -> Flags:
     """A spot's light falls off on every side, unlike a step, a ramp or a ridge."""
-    if len(mixture) == 1:
+    if len(mixture := fit.mixture) == 1:
         return np.ones(1, bool)
     x, y = np.meshgrid(*map(middles_of, view.edges), indexing="ij")
     is_seen = view.live_areas > view.areas / 2
@@ -97,7 +108,10 @@ def _stands_out(mixture: Mixture, view: View, place: Point) -> Flags:
         outer, weights = densities[is_outer].sum(axis=1), areas[is_outer]
         quantile = 1 - _BRIGHT_OUTSKIRTS ** (view.dims / 2)
         outskirts = np.quantile(outer, quantile, weights=weights, method="inverted_cdf")
-    return densities.max(axis=0, initial=0.0) > _OVER_THE_OUTSKIRTS * outskirts
+    peaks = densities.max(axis=0, initial=0.0)
+    return peaks > max(
+        _OVER_THE_OUTSKIRTS * outskirts, min(fit.floor, _SHARE_OF_OURS * peaks[ours])
+    )
 
 
 def _linked(mixture: Mixture, is_used: Flags) -> np.ndarray:

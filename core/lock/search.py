@@ -122,6 +122,6 @@ class Search:
 
     def _check_for_a_narrow_spot(self, searched: int) -> None:
         if self.finder.finds_hot_pixels:
-            events = self._history.whole(min(searched, _EVENTS_FOR_A_NARROW_SPOT[1])).events
+            events = self._history.last(min(searched, _EVENTS_FOR_A_NARROW_SPOT[1])).events
             warning = narrow_spot_warning(events, self._mask.dims)
             self._learner.contradictions.warn("detector.find_hot_pixels", warning)

@@ -30,6 +30,16 @@ def test_of_a_source_and_a_brighter_glow_elsewhere_the_source_is_followed(seed):
     assert run.rms(rows[len(rows) // 2 :]) < 0.3
 
 
+@pytest.mark.parametrize("gap", [(10, 0), (-7, 7), (0, 12)])
+def test_of_two_near_spots_the_brighter_is_followed(gap):
+    chosen = []
+    for seed in range(12):
+        spots = other_spot((30, 28), 1000, 0, 2, seed), light.flat(2000, 0, 2, seed)
+        last = track(merged(*spots, other_spot(np.add(gap, (30, 28)), 600, 0, 2, seed + 50)))[1][-1]
+        chosen.append(np.hypot(last["x"] - 30, last["y"] - 28) < 1)
+    assert sum(chosen) >= 11
+
+
 def clutter(seconds, seed):
     """A blob of warm pixels by the spot, and one far off that outshines it."""
     near = other_spot((36, 33), 1500, 0, seconds, seed, sigma=1.5)
