@@ -38,7 +38,7 @@ class Tracker:
         self.newest: int | None = None
         """The time of the newest event processed, in nanoseconds."""
         self.lateness = Lateness()
-        self.mirror = Mirror(settings.control.lag)
+        self.mirror = Mirror(settings.control.pole)
         self.grids = Grids(self.mirror.add_to)
         bare = settings.tracker.bare
         self._most_events = FULL_DEPTH if settings.tracker.estimator == "full" else math.inf

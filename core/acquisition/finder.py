@@ -12,7 +12,7 @@ from ..arrays import Point
 from ..events import SECOND, Events
 from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
-from ..learning.fit import Fit, Fitter, at_once, usual_diffusion, widest_spot
+from ..learning.fit import Fit, Fitter, at_once, could_be_a_spot, usual_diffusion, widest_spot
 from ..model.mask import Mask
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..settings import Settings
@@ -265,8 +265,8 @@ class Finder:
         return float(widths[0]), float(widths[-1])
 
     def _judge(self, fit: Fit) -> _Verdict:
-        narrow, wide = self._widths(fit)
-        if fit.run.photons < _FEWEST_PHOTONS or wide > self._widest:
+        narrow = self._widths(fit)[0]
+        if fit.run.photons < _FEWEST_PHOTONS or not could_be_a_spot(fit.scene, self._settings):
             return _Verdict.IMPOSTOR
         if not self.finds_hot_pixels or max(self._mask.width, self._mask.height) <= 3:
             return _Verdict.LIGHT

@@ -58,6 +58,7 @@ class Controller:
         )
         self._initial = np.clip(control.initial, -steering.limit, steering.limit)
         steering.command[:] = steering.applied[:] = self._initial
+        steering.law.design(control)
         steering.matrix[:] = control.matrix
         steering.inverse[:, : tracker.settings.detector.dims] = np.linalg.pinv(
             control.matrix[: tracker.settings.detector.dims]
@@ -86,6 +87,12 @@ class Controller:
         return tuple(self._steering.applied.tolist())
 
     @property
+    def residual(self) -> float | None:
+        """The spot's RMS distance from the target per axis, in pixels, over about a second."""
+        is_known = self.mode != "off" and self._steering.miss_seconds and not self._steering.is_dark
+        return float(self._steering.squared_miss**0.5) if is_known else None
+
+    @property
     def faults(self) -> int:
         return self.openings.total()
 
@@ -100,19 +107,24 @@ class Controller:
         if control.mode == "closed" and self._tracker.settings.tracker.bare:
             raise PhotonlockError("tracker.bare cannot check the mirror, so the loop may not close")
         steering = self._steering
+        if (control.mode, control.target) != (self.mode, self.target):
+            steering.miss_seconds = 0.0
         if control.target != self.target:
             steering.target[:], steering.gliding = control.target, False
         if control.mode == "closed" and self.mode != "closed":
             steering.action, steering.gliding = APPLYING, False
-            steering.command[:] = steering.applied
+            steering.command[:] = steering.goal[:] = steering.usual[:] = steering.applied
             steering.parking_gain = 1.0
             self._safety.reset()
             self.parking, self.fault, self.fault_reason = False, None, None
         elif control.mode != "closed" and self.mode == "closed":
+            is_resting = steering.is_dark or steering.action != APPLYING
             self._safety.reset()
             steering.action = ADVISING
             if control.on_stop == "park":
                 self._park(self._initial)
+            elif control.resonance:
+                self._park(steering.goal.copy() if is_resting else steering.usual)
         self.mode = control.mode
 
     def excuse(self, stall: int) -> None:
@@ -138,7 +150,7 @@ class Controller:
         """Fall back to `advise`, with the mirror where the spot was last held unless it parks."""
         held = self._steering.unrest.held.copy()
         self.change("advise")
-        if not self.parking:
+        if self.settings.on_stop != "park":
             self._park(held)
         self.fault_reason, self.fault, self._steering.parking_gain = fault
         self.openings[fault.reason] += 1

@@ -82,7 +82,7 @@ class Probe:
             (width := math.sqrt(scene.spot[0, 0])),
         )
         travel = np.abs(np.linalg.solve(control.matrix, way)).max() * FULL_STEP * width
-        settling = 0.5 * control.delay + 2 * control.lag + travel / control.slew
+        settling = 0.5 * control.delay + 2 * control.slowness + travel / control.slew
         useful_rate = scene.signal_rate * width**2 / scene.photon_variance()
         dwell = max(_PHOTONS_PER_STEP / useful_rate, _SHORTEST_DWELL, settling, period)
         # From here on, times are in bins since the first command of the probe acts.

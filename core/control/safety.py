@@ -41,7 +41,7 @@ class Safety:
         self._tracker, self._steering, self._model = tracker, steering, tracker.bank.model
         self._response = tracker.supervisor.readers.response
         self._unrest, self._control = steering.unrest, tracker.settings.control
-        self._settling = round((2 * self._control.delay + 3 * self._control.lag) * SECOND)
+        self._settling = round((2 * self._control.delay + 3 * self._control.slowness) * SECOND)
         self._listening = Listening(self._unrest)
         self._probe: Probe | None = None
         self._way = np.zeros(2)
@@ -74,9 +74,9 @@ class Safety:
             if steering.is_thrown:
                 self._pause(now, unrest.held, _CAUTIOUS_STEP)
         elif unrest.level > unrest.tolerance:
-            self._pause(now, steering.applied, _CAUTIOUS_STEP)
+            self._pause(now, self._place, _CAUTIOUS_STEP)
         elif self.is_alert and not self._is_trusted(photons):
-            self._pause(now, steering.applied, _CAUTIOUS_STEP if self._may_be_strong else FULL_STEP)
+            self._pause(now, self._place, _CAUTIOUS_STEP if self._may_be_strong else FULL_STEP)
         elif self._response.overshoots:
             # The suspicion waits for the trust to run out. Meanwhile a fade is only a fade.
             self._response.overshoots, self._response.excess = False, 0.0
@@ -119,7 +119,7 @@ class Safety:
 
     def _rest_at(self, base: Floats, now: int) -> None:
         steering, self._settled_at = self._steering, now
-        steering.gliding &= np.array_equal(base, steering.applied)
+        steering.gliding &= np.array_equal(base, self._place)
         steering.goal[:] = base
         self._end_probe()
 
@@ -188,6 +188,10 @@ class Safety:
 
     def _end_probe(self) -> None:
         self._probe, self._response.bin, self._steering.dither[:] = None, 0, 0.0
+
+    @property
+    def _place(self) -> Floats:
+        return self._steering.usual if self._control.resonance else self._steering.applied
 
     @property
     def _width(self) -> float:

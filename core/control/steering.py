@@ -12,7 +12,8 @@ from ..evidence.readers import Readers
 from ..evidence.response import Response
 from ..model.design import Design
 from ..model.parameters import Model
-from ..stream.mirror import MirrorState, Move, add_move, last_move, shift_during
+from ..stream.mirror import MirrorState, Move, add_move, add_step, last_move, shift_during, shift_then, turn_over
+from .law import KNOTS, Law
 from .unrest import NO_FORECAST, Unrest, forecast, keep_holding, weigh_miss
 
 ADVISING, APPLYING, PROBING, PARKING = range(4)
@@ -23,9 +24,17 @@ class Steering(Record):
     command: Annotated[Floats, 2]
     applied: Annotated[Floats, 2]
     """Where the mirror was last really sent."""
+    swing: Annotated[Floats, (2, 2)]
+    """As in a `Move`, but in the units of u and v, when the last command acted."""
+    swung_at: int
+    usual: Annotated[Floats, 2]
+    """Where the mirror was last wanted. The command may be far from that, to hurry it."""
+    law: Law
+    wanted: Annotated[Floats, (2, KNOTS)]
+    """Where the mirror should be at the law's knots, from `applied`."""
     target: Annotated[Floats, 2]
     goal: Annotated[Floats, 2]
-    """Where to park, or to probe about."""
+    """Where to park, to probe about, or to rest in the dark."""
     matrix: Annotated[Floats, (2, 2)]
     inverse: Annotated[Floats, (2, 2)]
     dither: Annotated[Floats, 2]
@@ -45,12 +54,16 @@ class Steering(Record):
     glide_began: int
     sent: int
     unrest: Unrest
+    squared_miss: float
+    """The spot's recent mean square distance from the target, per axis."""
+    miss_seconds: float
     trusted_until: float
     """In photons: until then, losing a young lock is no suspicion."""
 
 
-# Overdriving a lagging mirror speeds it up, but also multiplies noise: by at most about this.
-_OVERDRIVE = 4.0
+# In pixels. A ringing mirror that swings no farther than this from its goal is at rest.
+_AT_REST = 0.02
+_SECONDS_OF_RESIDUAL = 1.0
 _LONGEST_SLEW_STEP = 0.01
 _WIDTHS_OF_A_RUN = 4.0
 
@@ -74,21 +87,26 @@ def steer(
     model, mirror, steering = models[0], mirrors[0], steerings[0]
     lock, response = all_readers[0].lock, all_readers[0].response
     is_dark = not lock.following or (design.watched and is_coasting(model, lock, known))
-    u, v, steering.is_dark = steering.command[0], steering.command[1], is_dark
+    if is_dark and not steering.is_dark and steering.action == APPLYING:
+        steering.goal[0], steering.goal[1] = steering.usual[0], steering.usual[1]
+    steering.is_dark = is_dark
     if is_dark:
         steering.gliding, steering.unrest.forecast_for = False, NO_FORECAST
-    elif steering.action != ADVISING:
-        _check_forecast(design, model, memory, response, steering, now)
-    if steering.action in (PARKING, PROBING):
-        u, v = steering.goal[0] + steering.dither[0], steering.goal[1] + steering.dither[1]
-    elif not is_dark:
-        move_x, move_y = _wanted_move(design, model, memory, mirror, moves, steering, now)
-        du, dv = _times(steering.inverse, move_x, move_y)
-        u = steering.applied[0] + steering.dither[0] + du
-        v = steering.applied[1] + steering.dither[1] + dv
+    else:
+        _weigh_residual(design, model, memory, mirror, moves, steering, now)
+        if steering.action != ADVISING:
+            _check_forecast(design, model, memory, response, steering, now)
     elapsed = steering.period or min(max(now - steering.sent, 0) * 1e-9, _LONGEST_SLEW_STEP)
-    u = _limited(u, steering.command[0], steering.slew * elapsed, steering.limit)
-    v = _limited(v, steering.command[1], steering.slew * elapsed, steering.limit)
+    u, v, longest = steering.command[0], steering.command[1], steering.slew * elapsed
+    if steering.action in (PARKING, PROBING):
+        goal = steering.goal[0] + steering.dither[0], steering.goal[1] + steering.dither[1]
+        u, v = _settling_at(mirror, steering, goal, now, longest)
+    elif not is_dark:
+        u, v = _following(design, model, memory, mirror, moves, steering, now, longest)
+    elif steering.action == APPLYING and mirror.pole[1]:
+        u, v = _settling_at(mirror, steering, (steering.goal[0], steering.goal[1]), now, longest)
+    u = _limited(u, steering.command[0], longest, steering.limit)
+    v = _limited(v, steering.command[1], longest, steering.limit)
     if steering.action == APPLYING:
         limit, was_u, was_v = steering.limit, steering.command[0], steering.command[1]
         steering.hit_limit |= abs(was_u) < limit <= abs(u) or abs(was_v) < limit <= abs(v)
@@ -141,7 +159,7 @@ def _check_forecast(
 
 
 @inlined
-def _wanted_move(
+def _weigh_residual(
     design: Design,
     model: Model,
     memory: Floats,
@@ -149,25 +167,97 @@ def _wanted_move(
     moves: Records[Move],
     steering: Steering,
     now: int,
-) -> tuple[float, float]:
-    """How many pixels from its last goal the mirror should now be sent."""
-    before, begins = last_move(mirror, moves), now + steering.delay
-    reached, ahead = 1.0, 0.5 * steering.period
-    if mirror.lag > 0 and steering.action == APPLYING:
-        horizon = max(steering.period, mirror.lag / _OVERDRIVE)
-        reached, ahead = -math.expm1(-horizon / mirror.lag), ahead + min(horizon, mirror.lag)
-    x, y, _, _, _ = position_at(design, model, memory, begins + int(ahead * 1e9))
-    shift_x, shift_y = shift_during(mirror, before, begins)
-    off_x, off_y = x + shift_x - steering.target[0], y + shift_y - steering.target[1]
-    if steering.action == APPLYING:
-        if not steering.gliding:
-            steering.gliding, steering.glide_began = True, now
-            steering.glide_from[0], steering.glide_from[1] = off_x, off_y
-        gone = abs(now - steering.glide_began) * 1e-9
-        left = 1 - gone / steering.glide if gone < steering.glide else 0.0
-        off_x, off_y = off_x - left * steering.glide_from[0], off_y - left * steering.glide_from[1]
-    move_y = (shift_y - before.y - off_y / reached) * (design.dims - 1)
-    return shift_x - before.x - off_x / reached, move_y
+) -> None:
+    """The estimate's own error is part of it, though the loop cannot see that."""
+    x, y, var_x, _, var_y = position_at(design, model, memory, model.t)
+    shift_x, shift_y = shift_then(mirror, moves, model.t)
+    square = (x + shift_x - steering.target[0]) ** 2 + var_x
+    if design.dims == 2:
+        square = (square + (y + shift_y - steering.target[1]) ** 2 + var_y) / 2
+    seconds = min(max(now - steering.sent, 1) * 1e-9, _SECONDS_OF_RESIDUAL / 10)
+    steering.miss_seconds = min(steering.miss_seconds + seconds, _SECONDS_OF_RESIDUAL)
+    steering.squared_miss += (square - steering.squared_miss) * seconds / steering.miss_seconds
+
+
+@inlined
+def _following(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    mirror: MirrorState,
+    moves: Records[Move],
+    steering: Steering,
+    now: int,
+    longest: float,
+) -> Point:
+    """The command that best keeps the predicted spot on the target."""
+    before, begins, law = last_move(mirror, moves), now + steering.delay, steering.law
+    # With no `rate`, a command that stays for longer than the lag must not overdrive the mirror.
+    is_stale = not steering.period and (steering.sent - now) * 1e-9 * mirror.pole[0] > 1
+    has_law = law.levels > 0 and steering.action == APPLYING and not is_stale
+    knots, spacing = (KNOTS, law.spacing) if has_law else (1, steering.period)
+    aim_x, aim_y = steering.target[0], steering.target[1]
+    for knot in range(knots):
+        x, y, _, _, _ = position_at(design, model, memory, begins + int((knot + 0.5) * spacing * 1e9))
+        if knot == 0 and steering.action == APPLYING:
+            shift_x, shift_y = shift_during(mirror, before, begins)
+            aim_x, aim_y = _glided(steering, x + shift_x, y + shift_y, now)
+        move_y = (aim_y - y - before.y) * (design.dims - 1)
+        du, dv = _times(steering.inverse, aim_x - x - before.x, move_y)
+        steering.wanted[0, knot], steering.wanted[1, knot] = du + steering.dither[0], dv + steering.dither[1]
+    for axis in range(2):
+        steering.usual[axis] = _limited(steering.applied[axis] + steering.wanted[axis, 0], steering.applied[axis], math.inf, steering.limit)
+    if has_law:
+        return _by_the_law(mirror, steering, now, longest)
+    return steering.applied[0] + steering.wanted[0, 0], steering.applied[1] + steering.wanted[1, 0]
+
+
+@inlined
+def _glided(steering: Steering, x: float, y: float, now: int) -> Point:
+    """Where to aim, on the way to the target from where the spot was when the glide began."""
+    target, start = steering.target, steering.glide_from
+    if not steering.gliding:
+        steering.gliding, steering.glide_began = True, now
+        start[0], start[1] = x - target[0], y - target[1]
+    gone = abs(now - steering.glide_began) * 1e-9
+    left = 1 - gone / steering.glide if gone < steering.glide else 0.0
+    return target[0] + left * start[0], target[1] + left * start[1]
+
+
+@inlined
+def _settling_at(
+    mirror: MirrorState, steering: Steering, goal: Point, now: int, longest: float
+) -> Point:
+    """A ringing mirror is damped on its way to `goal`, and is then left there."""
+    if not mirror.pole[1]:
+        return goal
+    turn, unrest = turn_over(mirror, steering.swung_at, now + steering.delay), 0.0
+    for axis in range(2):
+        steering.wanted[axis, :] = way = goal[axis] - steering.applied[axis]
+        swing = complex(steering.swing[axis, 0], steering.swing[axis, 1]) * turn
+        pixels = math.hypot(steering.matrix[0, axis], steering.matrix[1, axis])
+        unrest += pixels * (abs(way) + abs(swing))
+    return _by_the_law(mirror, steering, now, longest) if unrest > _AT_REST else goal
+
+
+@inlined
+def _by_the_law(mirror: MirrorState, steering: Steering, now: int, longest: float) -> Point:
+    turn = turn_over(mirror, steering.swung_at, now + steering.delay)
+    return _command_of(steering, 0, turn, longest), _command_of(steering, 1, turn, longest)
+
+
+@inlined
+def _command_of(steering: Steering, axis: int, turn: complex, longest: float) -> float:
+    """By the quickest level whose step is allowed, since one that is cut short would ring on."""
+    law, was, step = steering.law, steering.applied[axis], 0.0
+    swing = complex(steering.swing[axis, 0], steering.swing[axis, 1]) * turn
+    for level in range(law.levels):
+        step = -law.damping[level, 0] * swing.real - law.damping[level, 1] * swing.imag
+        for knot in range(KNOTS):
+            step += law.preview[level, knot] * steering.wanted[axis, knot]
+        if abs(step) <= longest and abs(was + step) <= steering.limit:
+            break
+    return was + step
 
 
 @inlined
@@ -193,4 +283,8 @@ def _apply(
         before, (x, y) = last_move(mirror, moves), _times(steering.matrix, gain * du, gain * dv)
         x, y = before.x + x, (before.y + y) * (design.dims - 1)
         add_move(mirror, moves, now + steering.delay, x, y)
+        turn = turn_over(mirror, steering.swung_at, now + steering.delay)
+        add_step(mirror, steering.swing[0], turn, du, steering.swing[0])
+        add_step(mirror, steering.swing[1], turn, dv, steering.swing[1])
+        steering.swung_at = now + steering.delay
         steering.applied[0], steering.applied[1] = steering.command[0], steering.command[1]

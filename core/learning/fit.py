@@ -43,6 +43,8 @@ _PHOTONS_TO_LEARN_RELAXATION = 150
 _SPURIOUS_RELAXATIONS = 3.5
 
 Result = TypeVar("Result")
+# Its longer σ over its shorter.
+_LONGEST = 25.0
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,15 @@ def widest_spot(settings: Settings) -> float:
     """Any wider, and it could not be told from the background."""
     given = settings.spot.gaussian
     return max(max(settings.detector.size) / 6, 2.0, 0 if given is None else 2 * given.max() ** 0.5)
+
+
+def could_be_a_spot(scene: Scene, settings: Settings) -> bool:
+    """And not a glow, or a line of pixels that is being read out."""
+    dims = settings.detector.dims
+    variances = np.linalg.eigvalsh(scene.spot[:dims, :dims])
+    is_line = variances[-1] > _LONGEST**2 * (variances[0] + PIXEL_VARIANCE)
+    is_given = settings.spot.gaussian is not None
+    return variances[-1] <= widest_spot(settings) ** 2 and (is_given or not is_line)
 
 
 def usual_diffusion(model: str, width: float, rate: float) -> float:

@@ -21,7 +21,7 @@ from ..settings import Settings
 from ..stream.history import History
 from .contradictions import Contradictions
 from .excerpt import Excerpt, cut_excerpt
-from .fit import WIDTH, Fit, Fitter, widest_spot
+from .fit import WIDTH, Fit, Fitter, could_be_a_spot
 from .given import with_given
 from .motion import MotionLearner
 from .picture import MOST_PHOTONS, PictureLearner
@@ -238,7 +238,7 @@ class Learner:
 
     def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
-        return fit.evidence > 0 and fit.scene.width(self._mask.dims) <= widest_spot(self._settings)
+        return fit.evidence > 0 and could_be_a_spot(fit.scene, self._settings)
 
     def hasten(self) -> None:
         """The next review is due now: an unknown vibration has been making the spot look wide."""

@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from ..errors import PhotonlockError
+from .control import Control
 from .section import Matrix, NonNegative, Number, Position, Positive, Section, Whole, as_matrix
 
 MAX_SIDE = 32_768
@@ -305,50 +306,6 @@ class Tracking(Section):
     bare: bool = False
     """Run the estimator alone: always `locked`, with no search, learning, hot pixels or edge
     correction. The spot, background, motion and start must then be given."""
-
-
-class Control(Section):
-    mode: Literal["advise", "closed", "off"] = "advise"
-    """`advise`: commands are only published. `closed`: they are being applied, by `actuator` or
-    else by a subscriber. `off`: there are none."""
-    actuator: str | None = None
-    """`udp://HOST:PORT`, `serial://DEVICE?baud=N`, `sim`, or a plug-in's URL. Left out: the
-    simulated mirror if the source is `sim`, else none."""
-    template: str = "{u:.4f} {v:.4f}\n"
-    """For a serial port: the text of a command, with `{u}`, `{v}` and `{seq}` as in Python's
-    `str.format`."""
-    target: Position | None = None
-    """Where to hold the spot. Left out: the middle of the detector."""
-    matrix: tuple[tuple[Number, Number], tuple[Number, Number]] = ((1.0, 0.0), (0.0, 1.0))
-    """Pixels that the spot moves per unit of (u, v)."""
-    delay: Annotated[NonNegative, Field(le=3600)] = 0.002
-    """Seconds from sending a command to the mirror starting to move."""
-    lag: Annotated[NonNegative, Field(le=3600)] = 0.0
-    """The mirror's time constant in seconds."""
-    limit: Positive = 30.0
-    """The bound on the size of u and of v."""
-    slew: Positive = 1e5
-    """The bound on their change, in units per second."""
-    rate: Annotated[NonNegative, Field(le=100_000)] = 1000.0
-    """Commands per second. 0: one after every batch of events."""
-    glide: Annotated[NonNegative, Field(le=3600)] = 0.1
-    """Seconds over which the spot is led to the target when the loop closes or the target moves."""
-    initial: Position = (0.0, 0.0)
-    """Where the mirror is at the start."""
-    on_stop: Literal["hold", "park"] = "hold"
-    """When the loop opens or the service stops: `hold` the mirror, or `park` it at `initial`."""
-    adaptive: bool = False
-    """Identify `matrix` while the loop runs, and follow it when it changes."""
-    change_rate: Positive = 0.05
-    """With `adaptive`: how many changes in the mirror's response to expect per second."""
-
-    @model_validator(mode="after")
-    def _check_mirror(self) -> Self:
-        if np.linalg.cond(self.matrix) > 1e6:
-            raise ValueError("matrix is singular: the mirror must move the spot in two directions")
-        if max(map(abs, self.initial)) > self.limit:
-            raise ValueError(f"initial is beyond limit = {self.limit:g}")
-        return self
 
 
 class Settings(Section):

@@ -1,6 +1,8 @@
 """The shift c(t) that the commands sent so far are modelled to give the spot."""
 
+import cmath
 import math
+from typing import Annotated
 
 import numpy as np
 
@@ -14,25 +16,33 @@ _MOVES_KEPT = 2**16
 
 
 class Move(Record):
-    """From `t` on, the shift goes from (from_x, from_y) towards (x, y) with the mirror's lag."""
+    """From `t` on, the shift is (x, y) + Re(swing × e^{pole × seconds})."""
 
     t: int
     x: float
     y: float
-    from_x: float
-    from_y: float
+    swing: Annotated[Floats, (2, 2)]
+    """For each axis, its real and imaginary parts."""
 
 
 class MirrorState(Record):
     moves: int
-    lag: float
+    pole: Annotated[Floats, 2]
+    step_swing: Annotated[Floats, 2]
+    """What a step of 1 adds to the swing. Both are 0 for a mirror that moves at once."""
+
+
+def swing_of_a_step(pole: complex) -> complex:
+    """At first the mirror stays where it was, and one that rings keeps its speed too."""
+    return complex(-1, -pole.real / pole.imag if pole.imag else 0.0) if pole else 0j
 
 
 class Mirror:
-    def __init__(self, lag: float) -> None:
+    def __init__(self, pole: complex) -> None:
         self.states, self.moves = MirrorState.zeros(), Move.zeros(_MOVES_KEPT)
-        self.state = self.states[0]
-        self.state.moves, self.state.lag, self.moves[0].t = 1, lag, -MAX_TIME
+        self.state, swing = self.states[0], swing_of_a_step(pole)
+        self.state.moves, self.moves[0].t = 1, -MAX_TIME
+        self.state.pole[:], self.state.step_swing[:] = (pole.real, pole.imag), (swing.real, swing.imag)
         self.has_moved = False
         self.fill = bound(_fill, self.states, self.moves)
         """`fill(events, shifts)` writes the shift at each event."""
@@ -63,7 +73,7 @@ class Mirror:
     def restart(self) -> None:
         """The clock has begun again. The mirror is where it was last sent."""
         first, last = self.moves[0], self.last_move
-        first.x, first.y = first.from_x, first.from_y = last.x, last.y
+        first.x, first.y, first.swing[:] = last.x, last.y, 0.0
         self.state.moves, first.t = 1, -MAX_TIME
 
     def compile(self, events: Events, rows: Estimates) -> None:
@@ -83,15 +93,35 @@ def add_move(mirror: MirrorState, moves: Records[Move], t: int, x: float, y: flo
     before = last_move(mirror, moves)
     t = max(t, before.t)
     move = moves[mirror.moves % _MOVES_KEPT]
-    move.from_x, move.from_y = shift_during(mirror, before, t)
+    turn = turn_over(mirror, before.t, t)
+    for axis, step in enumerate((x - before.x, y - before.y)):
+        add_step(mirror, before.swing[axis], turn, step, move.swing[axis])
     move.t, move.x, move.y = t, x, y
     mirror.moves += 1
 
 
 @inlined
+def add_step(mirror: MirrorState, before: Floats, turn: complex, step: float, after: Floats) -> None:
+    swing = complex(before[0], before[1]) * turn
+    after[0] = swing.real + step * mirror.step_swing[0]
+    after[1] = swing.imag + step * mirror.step_swing[1]
+
+
+@inlined
+def turn_over(mirror: MirrorState, since: int, until: int) -> complex:
+    if not mirror.pole[0]:
+        return 0j
+    seconds = max(until - since, 0) * 1e-9
+    if not mirror.pole[1]:
+        return complex(math.exp(mirror.pole[0] * seconds))
+    return cmath.exp(complex(mirror.pole[0], mirror.pole[1]) * seconds)
+
+
+@inlined
 def shift_during(mirror: MirrorState, move: Move, t: int) -> tuple[float, float]:
-    left = math.exp(-max(t - move.t, 0) * 1e-9 / mirror.lag) if mirror.lag > 0 else 0.0
-    return move.x + left * (move.from_x - move.x), move.y + left * (move.from_y - move.y)
+    turn, swing = turn_over(mirror, move.t, t), move.swing
+    x = move.x + swing[0, 0] * turn.real - swing[0, 1] * turn.imag
+    return x, move.y + swing[1, 0] * turn.real - swing[1, 1] * turn.imag
 
 
 @inlined
@@ -102,6 +132,11 @@ def _number_at(mirror: MirrorState, moves: Records[Move], t: int) -> int:
         middle = (low + high + 1) // 2
         low, high = (middle, high) if moves[middle % _MOVES_KEPT].t <= t else (low, middle - 1)
     return low
+
+
+@inlined
+def shift_then(mirror: MirrorState, moves: Records[Move], t: int) -> tuple[float, float]:
+    return shift_during(mirror, moves[_number_at(mirror, moves, t) % _MOVES_KEPT], t)
 
 
 @inlined
@@ -118,7 +153,7 @@ def _move(mirrors: Records[MirrorState], moves: Records[Move], t: int, x: float,
 
 @kernel
 def _shift_at(mirrors: Records[MirrorState], moves: Records[Move], t: int) -> tuple[float, float]:
-    return shift_during(mirrors[0], moves[_number_at(mirrors[0], moves, t) % _MOVES_KEPT], t)
+    return shift_then(mirrors[0], moves, t)
 
 
 @kernel

@@ -48,13 +48,19 @@ class Beam:
         return self.scene.run(seconds, seed, offset=offset, **options)
 
     def told_error(self, run, t_ns):
-        """That of one Kalman filter over every mode, which weighs each event by its signal odds."""
+        return np.sqrt(np.mean((self.told_track(run.events, t_ns) - run.truth(t_ns)) ** 2))
+
+    def told_track(self, events, t_ns, lead=0.0):
+        """One Kalman filter over every mode, which weighs each event by its signal odds.
+
+        From the events before each of `t_ns`, it predicts `lead` seconds beyond.
+        """
         modes = [(-1 / self.scene.tau, self.scene.diffusion**2)]
         for hertz, rms, damping in self.lines:
             turn = 2 * np.pi * hertz
             modes.append((complex(-damping * turn, turn), 2 * damping * turn * rms**2))
         poles, noises = np.array(modes).T
-        return _error(self.scene, run, t_ns, poles, noises.real, False)
+        return _track(self.scene, events, t_ns, poles, noises.real, False, lead)
 
 
 HUM = Beam(PLAIN, ((50, 1, 0.001),))
@@ -87,7 +93,8 @@ def best_velocity_error(scene, run, t_ns):
     """Of the filters whose velocity diffuses."""
     poles = np.zeros(1, complex)
     tried = np.geomspace(5, 80, 13) ** 2
-    return min(_error(scene, run, t_ns, poles, np.array([noise]), True) for noise in tried)
+    tracks = (_track(scene, run.events, t_ns, poles, np.array([noise]), True) for noise in tried)
+    return min(np.sqrt(np.mean((track - run.truth(t_ns)) ** 2)) for track in tracks)
 
 
 def best_linear_error(scene, run, t_ns, taps=100):
@@ -104,17 +111,16 @@ def best_linear_error(scene, run, t_ns, taps=100):
     return np.sqrt(np.mean(squares))
 
 
-def _error(scene, run, t_ns, poles, noises, is_velocity):
-    events, variance = run.events, scene.sigma**2 + scene.whole_pixels / 12
+def _track(scene, events, t_ns, poles, noises, is_velocity, lead=0.0):
+    variance = scene.sigma**2 + scene.whole_pixels / 12
     places = np.column_stack([events["x"], events["y"]]) - scene.centre
     odds = scene.signal * scene.side**2 / (2 * np.pi * scene.background)
     model = poles, noises, is_velocity, variance, odds
-    means = _joint_filter(events["t"] * 1e-9, places, t_ns * 1e-9, *model)
-    return np.sqrt(np.mean((scene.centre + means - run.truth(t_ns)) ** 2))
+    return scene.centre + _joint_filter(events["t"] * 1e-9, places, t_ns * 1e-9, lead, *model)
 
 
 @numba.njit(cache=True)
-def _joint_filter(t, places, grid, poles, noises, is_velocity, variance, peak):
+def _joint_filter(t, places, grid, lead, poles, noises, is_velocity, variance, peak):
     """Each mode is a pair of states. The two axes share one covariance."""
     size, out = 2 * len(poles), np.zeros((len(grid), 2))
     mean, cov, then, row = np.zeros((2, size)), np.eye(size), 0.0, 0
@@ -124,7 +130,7 @@ def _joint_filter(t, places, grid, poles, noises, is_velocity, variance, peak):
     for i in range(len(t)):
         while True:
             is_row = row < len(grid) and grid[row] < t[i]
-            gap = (grid[row] if is_row else t[i]) - then
+            gap = (grid[row] + lead if is_row else t[i]) - then
             for k in range(0, size, 2):
                 turn = np.exp(poles[k // 2] * gap)
                 step[k, k] = step[k + 1, k + 1] = turn.real

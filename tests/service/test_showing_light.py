@@ -93,11 +93,16 @@ def test_a_swept_spot_in_a_vignetted_field(tmp_path):
     assert fitted["spot"]["sigma"] == pytest.approx(4, rel=0.25)
 
 
-def test_a_readout_that_goes_column_by_column_is_no_spot(tmp_path):
-    rng = np.random.default_rng(1)
-    ticks = np.repeat(np.arange(3000), 20)
-    columns = (ticks + rng.integers(-2, 3, 3000)[ticks]) % 640
-    events = make_events(ticks * 2e-6, columns, rng.integers(0, 480, len(ticks)))
+@pytest.mark.parametrize(
+    ("lines", "length", "by_rows", "seed"),
+    [(640, 480, False, 1), (720, 1280, True, 0), (720, 1280, True, 2), (1280, 720, False, 3)],
+)
+def test_a_readout_that_goes_line_by_line_is_no_spot(tmp_path, lines, length, by_rows, seed):
+    rng = np.random.default_rng(seed)
+    ticks = np.repeat(np.arange(3000), 25)
+    line = (rng.integers(-3, 4, 3000)[ticks] - ticks) % lines
+    places = line, rng.integers(0, length, len(ticks))
+    events = make_events(ticks * 1e-6, *places[:: 1 - 2 * by_rows])
     assert "No spot was found" in inspected(tmp_path, events)[0]
 
 

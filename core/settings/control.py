@@ -1,0 +1,100 @@
+"""The settings of the mirror, its driver and the loop."""
+
+import math
+import re
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from .section import NonNegative, Number, Position, Positive, Section
+
+
+def _pattern(text: str) -> str:
+    try:
+        re.compile(text)
+    except (re.error, OverflowError, RecursionError) as error:
+        raise ValueError(f"is no regular expression: {error}") from None
+    return text
+
+
+Resonance = tuple[Annotated[Positive, Field(ge=0.01, le=1e6)], Annotated[Positive, Field(ge=1e-4, lt=1)]]
+_Lines = Annotated[
+    tuple[Annotated[str, Field(max_length=1024)], ...],
+    Field(max_length=100),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
+
+
+class Control(Section):
+    mode: Literal["advise", "closed", "off"] = "advise"
+    """`advise`: commands are only published. `closed`: they are being applied, by `actuator` or
+    else by a subscriber. `off`: there are none."""
+    actuator: str | None = None
+    """`udp://HOST:PORT`, `serial://DEVICE?baud=N`, `sim`, or a plug-in's URL. Left out: the
+    simulated mirror if the source is `sim`, else none."""
+    template: str = "{u:.4f} {v:.4f}\n"
+    """For a serial port: the text of a command, with `{u}`, `{v}` and `{seq}` as in Python's
+    `str.format`."""
+    on_open: _Lines = ()
+    """For a serial port: texts to send before the first command, each with its line ending."""
+    on_close: _Lines = ()
+    """Those to send after the last command."""
+    reply: Annotated[str, AfterValidator(_pattern)] | None = None
+    """For a serial port: a regular expression that every line of its answers must match. Left out:
+    they are discarded."""
+    target: Position | None = None
+    """Where to hold the spot. Left out: the middle of the detector."""
+    matrix: tuple[tuple[Number, Number], tuple[Number, Number]] = ((1.0, 0.0), (0.0, 1.0))
+    """Pixels that the spot moves per unit of (u, v)."""
+    delay: Annotated[NonNegative, Field(le=3600)] = 0.002
+    """Seconds from sending a command to the mirror starting to move."""
+    lag: Annotated[NonNegative, Field(le=3600)] = 0.0
+    """The mirror's time constant in seconds."""
+    resonance: Resonance | None = None
+    """`[hertz, damping ratio]` of a mirror that rings, in place of `lag`."""
+    limit: Positive = 30.0
+    """The bound on the size of u and of v."""
+    slew: Positive = 1e5
+    """The bound on their change, in units per second."""
+    rate: Annotated[NonNegative, Field(le=100_000)] = 1000.0
+    """Commands per second. 0: one after every batch of events."""
+    glide: Annotated[NonNegative, Field(le=3600)] = 0.1
+    """Seconds over which the spot is led to the target when the loop closes or the target moves."""
+    initial: Position = (0.0, 0.0)
+    """Where the mirror is at the start."""
+    on_stop: Literal["hold", "park"] = "hold"
+    """When the loop opens or the service stops: `hold` the mirror, or `park` it at `initial`."""
+    adaptive: bool = False
+    """Identify `matrix` while the loop runs, and follow it when it changes."""
+    change_rate: Positive = 0.05
+    """With `adaptive`: how many changes in the mirror's response to expect per second."""
+
+    @model_validator(mode="after")
+    def _check_mirror(self) -> Self:
+        if np.linalg.cond(self.matrix) > 1e6:
+            raise ValueError("matrix is singular: the mirror must move the spot in two directions")
+        if max(map(abs, self.initial)) > self.limit:
+            raise ValueError(f"initial is beyond limit = {self.limit:g}")
+        if self.resonance and self.lag:
+            raise ValueError("resonance takes the place of lag: give only one of them")
+        if self.resonance and not self.rate:
+            raise ValueError("damping a resonance takes steady commands, so rate may not be 0")
+        return self
+
+    @property
+    def pole(self) -> complex:
+        """Of the mirror's motion, per second. It is 0 for one that moves at once."""
+        return pole_of(self.lag, self.resonance)
+
+    @property
+    def slowness(self) -> float:
+        """Its time constant, or the seconds in which it rings by a radian."""
+        return 1 / abs(self.pole) if self.pole else 0.0
+
+
+def pole_of(lag: float, resonance: tuple[float, float] | None) -> complex:
+    if resonance is None:
+        return complex(-1 / lag if lag > 1e-9 else 0.0)
+    hertz, damping = resonance
+    return 2 * math.pi * hertz * complex(-damping, math.sqrt(1 - damping**2))
