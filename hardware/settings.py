@@ -4,9 +4,10 @@ import ipaddress
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from ..core.settings import GivenLines, Settings
+from ..core.settings.control import Resonance
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
 
 _BatchSeconds = Annotated[NonNegative, Field(ge=1e-4, le=10)]
@@ -113,10 +114,24 @@ class Simulation(Section):
     """Its true delay. Left out: `control.delay`."""
     mirror_lag: Annotated[NonNegative, Field(le=3600)] | None = None
     """Its true time constant. Left out: `control.lag`."""
+    mirror_resonance: Resonance | None = None
+    """Its true `[hertz, damping ratio]`. Left out: `control.resonance`, unless `mirror_lag` is
+    given."""
+    mirror_hysteresis: Annotated[NonNegative, Field(le=0.4)] = 0.0
+    """The width of its hysteresis loop, as a share of a swing between its limits. A bare piezo has
+    0.02 to 0.15."""
     mirror_limit: Positive | None = None
     """Where it really stops. Left out: `control.limit`."""
     start: Position | None = None
     """Where the spot really starts. Left out: `tracker.start`, else the middle."""
+
+    @model_validator(mode="after")
+    def _check_mirror(self) -> Self:
+        if self.mirror_resonance and self.mirror_lag:
+            raise ValueError(
+                "mirror_resonance takes the place of mirror_lag: give only one of them"
+            )
+        return self
 
 
 class SourceSettings(Settings):

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..compiler.jit import bound
 from ..errors import PhotonlockError
 from ..events import SECOND
+from ..evidence.track import PRIOR, SECONDS
 from ..tracker import Tracker
 from .faults import REASONS, Fault
 from .safety import Safety
@@ -126,6 +127,18 @@ class Controller:
             elif control.resonance:
                 self._park(steering.goal.copy() if is_resting else steering.usual)
         self.mode = control.mode
+
+    def held(self, entries: Floats) -> Floats:
+        """Those of the track's `entries` since the spot was led to the target, as it then moved."""
+        steering, mirror = self._steering, self._tracker.mirror
+        if self.mode != "closed" or not steering.gliding:
+            return entries[:0]
+        began = int(self._tracker.supervisor.readers.track.began)
+        times = began + np.rint(entries[:, SECONDS] * SECOND).astype(np.int64)
+        since = max(int(steering.glide_began) + int(self.settings.glide * SECOND), mirror.oldest)
+        entries = entries[times > since + steering.delay]
+        entries[:, PRIOR : PRIOR + 2] += mirror.shifts_at(times[len(times) - len(entries) :])
+        return entries
 
     def excuse(self, stall: int) -> None:
         """Commands were held up for `stall` nanoseconds. A glide resumes, and does not leap."""

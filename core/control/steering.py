@@ -12,7 +12,16 @@ from ..evidence.readers import Readers
 from ..evidence.response import Response
 from ..model.design import Design
 from ..model.parameters import Model
-from ..stream.mirror import MirrorState, Move, add_move, add_step, last_move, shift_during, shift_then, turn_over
+from ..stream.mirror import (
+    MirrorState,
+    Move,
+    add_move,
+    add_step,
+    last_move,
+    shift_during,
+    shift_then,
+    turn_over,
+)
 from .law import KNOTS, Law
 from .unrest import NO_FORECAST, Unrest, forecast, keep_holding, weigh_miss
 
@@ -198,15 +207,25 @@ def _following(
     knots, spacing = (KNOTS, law.spacing) if has_law else (1, steering.period)
     aim_x, aim_y = steering.target[0], steering.target[1]
     for knot in range(knots):
-        x, y, _, _, _ = position_at(design, model, memory, begins + int((knot + 0.5) * spacing * 1e9))
+        x, y, _, _, _ = position_at(
+            design, model, memory, begins + int((knot + 0.5) * spacing * 1e9)
+        )
         if knot == 0 and steering.action == APPLYING:
             shift_x, shift_y = shift_during(mirror, before, begins)
             aim_x, aim_y = _glided(steering, x + shift_x, y + shift_y, now)
         move_y = (aim_y - y - before.y) * (design.dims - 1)
         du, dv = _times(steering.inverse, aim_x - x - before.x, move_y)
-        steering.wanted[0, knot], steering.wanted[1, knot] = du + steering.dither[0], dv + steering.dither[1]
+        steering.wanted[0, knot], steering.wanted[1, knot] = (
+            du + steering.dither[0],
+            dv + steering.dither[1],
+        )
     for axis in range(2):
-        steering.usual[axis] = _limited(steering.applied[axis] + steering.wanted[axis, 0], steering.applied[axis], math.inf, steering.limit)
+        steering.usual[axis] = _limited(
+            steering.applied[axis] + steering.wanted[axis, 0],
+            steering.applied[axis],
+            math.inf,
+            steering.limit,
+        )
     if has_law:
         return _by_the_law(mirror, steering, now, longest)
     return steering.applied[0] + steering.wanted[0, 0], steering.applied[1] + steering.wanted[1, 0]

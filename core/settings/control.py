@@ -18,7 +18,9 @@ def _pattern(text: str) -> str:
     return text
 
 
-Resonance = tuple[Annotated[Positive, Field(ge=0.01, le=1e6)], Annotated[Positive, Field(ge=1e-4, lt=1)]]
+Resonance = tuple[
+    Annotated[Positive, Field(ge=0.01, le=1e6)], Annotated[Positive, Field(ge=1e-4, lt=1)]
+]
 _Lines = Annotated[
     tuple[Annotated[str, Field(max_length=1024)], ...],
     Field(max_length=100),

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..compiler.jit import bound, inlined, kernel
 from ..compiler.records import Record, Records
 from ..estimates import Estimates
-from ..events import MAX_TIME, Events
+from ..events import EVENT, MAX_TIME, Events
 
 _MOVES_KEPT = 2**16
 
@@ -42,7 +42,10 @@ class Mirror:
         self.states, self.moves = MirrorState.zeros(), Move.zeros(_MOVES_KEPT)
         self.state, swing = self.states[0], swing_of_a_step(pole)
         self.state.moves, self.moves[0].t = 1, -MAX_TIME
-        self.state.pole[:], self.state.step_swing[:] = (pole.real, pole.imag), (swing.real, swing.imag)
+        self.state.pole[:], self.state.step_swing[:] = (
+            (pole.real, pole.imag),
+            (swing.real, swing.imag),
+        )
         self.has_moved = False
         self.fill = bound(_fill, self.states, self.moves)
         """`fill(events, shifts)` writes the shift at each event."""
@@ -64,6 +67,19 @@ class Mirror:
 
     def shift_at(self, t: int) -> tuple[float, float]:
         return _shift_at(self.states, self.moves, t) if self.has_moved else (0.0, 0.0)
+
+    @property
+    def oldest(self) -> int:
+        """The time from which the shift is still known."""
+        return int(self.moves[max(self.state.moves - _MOVES_KEPT, 0) % _MOVES_KEPT].t)
+
+    def shifts_at(self, times: Ints) -> Floats:
+        """They must be in order."""
+        events, shifts = np.zeros(len(times), EVENT), np.zeros((len(times), 2))
+        if len(times):
+            events["t"] = times
+            _fill(self.states, self.moves, events, shifts)
+        return shifts
 
     def add_to(self, rows: Estimates) -> None:
         """Turn estimates of the disturbance into places on the detector."""
@@ -101,7 +117,9 @@ def add_move(mirror: MirrorState, moves: Records[Move], t: int, x: float, y: flo
 
 
 @inlined
-def add_step(mirror: MirrorState, before: Floats, turn: complex, step: float, after: Floats) -> None:
+def add_step(
+    mirror: MirrorState, before: Floats, turn: complex, step: float, after: Floats
+) -> None:
     swing = complex(before[0], before[1]) * turn
     after[0] = swing.real + step * mirror.step_swing[0]
     after[1] = swing.imag + step * mirror.step_swing[1]

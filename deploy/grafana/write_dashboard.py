@@ -90,7 +90,11 @@ def text() -> str:
             ("opened by a fault", "red"),
         ),
         plot("Position", pixels, {"{{axis}}": position}),
-        plot("Offset from target", pixels, {"{{axis}}": f"{position} - {gauge('target_pixels')}"}),
+        plot(
+            "Offset from target",
+            pixels,
+            {"{{axis}}": f"{position} - {gauge('target_pixels')}", "RMS": gauge("residual_pixels")},
+        ),
         plot("Uncertainty (RMS)", pixels, {"{{axis}}": gauge("position_sigma_pixels")}),
         plot(
             "Light",

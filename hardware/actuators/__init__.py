@@ -8,6 +8,7 @@ from ..settings import SourceSettings
 from ..simulator.source import SimulatedSource
 from ..source import Source
 from .outlets import Outlet, ThreadedOutlet
+from .replies import Replies
 from .serial_port import SerialActuator
 from .simulated import SimulatedActuator
 from .udp import UdpActuator
@@ -27,7 +28,7 @@ class Actuator(Protocol):
 
 def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | None:
     """The outlet to the actuator that `control.actuator` names, or None if there is none."""
-    url = settings.control.actuator
+    control, url = settings.control, settings.control.actuator
     if url in (None, "sim") and isinstance(source, SimulatedSource):
         return Outlet(SimulatedActuator(source))
     if url is None:
@@ -38,7 +39,8 @@ def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | N
     if is_url and scheme == "udp":
         return Outlet(UdpActuator(url))
     if is_url and scheme == "serial":
-        return ThreadedOutlet(lambda: SerialActuator(url, settings.control.template), url)
+        replies = None if control.reply is None else Replies(control.reply)
+        return ThreadedOutlet(lambda: SerialActuator(url, control, replies), url, replies)
     if is_url and (plugin := load_plugin("actuators", scheme)):
         return ThreadedOutlet(lambda: plugin(url, settings), url)
     known = ", ".join(f"{name}://" for name in ("udp", "serial", *plugin_names("actuators")))

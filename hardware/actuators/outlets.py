@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ...core.errors import PhotonlockError
+from .replies import Replies
 
 if TYPE_CHECKING:
     from . import Actuator
@@ -27,9 +28,13 @@ class Outlet:
 
     def __init__(self, actuator: "Actuator") -> None:
         self.sent = 0
-        self.failed = 0
+        self._failed = 0
         self._actuator = actuator
         self._fault: str | None = None
+
+    @property
+    def failed(self) -> int:
+        return self._failed
 
     @property
     def error(self) -> str | None:
@@ -41,7 +46,7 @@ class Outlet:
         try:
             self._actuator.send(seq, t, u, v)
         except Exception as error:
-            self.failed += 1
+            self._failed += 1
             self._fault = _cause(error)
         else:
             self.sent += 1
@@ -59,14 +64,16 @@ class ThreadedOutlet(Outlet):
     A command that a newer one replaces counts as failed if there is a fault, else not at all.
     """
 
-    def __init__(self, opener: "Callable[[], Actuator]", name: str) -> None:
+    def __init__(
+        self, opener: "Callable[[], Actuator]", name: str, replies: Replies | None = None
+    ) -> None:
         try:
             super().__init__(opener())
         except PhotonlockError:
             raise
         except Exception as error:
             raise PhotonlockError(f"cannot open the actuator {name}: {_cause(error)}") from None
-        self._opener, self._name = opener, name
+        self._opener, self._name, self._replies = opener, name, replies
         self._is_open = True
         self._changed = threading.Condition()
         self._newest: _Command | None = None
@@ -76,7 +83,14 @@ class ThreadedOutlet(Outlet):
         self._thread.start()
 
     @property
+    def failed(self) -> int:
+        return self._failed + (self._replies.refusals if self._replies else 0)
+
+    @property
     def error(self) -> str | None:
+        return self._own_error() or (self._replies.fault if self._replies else None)
+
+    def _own_error(self) -> str | None:
         since = self._busy_since
         if since is not None and time.monotonic() - since > _BLOCKED_AFTER:
             return f"{self._name} is blocked: it takes no commands"
@@ -84,8 +98,8 @@ class ThreadedOutlet(Outlet):
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         with self._changed:
-            if self._newest is not None and self.error:
-                self.failed += 1
+            if self._newest is not None and self._own_error():
+                self._failed += 1
             self._newest = seq, t, u, v
             self._changed.notify()
 
@@ -120,7 +134,7 @@ class ThreadedOutlet(Outlet):
         # A plug-in may call sys.exit, and a Rust panic is not an Exception either.
         except BaseException as error:
             with self._changed:
-                self.failed += 1
+                self._failed += 1
                 self._fault = _cause(error)
             self._release()
             return False

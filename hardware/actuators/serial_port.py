@@ -1,24 +1,29 @@
 """Commands as lines of text on a serial port."""
 
+import contextlib
 import string
+import sys
+import threading
 import time
-from urllib.parse import parse_qsl
 
 from ...core.errors import PhotonlockError
+from ...core.settings import Control
+from .replies import Replies
+from .serial_url import SerialUrl
 
 _FIELDS = ("u", "v", "seq")
-_DEFAULT_BAUD = 115_200
-_BITS_PER_BYTE = 10
 _LONGEST_LINE = 1024
+# In seconds: how long a text of `on_open` or `on_close` waits for its answer, and a read for data.
+_TIME_TO_ANSWER, _TIME_TO_READ = 0.25, 0.05
 
 
 class SerialActuator:
     """`send` returns when the whole line has had time to leave, so that none queues behind it."""
 
-    def __init__(self, url: str, template: str) -> None:
-        device, self._baud = _parse(url)
-        _check(template)
-        self._template = template
+    def __init__(self, url: str, control: Control, replies: Replies | None) -> None:
+        self._url = SerialUrl.parse(url)
+        _check(control.template)
+        self._control, self._replies, self._has_begun = control, replies, False
         try:
             import serial
         except ImportError as error:
@@ -27,34 +32,75 @@ class SerialActuator:
                 'run pip install ".[serial]" in a clone of photonlock'
             ) from None
         # With no write timeout, a blocked port finishes its line before the next begins.
-        self._port = serial.Serial(device, self._baud, timeout=0, exclusive=True)
+        self._port = serial.Serial(timeout=_TIME_TO_READ, exclusive=True)
+        for name, value in {"port": self._url.device, **self._url.options}.items():
+            setattr(self._port, name, value)
+        self._port.open()
+        if self._url.options.get("dtr"):
+            self._keep_dtr_after_closing()
+        time.sleep(self._url.wait)
+        self._port.reset_input_buffer()
+        if replies:
+            replies.forget()
+        self._is_closing = threading.Event()
+        self._reader = threading.Thread(target=self._read, name="actuator replies", daemon=True)
+        self._reader.start()
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
-        line = self._template.format(u=u, v=v, seq=seq).encode()
-        gone_at = time.monotonic() + len(line) * _BITS_PER_BYTE / self._baud
-        # Unread replies would fill the buffer, and might stall the device.
-        self._port.reset_input_buffer()
+        if not self._has_begun:
+            for text in self._control.on_open:
+                if refusal := self._converse(text):
+                    raise PhotonlockError(
+                        f"after {text.strip()[:40]!r} of control.on_open, {refusal}"
+                    )
+            self._has_begun = True
+        self._write(self._control.template.format(u=u, v=v, seq=seq))
+
+    def close(self) -> None:
+        try:
+            for text in self._control.on_close if self._has_begun else ():
+                self._converse(text)
+        finally:
+            self._is_closing.set()
+            self._port.cancel_read()
+            self._reader.join()
+            self._port.close()
+
+    def _converse(self, text: str) -> str | None:
+        """Returns any refusal."""
+        replies = self._replies
+        refusals = replies.refusals if replies else 0
+        self._write(text)
+        if replies is None:
+            return None
+        replies.wait(_TIME_TO_ANSWER)
+        return replies.fault if replies.refusals > refusals else None
+
+    def _write(self, text: str) -> None:
+        line = text.encode()
+        gone_at = time.monotonic() + len(line) * self._url.seconds_per_byte
+        if self._replies:
+            self._replies.expect()
         self._port.write(line)
         time.sleep(max(gone_at - time.monotonic(), 0))
 
-    def close(self) -> None:
-        self._port.close()
+    def _read(self) -> None:
+        """Unread answers would fill the buffer, and might stall the device."""
+        # The next write meets a broken port too, and reports it.
+        with contextlib.suppress(OSError):
+            while not self._is_closing.is_set():
+                data = self._port.read(self._port.in_waiting or 1)
+                if self._replies:
+                    self._replies.hear(data)
 
+    def _keep_dtr_after_closing(self) -> None:
+        """A board resets when DTR rises, and POSIX raises it at every opening."""
+        if sys.platform != "win32":
+            import termios
 
-def _parse(url: str) -> tuple[str, int]:
-    def refuse(cause: str) -> PhotonlockError:
-        return PhotonlockError(f"the actuator {url!r} {cause}: write serial://DEVICE?baud=N")
-
-    device, _, query = url.removeprefix("serial://").partition("?")
-    options = dict(parse_qsl(query, keep_blank_values=True))
-    baud = options.pop("baud", str(_DEFAULT_BAUD))
-    if not device:
-        raise refuse("names no device")
-    if options:
-        raise refuse(f"has the unknown option {next(iter(options))!r}")
-    if not (baud.isdecimal() and len(baud) < 10 and int(baud) > 0):
-        raise refuse("needs a positive whole number for baud")
-    return device, int(baud)
+            modes = termios.tcgetattr(self._port.fileno())
+            modes[2] &= ~termios.HUPCL
+            termios.tcsetattr(self._port.fileno(), termios.TCSANOW, modes)
 
 
 def _check(template: str) -> None:

@@ -11,17 +11,20 @@ from ...core.errors import PhotonlockError
 from ...core.events import SECOND
 from ..settings import SourceSettings
 
+# Of the hysteresis. Fewer would make a small swing's loop too narrow.
+_PLAYS = 64
+
 
 class _Move(NamedTuple):
     start: int
-    origin_u: float
-    origin_v: float
-    goal_u: float
-    goal_v: float
+    goal: NDArray[np.float64]
+    offset: NDArray[np.float64]
+    """The position less the goal, at the start."""
+    speed: NDArray[np.float64]
 
 
 class SimulatedMirror:
-    """After `delay` seconds it heads for a command, with the time constant `lag`.
+    """After `delay` seconds it heads for a command, with its `lag` or `resonance`.
 
     Any thread may command it. One thread, the array's, asks for its shifts.
     """
@@ -35,10 +38,18 @@ class SimulatedMirror:
         """Pixels per unit of (u, v). A new one applies to the photons not yet released."""
         self.delay: float = true("delay")
         self.lag: float = true("lag")
+        simulation = settings.simulation
+        is_given = simulation.mirror_resonance or simulation.mirror_lag is not None
+        self.resonance = simulation.mirror_resonance if is_given else settings.control.resonance
         self.limit: float = true("limit")
         self.was_commanded = False
-        self._rest = self._within_limit(*settings.control.initial)
-        self._move = _Move(0, *self._rest, *self._rest)
+        self._rest = np.array(self._within_limit(*settings.control.initial))
+        self._move = _Move(0, self._rest, np.zeros(2), np.zeros(2))
+        self._hysteresis, self._plays = (
+            simulation.mirror_hysteresis,
+            np.tile(self._rest, (_PLAYS, 1)),
+        )
+        self._slacks = (np.arange(_PLAYS)[:, None] + 0.5) * (self.limit / _PLAYS)
         self._waiting: deque[tuple[int, float, float]] = deque()
 
     def command(self, t_ns: int, u: float, v: float) -> None:
@@ -56,24 +67,39 @@ class SimulatedMirror:
         moves = [self._move]
         while self._waiting and self._waiting[0][0] <= until:
             due, u, v = self._waiting.popleft()
-            start = max(due, since, moves[-1].start)
-            moves.append(_Move(start, *self._position(moves[-1], start), u, v))
+            before, goal = moves[-1], self._goal_for(np.array([u, v]))
+            start = max(due, since, before.start)
+            offset, speed = self._later(
+                before.offset, before.speed, (start - before.start) / SECOND
+            )
+            moves.append(_Move(start, goal, before.goal + offset - goal, speed))
         self._move = moves[-1]
-        starts = np.array([move.start for move in moves])
+        starts, goals, offsets, speeds = map(np.array, zip(*moves, strict=True))
         current = starts.searchsorted(times, side="right") - 1
-        ends = np.array([move[1:] for move in moves])[current]
-        positions = ends[:, 2:]
-        if self.lag:
-            remaining = np.exp((starts[current] - times) / (self.lag * SECOND))
-            positions = positions + (ends[:, :2] - positions) * remaining[:, None]
+        positions = goals[current]
+        if self.lag or self.resonance:
+            seconds = (times - starts[current])[:, None] / SECOND
+            positions = positions + self._later(offsets[current], speeds[current], seconds)[0]
         return (positions - self._rest) @ np.asarray(self.matrix, np.float64).T
 
-    def _position(self, move: _Move, t: int) -> tuple[float, float]:
-        remaining = math.exp((move.start - t) / (self.lag * SECOND)) if self.lag else 0.0
-        return (
-            move.goal_u + (move.origin_u - move.goal_u) * remaining,
-            move.goal_v + (move.origin_v - move.goal_v) * remaining,
-        )
+    def _later(self, offset: Any, speed: Any, seconds: Any) -> tuple[Any, Any]:
+        if self.resonance is None:
+            return offset * (np.exp(-seconds / self.lag) if self.lag else 0.0), speed
+        natural = 2 * math.pi * self.resonance[0]
+        decay = natural * self.resonance[1]
+        turn = math.sqrt(natural**2 - decay**2)
+        left = np.exp(-decay * seconds)
+        cos, sin = left * np.cos(turn * seconds), left * np.sin(turn * seconds) / turn
+        pushed, pulled = speed + decay * offset, natural**2 * offset + decay * speed
+        return offset * cos + pushed * sin, speed * cos - pulled * sin
+
+    def _goal_for(self, command: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Rayleigh's law, from play operators of evenly spread slack (Prandtl and Ishlinskii)."""
+        if not self._hysteresis:
+            return command
+        self._plays = self._plays.clip(command - self._slacks, command + self._slacks)
+        direct, played = command - self._rest, self._plays.mean(axis=0) - self._rest
+        return command + 2 * self._hysteresis * (2 * played - direct)
 
     def _within_limit(self, u: float, v: float) -> tuple[float, float]:
         limit = self.limit

@@ -8,13 +8,15 @@ from typing import Protocol
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.errors import PhotonlockError
 from ...core.estimates import State
 from ...core.events import SECOND, Events
 from ...core.model.scene import PIXEL_VARIANCE
 from ...core.settings import Settings
 from ...core.tracker import Tracker
-from .step_response import SIGNIFICANT, Floats, Response, Spot, Steps, fit_response
+from .step_response import SIGNIFICANT, Response, Spot, fit_response
+from .steps import Steps, Timing
 
 log = logging.getLogger("photonlock")
 
@@ -27,6 +29,8 @@ _WANTED_ERROR, _WORST_ERROR = 0.007, 0.1
 _MOST_PHOTONS = 4000
 _MOST_COMMANDS = 400
 _LATEST_BATCH = 2.0
+# In decay times, and in seconds: the wait for the mirror to come to rest.
+_DECAYS_TO_REST, _LONGEST_REST = 3.0, 5.0
 
 
 class Rig(Protocol):
@@ -55,13 +59,17 @@ class Calibration:
     delay_error: float
     lag: float
     lag_error: float
+    resonance: Floats | None = None
+    """Hertz and damping ratio, if the mirror rings."""
+    resonance_error: Floats | None = None
 
     @classmethod
     def of(cls, rounds: list[Response]) -> "Calibration":
         figures = []
-        for name in ("matrix", "delay", "lag"):
-            values = np.array([getattr(response, name) for response in rounds])
-            figures += [values.mean(axis=0), values.std(axis=0, ddof=1) / math.sqrt(len(rounds))]
+        for values in zip(*((each.matrix, *each.timing) for each in rounds), strict=True):
+            if values[0] is not None:
+                error = np.std(values, axis=0, ddof=1) / math.sqrt(len(rounds))
+                figures += [np.mean(values, axis=0), error]
         return cls(*figures)
 
     @property
@@ -90,7 +98,7 @@ class _Procedure:
         self._rng = np.random.default_rng(0)
         self._settings = settings
         self._spot = self._find_spot(1.0, "found no spot to calibrate with")
-        self._largest = min(self._control.limit / 2, self._control.slew * 0.05)
+        self._overshoot = 1.0
         self._amplitudes = np.zeros(self._dims)
 
     def probe(self) -> Response:
@@ -101,17 +109,18 @@ class _Procedure:
         self._amplitudes = np.minimum(self._largest / 1000, 0.05 / expected)
         dwell = max(0.04, 20 / self._spot.rate, 2 * control.lag, self._tick)
         longest = max(0.2, 2 * control.delay)
+        resting = 0.0
         for _ in range(_MOST_PROBES):
             delays = np.arange(0, longest, dwell / 3).tolist()
-            timings = [(delay, lag) for delay in delays for lag in (0, dwell / 2)]
-            wanted = self._wanted_shift()
-            response = self._round(24, dwell, timings, longest)
+            timings = [Timing(delay, lag) for delay in delays for lag in (0, dwell / 2)]
+            response = self._round(24, dwell, timings, max(longest, resting), True)
+            wanted, resting = self._wanted_shift(), _time_to_rest(response.timing)
             answers = response.significance > SIGNIFICANT
             # A step too small to be seen may still be half the spot's width.
             blind = np.clip(1.5 * wanted / self._spot.sigma.max(), 1.5, 3)
             growth = np.where(answers, np.minimum(wanted / self._shifts(response), 3), blind)
             is_settled = (self._amplitudes >= self._largest) | (answers & (growth < 1.5))
-            is_slow = answers.any() and response.lag > dwell
+            is_slow = answers.any() and response.timing.lag > dwell
             if is_settled.all() and not answers.all():
                 raise self._no_answer(answers)
             self._amplitudes = np.minimum(self._amplitudes * growth, self._largest)
@@ -123,15 +132,21 @@ class _Procedure:
 
     def measure(self, rough: Response) -> Calibration:
         log.info("measuring with steps of ±%s", " and ±".join(f"{a:.3g}" for a in self._amplitudes))
-        dwell = max(0.005, 8 / self._spot.rate, 2 * rough.lag, self._tick)
-        count = max(min(round(max(1.0, 1200 / self._spot.rate) / dwell), 200), 12)
         rounds: list[Response] = []
         while True:
+            timing = rough.timing
+            # Steps that come before the ringing has died away would pile it up.
+            ringing = min(timing.decay_time / 2, _LONGEST_REST / 20)
+            dwell = max(0.005, 8 / self._spot.rate, 2 * timing.lag, ringing, self._tick)
+            count = max(min(round(max(1.0, 1200 / self._spot.rate) / dwell), 200), 12)
             self._amplitudes = np.minimum(
                 self._amplitudes * self._wanted_shift() / self._shifts(rough), self._largest
             )
-            timings = [(rough.delay, rough.lag)]
-            rounds.append(self._round(count, dwell, timings, rough.delay + 3 * rough.lag))
+            # These steps are quicker and more, so they may show a ringing that the probes did not.
+            seeks_ringing = not (rounds or timing.resonance)
+            rounds.append(self._round(count, dwell, [timing], _time_to_rest(timing), seeks_ringing))
+            if rounds[-1].timing.resonance and not timing.resonance:
+                rough, rounds = rounds[-1], []
             if len(rounds) < _FEWEST_ROUNDS:
                 continue
             result = Calibration.of(rounds)
@@ -147,7 +162,7 @@ class _Procedure:
                 self._rig.pause(self._tick)
 
     def _round(
-        self, count: int, dwell: float, timings: list[tuple[float, float]], settling: float
+        self, count: int, dwell: float, timings: list[Timing], settling: float, seeks_ringing: bool
     ) -> Response:
         """Step at random among the corners of a box, come to rest, and find the spot again."""
         dims, spot = self._dims, self._spot
@@ -184,7 +199,9 @@ class _Procedure:
             np.array(commands),
         )
         thinned = Spot(spot.place, spot.sigma, spot.rate / stride)
-        response = fit_response(steps, thinned, self._size, timings, dwell)
+        response = fit_response(steps, thinned, self._size, timings, dwell, seeks_ringing)
+        if response.significance.min() > SIGNIFICANT:
+            self._overshoot = response.overshoot
         self._rig.watch(_GLANCE)
         place = self._find_spot(_GLANCE, "lost the spot during calibration").place
         self._spot = Spot(place, spot.sigma, spot.rate)
@@ -207,16 +224,17 @@ class _Procedure:
             locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
             if row is None or locked_for < seconds:
                 continue
-            shape = tracker.settings_in_force.spot.gaussian
-            if shape is not None and row["signal_rate"] > 0:
+            if tracker.supervisor.locks and row["signal_rate"] > 0:
                 mask = (*self._settings.detector.mask, *tracker.hot_pixels)
                 self._settings = self._settings.updated(
                     detector={"mask": mask}, tracker={"start": None, "bare": False}
                 )
-                place, sigma = (
-                    np.array([row["x"], row["y"]]),
-                    np.sqrt(np.diagonal(shape) + PIXEL_VARIANCE),
+                # The fit does not follow a vibration, and sees a wider spot for it.
+                shaking = sum(np.square(line.rms) for line in tracker.bank.lines)
+                sigma = np.sqrt(
+                    tracker.bank.mixture.covariance.diagonal() + PIXEL_VARIANCE + shaking
                 )
+                place = np.array([row["x"], row["y"]])
                 return Spot(place[: self._dims], sigma[: self._dims], float(row["signal_rate"]))
         raise PhotonlockError(f"{failure}: none in {tracker.processed:,} events")
 
@@ -230,7 +248,11 @@ class _Procedure:
                 f"the spot, at ({where}), is too near the detector's edge to calibrate: "
                 "bring it inwards, by hand or with control.initial"
             )
-        return float(min(max(_STEP_IN_SIGMAS * sigma.max(), 2.0), room))
+        return float(min(max(_STEP_IN_SIGMAS * sigma.max(), 2.0), room / self._overshoot))
+
+    @property
+    def _largest(self) -> float:
+        return min(self._control.limit / max(2, self._overshoot), self._control.slew * 0.05)
 
     def _shifts(self, response: Response) -> Floats:
         return np.maximum(np.linalg.norm(response.matrix, axis=0) * self._amplitudes, 1e-9)
@@ -258,6 +280,10 @@ class _Procedure:
             f"the spot does not move with {axes}, in steps of up to ±{self._largest:g}: check "
             "that the mirror is powered and connected, and control.limit and control.slew"
         )
+
+
+def _time_to_rest(timing: Timing) -> float:
+    return timing.delay + min(_DECAYS_TO_REST * timing.decay_time, _LONGEST_REST)
 
 
 def _checked(result: Calibration) -> Calibration:

@@ -4,46 +4,27 @@ A photon is background, or Gaussian about the spot's own path plus the mirror's 
 fitted too, as a random walk, so that wander slower than the steps does not count as response.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import solve_banded, solveh_banded
+from scipy.linalg import solveh_banded
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-Floats = NDArray[np.float64]
+from ...core.arrays import Floats
+from . import ringing
+from .steps import Steps, Timing
 
 SIGNIFICANT = 6.0
 
 _PHOTONS_PER_KNOT = 4
 # The spot's variance over that of the path's step: about a fifth of its width from knot to knot.
 _STIFFNESS = 25.0
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Photons, and commands as offsets from rest. Times are seconds on the detector's clock."""
-
-    times: Floats
-    places: Floats
-    sent: Floats
-    commands: Floats
-
-    def mirror(self, delay: float, lag: float) -> Floats:
-        """Where such a mirror is at each photon."""
-        starts = np.concatenate([[min(self.times[0], self.sent[0]) - 1], self.sent + delay])
-        goals = np.vstack([np.zeros_like(self.commands[0]), self.commands])
-        current = starts.searchsorted(self.times, side="right") - 1
-        if lag <= 0:
-            return goals[current]
-        # What is left to go after each command is its step, plus what remains of the one before.
-        bands = np.ones((2, len(starts)))
-        bands[1, :-1] = -np.exp(-np.diff(starts) / lag)
-        to_go = solve_banded((1, 0), bands, np.diff(goals, axis=0, prepend=0))
-        remaining = np.exp((starts[current] - self.times) / lag)
-        return goals.take(current, 0) - to_go.take(current, 0) * remaining[:, None]
+# In nats, by which a mirror that rings must beat one that lags.
+_EVIDENCE_OF_RINGING = 20.0
+_LEAST_DAMPING, _MOST_DAMPING = 1e-3, 0.9
 
 
 @dataclass(frozen=True)
@@ -56,35 +37,30 @@ class Spot:
 @dataclass(frozen=True)
 class Response:
     matrix: Floats
-    delay: float
-    lag: float
+    timing: Timing
     significance: Floats
     """For each of the mirror's axes, the standard errors by which it moves the spot."""
+    overshoot: float
+    """How far the mirror went, over how far it was sent."""
 
 
 def fit_response(
-    steps: Steps, spot: Spot, size: Floats, timings: list[tuple[float, float]], dwell: float
+    steps: Steps, spot: Spot, size: Floats, timings: list[Timing], dwell: float, seeks_ringing: bool
 ) -> Response:
-    """The likeliest response, sought from the best of the (delay, lag) pairs in `timings`."""
+    """The likeliest response, sought from the best of `timings` and, if asked, from any ringing."""
     fit = _Fit(steps, spot, size)
     still = np.zeros((len(steps.times), len(size)))
     for blur in (5, 4, 3, 3):
         fit.weigh(still, blur)
         fit.solve(still)
-    delay, lag = max(timings, key=lambda timing: np.sum(fit.solve(steps.mirror(*timing)) ** 2))
-    significance = fit.solve(steps.mirror(delay, lag))
-    for blur, reach in ((1.6, 0.2), (1, 0.05), (1, 0.02)):
-        mirror = steps.mirror(delay, lag)
-        for _ in range(3):
-            fit.weigh(mirror, blur)
-            significance = fit.solve(mirror)
-        if significance.max() < SIGNIFICANT - 2:
-            break
-        delay, lag = fit.retime(delay, lag, dwell, reach)
-    mirror = steps.mirror(delay, lag)
-    fit.weigh(mirror, 1)
-    fit.solve(mirror)
-    return Response(fit.matrix, delay, lag, significance)
+    blurred = copy.copy(fit)
+    response, surprise = fit.refine(timings, dwell)
+    if not seeks_ringing or response.significance.max() < SIGNIFICANT - 2:
+        return response
+    pulls, rough = blurred.pulls(response.timing), response.timing
+    guesses = ringing.guesses(steps, pulls, blurred.matrix, rough, dwell / 3 + rough.lag)
+    ringer, its_surprise = blurred.refine(guesses, dwell)
+    return ringer if its_surprise < surprise - _EVIDENCE_OF_RINGING else response
 
 
 class _Fit:
@@ -130,25 +106,62 @@ class _Fit:
         moved = np.linalg.norm(self.matrix / self._sigma[:, None], axis=0)
         return moved / np.sqrt(np.maximum(np.diagonal(covariance), 1e-300))
 
-    def retime(self, delay: float, lag: float, dwell: float, reach: float) -> tuple[float, float]:
-        """The likeliest delay and lag nearby, looking first within `reach` of a dwell."""
+    def pulls(self, timing: Timing) -> Floats:
+        """Each photon's weighted miss, in the spot's widths squared."""
+        self.solve(mirror := self._steps.mirror(timing))
+        misses = self._places - self._path - mirror @ self.matrix.T
+        return self._weights[:, None] * misses / self._sigma**2
 
-        def timing(guess: Floats) -> tuple[float, float]:
-            return abs(guess[0]) * dwell, min(abs(guess[1]), 2) * dwell
+    def refine(self, timings: list[Timing], dwell: float) -> tuple[Response, float]:
+        """From the best of them. Returns the response, and its negative log-likelihood."""
+        steps = self._steps
+        timing = max(timings, key=lambda timing: np.sum(self.solve(steps.mirror(timing)) ** 2))
+        significance = self.solve(steps.mirror(timing))
+        for blur, reach in ((1.6, 0.2), (1, 0.05), (1, 0.02)):
+            mirror = steps.mirror(timing)
+            for _ in range(3):
+                self.weigh(mirror, blur)
+                significance = self.solve(mirror)
+            if significance.max() < SIGNIFICANT - 2:
+                break
+            timing = self._retime(timing, dwell, reach)
+        self.weigh(mirror := steps.mirror(timing), 1)
+        surprise = self._surprise(timing)
+        overshoot = max(np.abs(mirror).max() / np.abs(steps.commands).max(), 1.0)
+        return Response(self.matrix, timing, significance, overshoot), surprise
 
-        def surprise(guess: Floats) -> float:
-            # The path and the matrix are fitted afresh, or they would hold the timing where it is.
-            mirror = self._steps.mirror(*timing(guess))
-            self.solve(mirror)
-            odds = self._odds(self._path + mirror @ self.matrix.T, self._sigma)
-            return self._roughness - np.log1p(odds).sum()
+    def _retime(self, start: Timing, dwell: float, reach: float) -> Timing:
+        """The likeliest timing nearby, looking first within `reach` of a dwell or of a cycle."""
+
+        def timing(change: Floats) -> Timing:
+            if start.resonance is None:
+                lag = min(abs(start.lag + change[1] * dwell), 2 * dwell)
+                return Timing(abs(start.delay + change[0] * dwell), lag)
+            hertz, damping = start.resonance
+            delay, tuned = abs(start.delay + change[0] / hertz / 2), hertz * math.exp(change[1] / 8)
+            damping = np.clip(
+                damping * math.exp(min(4 * change[2], 9)), _LEAST_DAMPING, _MOST_DAMPING
+            )
+            return Timing(delay, 0.0, (tuned, float(damping)))
 
         # A longer lag looks much like a shorter delay.
-        simplex = np.array([delay, lag]) / dwell + reach * np.array([[0, 0], [1, 0], [-0.5, 1]])
-        options = {"initial_simplex": simplex, "maxfev": 20, "xatol": 5e-3, "fatol": 0.1}
-        best = minimize(surprise, simplex[0], method="Nelder-Mead", options=options).x
-        self.solve(self._steps.mirror(*timing(best)))
-        return timing(best)
+        edges = np.eye(4, 3, -1) if start.resonance else np.array([[0, 0], [1, 0], [-0.5, 1]])
+        trials = 50 if start.resonance else 20
+        options = {"initial_simplex": reach * edges, "maxfev": trials, "xatol": 5e-3, "fatol": 0.1}
+        found = minimize(
+            lambda change: self._surprise(timing(change)),
+            edges[0],
+            method="Nelder-Mead",
+            options=options,
+        )
+        self.solve(self._steps.mirror(best := timing(found.x)))
+        return best
+
+    def _surprise(self, timing: Timing) -> float:
+        # The path and the matrix are fitted afresh, or they would hold the timing where it is.
+        self.solve(mirror := self._steps.mirror(timing))
+        odds = self._odds(self._path + mirror @ self.matrix.T, self._sigma)
+        return self._roughness - np.log1p(odds).sum()
 
     def _odds(self, centres: Floats, sigma: Floats) -> Floats:
         distances = (self._steps.places - centres) ** 2 @ sigma**-2

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...core.errors import PhotonlockError
+from ...core.settings import Control
 from ..settings import ServiceSettings, load_settings
 from .common import Assignments, SettingsFile, output_file, stopping_at_ctrl_c
 
@@ -20,7 +21,7 @@ def calibrate(
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Move the mirror in small steps, and print its matrix, delay and lag as TOML."""
+    """Move the mirror in small steps, and print its matrix, delay, and lag or resonance."""
     from ...core.tracker import Tracker
     from ...hardware.actuators import open_actuator
     from ...hardware.opening import open_source, sized_for
@@ -50,22 +51,32 @@ def report(given: ServiceSettings, result: "Calibration", is_simulated: bool) ->
     from ..offline.toml_text import rounded, toml_text
 
     sections = given.model_dump(exclude_unset=True)
+    sections.get("control", {}).pop("resonance", None)
     if is_simulated:
         # Left out, the simulated mirror would take on the values measured.
-        for name in ("matrix", "delay", "lag"):
+        simulation, control = sections.setdefault("simulation", {}), given.control
+        dynamics = "resonance" if control.resonance else "lag"
+        has_own = given.simulation.mirror_resonance or given.simulation.mirror_lag is not None
+        for name in ("matrix", "delay", *([] if has_own else [dynamics])):
             if getattr(given.simulation, f"mirror_{name}") is None:
-                simulation = sections.setdefault("simulation", {})
-                simulation[f"mirror_{name}"] = getattr(given.control, name)
+                simulation[f"mirror_{name}"] = getattr(control, name)
     matrix, note = rounded(result.matrix.tolist()), f"± {rounded(result.matrix_error.tolist(), 2)}"
     if len(matrix) == 1:
         ((gain,),) = matrix
         matrix = [[gain, 0.0], [0.0, gain]]
         note = f"± {result.matrix_error.item():.2g}; a line detector: only u was measured"
     measured = {"matrix": matrix, "delay": round(result.delay, 6), "lag": round(result.lag, 6)}
-    sections["control"] = sections.pop("control", {}) | measured
     notes = {
         "control.matrix": note,
         "control.delay": f"± {result.delay_error:.6f}",
         "control.lag": f"± {result.lag_error:.6f}",
     }
+    if result.resonance is not None and result.resonance_error is not None:
+        measured["resonance"] = rounded(result.resonance.tolist())
+        notes["control.resonance"] = f"± {rounded(result.resonance_error.tolist(), 2)}"
+        del notes["control.lag"]
+        if not given.control.rate:
+            measured["rate"] = Control().rate
+            notes["control.rate"] = "damping a resonance takes steady commands"
+    sections["control"] = sections.pop("control", {}) | measured
     return toml_text(sections, notes)

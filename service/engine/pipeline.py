@@ -204,11 +204,18 @@ class Pipeline:
             events = events[min(first, len(events) - _FEWEST_PER_IMAGE) :]
         return events.tobytes(), self._settings.detector.size, self._tracker.spot_variance**0.5
 
-    def recent_track(self) -> tuple[Floats, int, list[Line]]:
-        """With the detector's axes and the lines. The web process makes the spectrum."""
+    def recent_track(self) -> tuple[Floats, Floats, int, list[Line]]:
+        """Without the mirror and with it, the detector's axes and the lines.
+
+        The web process makes the spectrum.
+        """
         tracker, is_following = self._tracker, self._tracker.supervisor.lock.following
         entries = tracker.supervisor.motion.recent(_ENTRIES_PER_SPECTRUM * bool(is_following))
-        return entries, self._settings.detector.dims, tracker.bank.lines if is_following else []
+        held, lines = (
+            self._steerer.controller.held(entries),
+            tracker.bank.lines * bool(is_following),
+        )
+        return entries, held, self._settings.detector.dims, lines
 
     def spot(self) -> tuple[Mixture | None, Train | None]:
         """The web process draws it."""

@@ -95,6 +95,7 @@ class Steerer:
             "target": controller.target,
             "command": self.latest and self.latest[2:4],
             "commands": self._seq,
+            "residual": controller.residual,
             "matrix": controller.matrix,
             "fault": controller.fault,
             "faults": controller.faults,

@@ -106,11 +106,8 @@ class Line(Message):
     """The damping ratio. A line never looks narrower than the record of it is long."""
 
 
-class Spectrum(Message):
-    """The beam's own motion over the last `seconds`, with the mirror's moves taken out.
-
-    The lists are empty while there is no lock, and `y` is on a line detector.
-    """
+class Densities(Message):
+    """Over the last `seconds`. `y` is empty on a line detector."""
 
     seconds: float = 0.0
     frequency: list[float] = []
@@ -118,7 +115,14 @@ class Spectrum(Message):
     x: list[float] = []
     """The one-sided density in px²/Hz. The photons' own noise is the flat floor."""
     y: list[float] = []
+
+
+class Spectrum(Densities):
+    """The beam's own motion, with the mirror's moves taken out. It is empty with no lock."""
+
     lines: list[Line]
+    held: Densities | None = None
+    """The motion that the mirror leaves, while the loop is closed."""
 
 
 class ActuatorStatus(Message):
@@ -132,6 +136,8 @@ class ControlStatus(Message):
     target: tuple[float, float]
     command: tuple[float, float] | None
     commands: int
+    residual: float | None
+    """The spot's RMS distance from the target per axis, in pixels, over about a second."""
     matrix: list[list[float]]
     fault: str | None
     """Why the loop last opened by itself. Closing it again clears this."""

@@ -72,6 +72,9 @@ def _control(control: dict[str, Any]) -> Iterator[Metric]:
     if control["command"]:
         command = dict(zip("uv", control["command"], strict=True))
         yield _gauge("command", "The newest mirror command", command, "axis")
+    if control["residual"] is not None:
+        meaning = "The spot's RMS distance from the target per axis, over about a second"
+        yield _gauge("residual_pixels", meaning, control["residual"])
     yield _counter("commands", "Commands computed", control["commands"])
     opened = control["openings"]
     yield _counter("loop_opened", "Times that the loop opened by itself", opened, "reason")

@@ -53,7 +53,10 @@ def _tick(command, state, plays, hysteresis, travel, half, matrix, shifts):
             goal += 4 * hysteresis / _PLAYS * plays[axis, k]
         off, speed = state[axis, 0] - goal, state[axis, 1]
         for step in range(2 * PARTS):
-            off, speed = half[0, 0] * off + half[0, 1] * speed, half[1, 0] * off + half[1, 1] * speed
+            off, speed = (
+                half[0, 0] * off + half[0, 1] * speed,
+                half[1, 0] * off + half[1, 1] * speed,
+            )
             if step % 2 == 0:
                 shifts[step // 2] += matrix[:, axis] * (goal + off)
         state[axis, 0], state[axis, 1] = goal + off, speed
@@ -67,7 +70,7 @@ def _shifted(events, is_signal, shifts, first):
             shift = shifts[(events[i].t - first) // _PART]
             events[i].x, events[i].y = events[i].x + shift[0], events[i].y + shift[1]
         events[i].x, events[i].y = np.rint(events[i].x), np.rint(events[i].y)
-        seen[i] = 0 <= min(events[i].x, events[i].y) and max(events[i].x, events[i].y) < 64
+        seen[i] = min(events[i].x, events[i].y) >= 0 and max(events[i].x, events[i].y) < 64
     return events[seen]
 
 
@@ -149,5 +152,8 @@ def _integrated(places, is_signal, bounds, reach, gain):
             if at_x**2 + at_y**2 < reach**2:
                 x, y, count = x + at_x, y + at_y, count + 1
         due, scale = tick + 1 + DELAY_TICKS, gain / max(count, 1)
-        shifts[due, 0], shifts[due, 1] = shifts[due - 1, 0] - scale * x, shifts[due - 1, 1] - scale * y
+        shifts[due, 0], shifts[due, 1] = (
+            shifts[due - 1, 0] - scale * x,
+            shifts[due - 1, 1] - scale * y,
+        )
     return shifts[: len(bounds) - 1]

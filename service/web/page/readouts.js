@@ -60,6 +60,7 @@ function showCounters({ status, detector, latency }) {
   element("dropped").classList.toggle("raised", dropped > 0);
   write("counters", [
     `mirror ${control.command?.map((value) => fixed(value)).join(", ") ?? "–"}`,
+    `residual ${fixed(control.residual)} px RMS`,
     `locks ${status.locks}`,
     `knocks ${status.knocks}`,
     `hot pixels ${status.hot_pixels.length}`,

@@ -1,4 +1,4 @@
-// The motion's spectrum on logarithmic axes, with the lines that are being followed.
+// The motion's spectrum on logarithmic axes, with and without the mirror, and the lines that are being followed.
 
 import { clipped, label, stroke, surface } from "./canvas.js";
 import { compact } from "./format.js";
@@ -17,6 +17,7 @@ function decades(low, high, most) {
 
 export function showLines(model) {
   const lines = model.status?.lines;
+  document.getElementById("held").hidden = !model.spectrum?.held;
   document.getElementById("lines").textContent = !lines ? "" : lines.map(describe).join(" · ") || "no vibration lines";
 }
 
@@ -47,9 +48,12 @@ export function drawSpectrum(model) {
     context.setLineDash([3, 4]);
     for (const line of spectrum.lines) upright(across(Math.log10(line.frequency)), "signal");
     context.setLineDash([]);
-    for (const axis of axes) {
-      const point = (hertz, index) => [across(Math.log10(hertz)), down(Math.log10(spectrum[axis][index]))];
-      stroke(context, spectrum.frequency.map(point), axis, 1.4);
-    }
+    const curve = ({ frequency }, density, name) => {
+      const point = (hertz, index) => [across(Math.log10(hertz)), down(Math.log10(density[index]))];
+      stroke(context, frequency.map(point), name, 1.4);
+    };
+    for (const axis of axes) curve(spectrum, spectrum[axis], axis);
+    const { held } = spectrum;
+    if (held) curve(held, held.x.map((x, index) => (x + (held.y[index] ?? x)) / 2), "target");
   });
 }
