@@ -14,6 +14,8 @@ from .scan import Peak
 # Nearer than this it is ours. Farther off, its width and rate must be within these factors.
 _NEAR_WIDTHS = 3.5
 _LIKE_WIDTH, _LIKE_RATE = 2.5, 5.0
+# A spot seldom jumps and fades at once, so a brief one must be nearer in rate.
+_BRIEF_PHOTONS, _LIKE_RATE_IF_BRIEF = 100, 2.5
 
 
 class Reacquisition:
@@ -35,7 +37,9 @@ class Reacquisition:
     def is_like(self, spot: Spot) -> bool:
         width = spot.fit.scene.width(self._mask.dims) / self._width
         rate = spot.fit.scene.signal_rate / self._scene.signal_rate
-        return max(width, 1 / width) < _LIKE_WIDTH and max(rate, 1 / rate) < _LIKE_RATE
+        is_brief = spot.fit.run.photons < _BRIEF_PHOTONS and not self._is_near(spot.place)
+        like_rate = _LIKE_RATE_IF_BRIEF if is_brief else _LIKE_RATE
+        return max(width, 1 / width) < _LIKE_WIDTH and max(rate, 1 / rate) < like_rate
 
     def _is_near(self, place: Point) -> bool:
         return math.dist(place, self._place) < _NEAR_WIDTHS * self._width

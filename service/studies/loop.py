@@ -1,4 +1,4 @@
-"""The closed loop on the reference scenes, against a tuned centroid and integrator."""
+"""The closed loop on wandering and vibrating beams, against a tuned centroid and integrator."""
 
 import itertools
 from collections import defaultdict
@@ -6,17 +6,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.signal import periodogram
 
 from ...core.compiler.jit import compiled
 from ...core.control.controller import Controller
-from ...core.events import EVENT
+from ...core.events import EVENT, SECOND
 from ...core.tracker import Tracker
 from . import Study
 from .monte_carlo import MonteCarlo
 from .results import Measured, Quantity, Sweep, mean
-from .scenes import REFERENCE_SCENES, Floats, Recording, WanderScene
+from .scenes import REFERENCE_SCENES, VIBRATING_SCENES, Floats, Recording, WanderScene
 
 _TICK_NS, _TICKS, _SETTLING_TICKS, _DELAY_TICKS = 1_000_000, 10_000, 500, 2
+_SCENES = REFERENCE_SCENES | VIBRATING_SCENES
+# The edges of the spectrum's bands, in hertz.
+_BANDS = np.geomspace(1, 500, 23)
 # Ticks per frame, the window's half-width in spot widths, and the integrator's gain.
 _TUNINGS = np.array(
     list(
@@ -28,7 +32,7 @@ _TUNINGS = np.array(
 
 
 def _trial(scene: WanderScene, rng: np.random.Generator) -> Floats:
-    """The mean squared residual with no loop, with ours, and with each tuning."""
+    """A row for no loop, ours, and each tuning: the mean squared residual, then its spectrum."""
     recording = scene.record(scene.centre, np.arange(0.5, _TICKS, dtype=np.float64) / 1000, rng)
     bounds = np.searchsorted(recording.events["t"], np.arange(_TICKS + 1) * _TICK_NS)
     _, places = scene.unpack(recording.events)
@@ -37,7 +41,14 @@ def _trial(scene: WanderScene, rng: np.random.Generator) -> Floats:
         for frame, reach, gain in _TUNINGS
     ]
     misses = (recording.truth + np.array(shifts) - scene.centre)[:, _SETTLING_TICKS:]
-    return np.mean(misses**2, axis=(1, 2))
+    return np.column_stack([np.mean(misses**2, axis=(1, 2)), _densities(misses)])
+
+
+def _densities(misses: Floats) -> Floats:
+    """One-sided, in px²/Hz per axis, as the mean over each band."""
+    frequencies, density = periodogram(misses, SECOND / _TICK_NS, "hann", axis=1)
+    edges = np.searchsorted(frequencies, _BANDS)
+    return np.add.reduceat(density.mean(axis=2), edges, axis=1)[:, :-1] / np.diff(edges)
 
 
 def _predictive(scene: WanderScene, recording: Recording, bounds: Any) -> Floats:
@@ -79,20 +90,25 @@ def _integrator(
 
 
 def sweeps(monte_carlo: MonteCarlo) -> Iterator[Sweep]:
-    outcomes = monte_carlo.repeat("loop", _trial, list(REFERENCE_SCENES.values()))
-    residuals, notes = defaultdict[str, list[Measured]](list), []
-    for name, outcome in zip(REFERENCE_SCENES, outcomes, strict=True):
-        best = int(np.argmin(outcome[:, 2:].mean(axis=0)))
-        columns = {"open loop": 0, "photonlock": 1, "centroid and integrator": 2 + best}
-        for method, column in columns.items():
-            residuals[method].append(mean(outcome[:, column]).root())
+    outcomes = monte_carlo.repeat("loop", _trial, list(_SCENES.values()))
+    residuals, spectra, notes = defaultdict[str, list[Measured]](list), [], []
+    for name, outcome in zip(_SCENES, outcomes, strict=True):
+        best = int(np.argmin(outcome[:, 2:, 0].mean(axis=0)))
+        rows, densities = {"open loop": 0, "photonlock": 1, "centroid and integrator": 2 + best}, {}
+        for method, row in rows.items():
+            residuals[method].append(mean(outcome[:, row, 0]).root())
+            densities[method] = [mean(band) for band in outcome[:, row, 1:].T]
+        if name in VIBRATING_SCENES:
+            spectra.append(Quantity(f"{name} (px²/Hz)", densities))
         frame, reach, gain = _TUNINGS[best]
         notes.append(
             f"Best tuning on {name}: {frame:g} ms frames, {reach:g} σ window, gain {gain:g}."
         )
     title = "1,000 commands/s with 2 ms delay"
     quantities = [Quantity("RMS residual (px)", residuals)]
-    yield Sweep("loop", title, "scene", list(REFERENCE_SCENES), quantities, notes=notes)
+    yield Sweep("loop", title, "scene", list(_SCENES), quantities, notes=notes)
+    title, middles = "The spectrum with and without the mirror", np.sqrt(_BANDS[1:] * _BANDS[:-1])
+    yield Sweep("loop-spectrum", title, "hertz", middles.round(1).tolist(), spectra, True)
 
 
 STUDY = Study(sweeps, default_runs=20)

@@ -102,6 +102,6 @@ def _label(panel: Axes, sweep: Sweep, quantity: Quantity) -> None:
     values = [figure.value for figures in quantity.series.values() for figure in figures]
     if min(values) > 0 and max(values) > 20 * min(values):
         panel.set_yscale("log")
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=20))
         panel.yaxis.set_major_formatter("{x:g}")
         panel.yaxis.set_minor_formatter(NullFormatter())

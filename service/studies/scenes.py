@@ -49,6 +49,8 @@ class WanderScene:
     diffusion: float
     tau: float = 1.0
     size: tuple[int, int] = (64, 64)
+    lines: tuple[tuple[float, float, float], ...] = ()
+    """Vibrations on top, as hertz, RMS and damping ratio. `settings` leaves them out."""
 
     @property
     def dims(self) -> int:
@@ -82,6 +84,15 @@ class WanderScene:
         path = self.centre + _wander(
             start - self.centre, path_times, draws, float(self.diffusion), float(self.tau)
         )
+        for hertz, rms, damping in self.lines:
+            # Its amplitude's two parts wander.
+            tau, turns = (
+                1 / (2 * math.pi * hertz * damping),
+                2 * np.pi * hertz * path_times[:, None],
+            )
+            for wave in (np.cos(turns), np.sin(turns)):
+                first, draws = light.normal(0, rms, self.dims), light.standard_normal(draws.shape)
+                path += wave * _wander(first, path_times, draws, rms * math.sqrt(2 / tau), tau)
         signal = light.normal(path[np.searchsorted(path_times, signal_times)], self.sigma)
         dark_times = _arrivals(self.background_rate, times[-1], dark)
         background = dark.random((len(dark_times), self.dims)) * size - 0.5
@@ -106,6 +117,12 @@ REFERENCE_SCENES = {
     "bright": WanderScene(sigma=2, signal_rate=1000, background_rate=1000, diffusion=6),
     "faint": WanderScene(sigma=2, signal_rate=100, background_rate=10_000, diffusion=3),
     "fast": WanderScene(sigma=1, signal_rate=200, background_rate=2000, diffusion=8),
+}
+VIBRATING_SCENES = {
+    "hum": WanderScene(2, 2000, 4000, 1, tau=2, lines=((50, 1, 0.001),)),
+    "pumps": WanderScene(
+        2, 5000, 4000, 1, tau=2, lines=((18, 0.8, 0.005), (47, 0.8, 0.002), (123, 0.5, 0.002))
+    ),
 }
 
 

@@ -60,6 +60,30 @@ def test_it_recovers_an_unknown_response(gain, delay, lag):
     assert rig.array.now < 45e9
 
 
+HUM = {"signal_rate": 2000, "background_rate": 4000, "diffusion": 1, "lines": [[50, 1, 0.001]]}
+
+
+@pytest.mark.parametrize("resonance", [(60, 0.02), (400, 0.1), None])
+def test_it_tells_a_resonance_from_a_line(resonance):
+    rig = SimulatedRig({"resonance": [90, 0.1]}, mirror_resonance=resonance, mirror_lag=0, **HUM)
+    control = ServiceSettings.parse(
+        tomllib.loads(report(rig.settings, rig.calibrate(), True))
+    ).control
+    assert error_of(np.array(control.matrix)) < 0.03
+    assert control.delay == pytest.approx(0.002, abs=1e-4)
+    assert np.abs(np.array(rig.places) - 31.5).max() < 32
+    if resonance:
+        assert control.resonance[0] == pytest.approx(resonance[0], rel=0.02)
+        assert control.resonance[1] == pytest.approx(resonance[1], rel=0.15)
+    else:
+        assert control.resonance is None
+
+
+def test_a_spot_need_not_be_a_gaussian():
+    rig = SimulatedRig(shape="doughnut", signal_rate=5000, diffusion=1)
+    assert error_of(rig.calibrate().matrix) < 0.03
+
+
 def test_it_keeps_within_limit_and_slew_and_puts_the_mirror_back():
     rig = SimulatedRig({"initial": [9, -2], "limit": 10, "slew": 2000})
     assert error_of(rig.calibrate().matrix) < 0.03

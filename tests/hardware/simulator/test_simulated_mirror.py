@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lsim
 
 from photonlock.core import PhotonlockError
 from photonlock.hardware.settings import SourceSettings
@@ -57,3 +58,23 @@ def test_the_matrix_changes_while_running_and_a_late_command_starts_now():
     assert array.advance(150 * MS)["y"] == pytest.approx(35.5, abs=1e-4)
     with pytest.raises(PhotonlockError, match="finite"):
         array.mirror.command(0, np.nan, 0)
+
+
+def test_it_rings_as_a_damped_oscillator():
+    array, commands = array_of(mirror_resonance=[120, 0.05], mirror_delay=0), [3, -1, 4, 0, 0, 0]
+    for number, u in enumerate(commands):
+        array.mirror.command(7 * number * MS, u, 0)
+    events, omega, grid = array.advance(42 * MS), 2 * np.pi * 120, np.arange(0, 0.042, 1e-6)
+    oscillator = [omega**2], [1, 0.1 * omega, omega**2]
+    path = lsim(oscillator, np.repeat(commands, 7000)[: len(grid)], grid, interp=False)[1]
+    assert events["x"] - 31.5 == pytest.approx(np.interp(events["t"] * 1e-9, grid, path), abs=0.01)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.15])
+def test_its_hysteresis_loop_is_as_wide_as_it_is_told(share):
+    array, places = array_of(mirror_hysteresis=share, mirror_limit=10), []
+    for u in (10, 0, -10, 0):
+        array.mirror.command(array.now, u, 0)
+        array.advance(array.now + 10 * MS)
+        places.append(array.truth()[1] - 31.5)
+    assert places == pytest.approx([10, 10 * share, -10, -10 * share], abs=0.01)
