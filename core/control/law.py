@@ -12,7 +12,8 @@ from typing import Annotated
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints, Point
+from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..settings import Control
 from ..stream.mirror import swing_of_a_step
@@ -39,6 +40,12 @@ class Law(Record):
     """Knot k is at (k + ½) times this, in seconds from when the command acts."""
     preview: Annotated[Floats, (LEVELS, KNOTS)]
     damping: Annotated[Floats, (LEVELS, 2)]
+    patience: int
+    """The commands in one cycle of its ringing."""
+    level: Annotated[Ints, 2]
+    fitted: Annotated[Ints, 2]
+    """For how many commands the next quicker level's step would have been allowed."""
+    step: Annotated[Floats, 2]
 
     def design(self, control: Control) -> None:
         if not (pole := control.pole):
@@ -48,6 +55,7 @@ class Law(Record):
         # A lagging mirror comes to no harm when its steps are cut short.
         self.levels = LEVELS if control.resonance else 1
         self.spacing = max(period, _SPACING / pace)
+        self.patience = math.ceil(2 * math.pi * control.rate / pace)
         share = asked / period if asked else 1.0
         for level in range(self.levels):
             price = _GENTLER**level / (_STIFFNESS * min(pace * period, math.pi) ** 2)
@@ -57,6 +65,33 @@ class Law(Record):
             # Beyond the last knot, the beam is taken to be at its mean over them.
             self.preview[level] = share * (preview + (damping[2] - preview.sum()) / KNOTS)
             self.damping[level] = share * damping[:2]
+
+
+@inlined
+def choose_step(law: Law, axis: int, wanted: Floats, swing: complex, allowed: Point) -> None:
+    """At the quickest level that keeps to what is `allowed`.
+
+    Steps that are cut short, or that keep changing level, would drive the ringing.
+    """
+    level = law.level[axis]
+    if level:
+        fits = allowed[0] <= _step(law, level - 1, wanted, swing) <= allowed[1]
+        law.fitted[axis] = (law.fitted[axis] + 1) * fits
+        level -= law.fitted[axis] > law.patience
+    step = _step(law, level, wanted, swing)
+    while level + 1 < law.levels and not allowed[0] <= step <= allowed[1]:
+        level += 1
+        step = _step(law, level, wanted, swing)
+    law.fitted[axis] *= level == law.level[axis]
+    law.level[axis], law.step[axis] = level, step
+
+
+@inlined
+def _step(law: Law, level: int, wanted: Floats, swing: complex) -> float:
+    step = -law.damping[level, 0] * swing.real - law.damping[level, 1] * swing.imag
+    for knot in range(KNOTS):
+        step += law.preview[level, knot] * wanted[knot]
+    return step
 
 
 def _solve(pole: complex, price: float, steps: int) -> tuple[Floats, Floats]:

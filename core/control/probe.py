@@ -69,10 +69,11 @@ class Probe:
         size: float,
         now: int,
         period: float,
+        hertz: Floats,
     ) -> None:
-        """`way` is a unit vector on the detector, `size` the first step in pixels, and `period`
-        the seconds between commands."""
-        self.size = size
+        """`way` is a unit vector on the detector, `size` the first step in pixels, `period` the
+        seconds between commands, and `hertz` the beam's lines."""
+        self.size, self._hertz = size, hertz
         self.prompt = self.clearest = Answer()
         """The answer on time, and the clearest at any lateness."""
         self.is_over = self._is_waiting = False
@@ -128,7 +129,8 @@ class Probe:
         if done <= self._measured:
             return self.is_over
         self._measured = done
-        self._sums = np.cumsum(np.vstack([np.zeros(5), self._response.bins[:known]]), axis=0)
+        bins = _less_lines(self._response.bins[:known], self._way, self._hertz * (self._bin / SECOND))
+        self._sums = np.cumsum(np.vstack([np.zeros(5), bins]), axis=0)
         self.prompt = self._clearest(np.zeros(1, int))
         self.clearest = self._clearest(np.arange(self._latest + 1))
         # A strong mirror must not throw the spot out of the gate, nor a weak one go unseen.
@@ -186,9 +188,23 @@ class Probe:
         misfit = np.sum(weights * (seen @ self._way - along[:, None] * steps) ** 2, axis=1)
         # Neighbouring moves share a dwell, which doubles the variance of their mean.
         errors = np.sqrt(2 * np.maximum(misfit / (count - 1), self._width**2) / power)
+        if len(lates) > 1:
+            # Some lateness will suit any vibration, which shows as plainly across the steps.
+            errors = np.maximum(errors, np.sqrt(np.mean(across**2)))
         best = int(np.argmax(along / errors))
         late = lates[best] * self._bin / SECOND
         return Answer(along[best], across[best], errors[best], late, int(count))
+
+
+def _less_lines(bins: Floats, way: Floats, cycles_per_bin: Floats) -> Floats:
+    """A vibration that keeps time with a few steps would pass for an answer to them."""
+    if not len(cycles_per_bin):
+        return bins
+    turns, roots = 2 * np.pi * np.outer(np.arange(len(bins)), cycles_per_bin), bins[:, :1] ** 0.5
+    means, waves = bins[:, 1:] / (bins[:, :1] + 1e-300), np.c_[np.cos(turns), np.sin(turns)]
+    causes = np.c_[waves, means[:, 2:] @ way, np.vander(np.linspace(-1, 1, len(bins)), 2)]
+    sizes = np.linalg.lstsq(causes * roots, means[:, :2] * roots, rcond=1e-3)[0][: waves.shape[1]]
+    return bins - bins[:, :1] * np.pad(waves @ sizes, ((0, 0), (1, 2)))
 
 
 def _less_wander(values: Floats, photons: Floats) -> Floats:

@@ -143,8 +143,9 @@ class Safety:
             rate, spot = float(self._model.seen_rate), self._width**2 * np.eye(2)
             scene = replace(tracker.bank.scene, signal_rate=rate, spot=spot)
             period = max(steering.period, (now - steering.sent) / SECOND)
+            hertz = np.array([line.frequency for line in tracker.bank.lines])
             self._probe = Probe(
-                self._response, self._control, scene, self._way, self._first_step, now, period
+                self._response, self._control, scene, self._way, self._first_step, now, period, hertz
             )
         return None
 

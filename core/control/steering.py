@@ -22,7 +22,7 @@ from ..stream.mirror import (
     shift_then,
     turn_over,
 )
-from .law import KNOTS, Law
+from .law import KNOTS, Law, choose_step
 from .unrest import NO_FORECAST, Unrest, forecast, keep_holding, weigh_miss
 
 ADVISING, APPLYING, PROBING, PARKING = range(4)
@@ -262,21 +262,12 @@ def _settling_at(
 @inlined
 def _by_the_law(mirror: MirrorState, steering: Steering, now: int, longest: float) -> Point:
     turn = turn_over(mirror, steering.swung_at, now + steering.delay)
-    return _command_of(steering, 0, turn, longest), _command_of(steering, 1, turn, longest)
-
-
-@inlined
-def _command_of(steering: Steering, axis: int, turn: complex, longest: float) -> float:
-    """By the quickest level whose step is allowed, since one that is cut short would ring on."""
-    law, was, step = steering.law, steering.applied[axis], 0.0
-    swing = complex(steering.swing[axis, 0], steering.swing[axis, 1]) * turn
-    for level in range(law.levels):
-        step = -law.damping[level, 0] * swing.real - law.damping[level, 1] * swing.imag
-        for knot in range(KNOTS):
-            step += law.preview[level, knot] * steering.wanted[axis, knot]
-        if abs(step) <= longest and abs(was + step) <= steering.limit:
-            break
-    return was + step
+    for axis in range(2):
+        swing = complex(steering.swing[axis, 0], steering.swing[axis, 1]) * turn
+        was, limit = steering.applied[axis], steering.limit
+        allowed = max(-longest, -limit - was), min(longest, limit - was)
+        choose_step(steering.law, axis, steering.wanted[axis], swing, allowed)
+    return steering.applied[0] + steering.law.step[0], steering.applied[1] + steering.law.step[1]
 
 
 @inlined

@@ -113,8 +113,9 @@ class _Procedure:
         for _ in range(_MOST_PROBES):
             delays = np.arange(0, longest, dwell / 3).tolist()
             timings = [Timing(delay, lag) for delay in delays for lag in (0, dwell / 2)]
+            wanted = self._wanted_shift()
             response = self._round(24, dwell, timings, max(longest, resting), True)
-            wanted, resting = self._wanted_shift(), _time_to_rest(response.timing)
+            wanted, resting = min(wanted, self._wanted_shift()), _time_to_rest(response.timing)
             answers = response.significance > SIGNIFICANT
             # A step too small to be seen may still be half the spot's width.
             blind = np.clip(1.5 * wanted / self._spot.sigma.max(), 1.5, 3)

@@ -19,7 +19,7 @@ FAULTS = {
 
 
 def frequencies(rig):
-    return [line[0] for line in rig.tracker.settings_in_force.motion.lines]
+    return [line[0] for line in rig.tracker.settings_in_force.motion.lines or ()]
 
 
 @BEAMS
@@ -71,9 +71,9 @@ def test_a_step_is_damped_within_limit_and_slew(bounds):
     rig = Rig(PLAIN.but(diffusion=0.1), 3, 0, RINGS).close_loop(step, glide=0, **bounds)
     assert np.abs(rig.sent).max() <= bounds.get("limit", 30)
     assert np.abs(np.diff(rig.sent, axis=0)).max() <= bounds.get("slew", 1e5) / 1000 + 1e-9
-    # Left to itself it would overshoot to 15.5, and still swing by 3 px after 0.25 s.
+    # Left to itself it would overshoot to 15.5, and take half a second to swing by under 0.5 px.
     assert rig.shifts[2000:, :, 0].max() < 9.3
-    assert ringing(rig, 2.25) < 0.5
+    assert ringing(rig, 2.05 + 2.5 * 8 / bounds.get("slew", 1e5)) < 0.5
     assert rig.shifts[-1, 0, 0] == pytest.approx(8, abs=0.5)
 
 

@@ -64,9 +64,9 @@ def test_it_rings_as_a_damped_oscillator():
     array, commands = array_of(mirror_resonance=[120, 0.05], mirror_delay=0), [3, -1, 4, 0, 0, 0]
     for number, u in enumerate(commands):
         array.mirror.command(7 * number * MS, u, 0)
-    events, omega, grid = array.advance(42 * MS), 2 * np.pi * 120, np.arange(0, 0.042, 1e-6)
+    events, omega, grid = array.advance(42 * MS), 2 * np.pi * 120, np.arange(42_000) / 1e6
     oscillator = [omega**2], [1, 0.1 * omega, omega**2]
-    path = lsim(oscillator, np.repeat(commands, 7000)[: len(grid)], grid, interp=False)[1]
+    path = lsim(oscillator, np.repeat(commands, 7000), grid, interp=False)[1]
     assert events["x"] - 31.5 == pytest.approx(np.interp(events["t"] * 1e-9, grid, path), abs=0.01)
 
 
