@@ -18,6 +18,7 @@ NAMES = (
     "unaided",
     "vibration",
     "light",
+    "mirrors",
     "healthy_loop",
     "faulty_loop",
     "batches",

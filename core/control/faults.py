@@ -66,7 +66,7 @@ def cause_of_shaking(probe: Probe) -> Fault | None:
     return Fault(
         "ringing",
         f"the mirror seems to be ringing at about {hertz:.0f} Hz, and the loop shakes the spot. "
-        "Damp it in its driver, or slow the loop with a smaller motion.diffusion",
+        "Run calibrate, which measures control.resonance",
     )
 
 

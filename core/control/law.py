@@ -101,7 +101,7 @@ def _solve(pole: complex, price: float, steps: int) -> tuple[Floats, Floats]:
     turn, swing, turns = cmath.exp(pole), swing_of_a_step(pole), np.exp(pole * _SAMPLES)
     drift = np.array([[turn.real, -turn.imag, 0], [turn.imag, turn.real, 0], [0, 0, 1]])
     kick, mean = np.array([[swing.real], [swing.imag], [1.0]]), 1 / len(_SAMPLES)
-    seen = np.column_stack([turns.real, -turns.imag, np.ones(len(turns))])
+    seen = np.column_stack([np.real(turns), -np.imag(turns), np.ones(len(turns))])
     pushed, direct = drift @ kick, seen @ kick
     cross, own = mean * seen.T @ direct, mean * direct.T @ direct + price
     cost = solve_discrete_are(drift, pushed, mean * seen.T @ seen, own, s=cross)

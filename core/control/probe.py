@@ -129,7 +129,9 @@ class Probe:
         if done <= self._measured:
             return self.is_over
         self._measured = done
-        bins = _less_lines(self._response.bins[:known], self._way, self._hertz * (self._bin / SECOND))
+        bins = _less_lines(
+            self._response.bins[:known], self._way, self._hertz * (self._bin / SECOND)
+        )
         self._sums = np.cumsum(np.vstack([np.zeros(5), bins]), axis=0)
         self.prompt = self._clearest(np.zeros(1, int))
         self.clearest = self._clearest(np.arange(self._latest + 1))

@@ -145,7 +145,14 @@ class Safety:
             period = max(steering.period, (now - steering.sent) / SECOND)
             hertz = np.array([line.frequency for line in tracker.bank.lines])
             self._probe = Probe(
-                self._response, self._control, scene, self._way, self._first_step, now, period, hertz
+                self._response,
+                self._control,
+                scene,
+                self._way,
+                self._first_step,
+                now,
+                period,
+                hertz,
             )
         return None
 

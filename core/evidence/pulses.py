@@ -32,7 +32,7 @@ class Train(NamedTuple):
 
     def phases(self, times: Ints) -> Floats:
         """From −½ to ½."""
-        cycles = self.phase + (times - self.t) * (self.hertz * 1e-9)
+        cycles = self.phase + (times - self.t).astype(np.float64) * (self.hertz * 1e-9)
         return cycles - np.rint(cycles)
 
     def passes(self, times: Ints, widths: float = GATE_WIDTHS) -> Flags:

@@ -115,7 +115,8 @@ class Decomposer:
             column, row = np.unravel_index(ratios.argmax(), ratios.shape)
             if ratios[column, row] > promise:
                 promise, light = float(ratios[column, row]), 2 * (seen - due)[column, row]
-                blob = Mixture.gaussian(light, (x[column], y[row]), width**2 * np.eye(2), view.dims)
+                place = x.item(column), y.item(row)
+                blob = Mixture.gaussian(light, place, width**2 * np.eye(2), view.dims)
         return promise, blob
 
 

@@ -61,7 +61,9 @@ def propose(
         nearest = np.rint(tried * (harmonic / harmonics)).astype(int)
         spectra = _spectra(phasors, cell, math.prod(shape), elapsed / seconds, nearest[-1])
         for level, square in enumerate(_squares(spectra.reshape(*shape, -1))):
-            power = (square.real**2 + square.imag**2) / np.maximum(counts[level], 1).astype("f4")
+            power = (np.real(square) ** 2 + np.imag(square) ** 2) / np.maximum(
+                counts[level], 1
+            ).astype("f4")
             sums[level] += power.take(nearest + nearest[-1], axis=2)
             if harmonic & (harmonic - 1):
                 continue

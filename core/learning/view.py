@@ -65,7 +65,7 @@ class View:
         slots = np.searchsorted(edges[0], np.linspace(-reach, reach, _SLOTS + 1), "right") - 1
         sums = np.zeros((3, len(edges[0]) - 1, len(edges[1]) - 1))
         grid = edges[0], slots.clip(0, len(edges[0]) - 2), float(pixel_variance > 0)
-        _count(events, shifts, mask.bits, tuple(path), grid, sums)
+        _count(events, shifts, mask.bits, (path.times, path.places, path.longest_gap), grid, sums)
         middles = np.array(np.meshgrid(*map(middles_of, edges), indexing="ij"))
         places = np.where(sums[0] > 0, sums[1:] / np.maximum(sums[0], 1), middles)
         picks = np.linspace(0, len(events) - 1, _PLACES_FOR_THE_AREA).astype(int)
@@ -94,7 +94,7 @@ def _live_areas(edges: tuple[Floats, Floats], spots: Floats, mask: Mask) -> Floa
         covered = np.clip(bins, rectangles[:, axis], rectangles[:, axis + 2])
         sides.append(np.diff(covered, axis=0))
     sides[0][:, :, 1:] *= -1
-    return np.tensordot(*sides, ((1, 2), (1, 2))).clip(0) / spots.shape[1]
+    return np.tensordot(sides[0], sides[1], ((1, 2), (1, 2))).clip(0) / spots.shape[1]
 
 
 @kernel

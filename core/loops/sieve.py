@@ -95,7 +95,7 @@ def is_set_aside(
     follow_others(readers.others, design.dims, t, place, held, diffusivity)
     # Weyl's sequence, so that a replay sets the same events aside.
     chance = np.uint64(readers.background.counted) * _GOLDEN_RATIO >> np.uint64(11)
-    return chance * 2.0**-53 * total < weight.foreign
+    return float(chance) * 2.0**-53 * total < weight.foreign
 
 
 @inlined

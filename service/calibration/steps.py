@@ -55,4 +55,4 @@ class Steps:
             solve_banded((1, 0), bands, steps),
             np.exp(pole * (self.times - starts[current])),
         )
-        return goals.take(current, 0), swings.take(current, 0) * turns[:, None]
+        return goals.take(current, 0), np.asarray(swings.take(current, 0) * turns[:, None], complex)

@@ -1,4 +1,4 @@
-"""A still spot behind a UDP mirror, in real time, seen by a sender that batches."""
+"""A spot behind a UDP mirror, in real time, seen by a sender that batches."""
 
 import contextlib
 import json
@@ -13,14 +13,18 @@ from photonlock.core import make_events
 from photonlock.hardware.sender import PacketSender
 from tests.running import eventually, flags, serving
 
+from .beams import HUM
+
 PLACE, TARGET = np.array([20.0, 40.0]), 31.5
 SIZE = {"detector": {"width": 64, "height": 64}}
 
 
 class LiveBench:
-    """Its clock is the host's. A fifth of the events are background."""
+    """Its clock is the host's."""
 
-    def __init__(self, matrix=((1, 0), (0, 1)), delay=0.002):
+    def __init__(self, matrix=((1, 0), (0, 1)), delay=0.002, beam=lambda t: PLACE):
+        """`beam` gives the spot's places at some times, with the mirror at rest."""
+        self._beam = beam
         self._matrix, self._delay = np.array(matrix, float), delay
         self._link = socket.socket(type=socket.SOCK_DGRAM)
         self._link.bind(("127.0.0.1", 0))
@@ -44,10 +48,10 @@ class LiveBench:
             recent *= 2
         moves = np.array(self.moves[-recent - 1 :])
         current = np.maximum(np.searchsorted(moves[:, 0], t, side="right") - 1, 0)
-        return PLACE + moves[current, 1:] @ self._matrix.T
+        return self._beam(t) + moves[current, 1:] @ self._matrix.T
 
     @contextlib.contextmanager
-    def sending(self, url, rate, batch, uneven=False, seed=0):
+    def sending(self, url, rate, batch, uneven=False, seed=0, dark_share=0.2):
         """Uneven batches are from a quarter to seven quarters of `batch` seconds."""
         stop, rng = threading.Event(), np.random.default_rng(seed)
 
@@ -59,7 +63,7 @@ class LiveBench:
                     count = rng.poisson(rate * (end - begin))
                     t = np.sort(rng.uniform(begin, end, count))
                     blur, dark = rng.normal(0, 2, (count, 2)), rng.uniform(0, 63, (count, 2))
-                    is_dark = rng.random((count, 1)) < 0.2
+                    is_dark = rng.random((count, 1)) < dark_share
                     time.sleep(max(end - time.monotonic(), 0))
                     if count and not stop.is_set():
                         xy = np.where(is_dark, dark, self.places(t) + blur)
@@ -123,3 +127,22 @@ def hold_a_still_spot(rate, batch, uneven, seconds, scheme="udp", seed=0, **more
     share = is_locked[np.argmax(is_locked) : np.searchsorted(times, last)].mean()
     let_go = times[np.flatnonzero(is_locked)[-1] + 1] - last
     return share, grid[is_off][-1] - times[np.argmax(is_locked)], let_go, status
+
+
+def cancel_a_hum(seconds, seed=0):
+    """The residual over the second half with the service closing the loop, and with no loop."""
+    run, rate = HUM.run(2 * seconds, seed), HUM.scene.signal + HUM.scene.background
+    paths, began = np.ascontiguousarray(run.path.T), []
+
+    def beam(t):
+        return np.column_stack([np.interp(t - began[0], run.t, path) for path in paths])
+
+    with contextlib.closing(LiveBench(beam=beam)) as bench:
+        settings = flags(SIZE | {"control": {"mode": "closed", "actuator": bench.actuator}})
+        with serving("udp://127.0.0.1:0", *settings) as service:
+            began.append(time.monotonic())
+            url = f"udp://127.0.0.1:{service.source_address[1]}"
+            with bench.sending(url, rate, 0.002, False, seed, HUM.scene.background / rate):
+                time.sleep(seconds)
+    grid = began[0] + np.arange(seconds / 2, seconds, 1e-4)
+    return [np.sqrt(np.mean((at - TARGET) ** 2)) for at in (bench.places(grid), beam(grid))]

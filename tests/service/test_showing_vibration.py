@@ -54,7 +54,26 @@ def test_the_service_shows_a_line():
         assert len(service.get("/v1/settings")["motion"]["lines"]) == 1
 
 
+def test_the_service_shows_what_the_loop_leaves_of_a_line():
+    def power(shown):
+        hertz, density = np.array(shown["frequency"]), np.mean([shown["x"], shown["y"]], axis=0)
+        return np.trapezoid(density[abs(hertz - 11) < 3], hertz[abs(hertz - 11) < 3])
+
+    beam = {"lines": [[11, 2, 0.01]], "diffusion": 1, "signal_rate": 5000}
+    with serving(*flags({"simulation": beam, "control": {"resonance": [150, 0.1]}})) as service:
+        eventually(lambda: service.get("/v1/spectrum")["lines"])
+        assert service.get("/v1/spectrum")["held"] is None
+        loose = service.metrics()["residual_pixels"]
+        service.http.patch("/v1/control", json={"mode": "closed"}).raise_for_status()
+        shown = eventually(
+            lambda: (s := service.get("/v1/spectrum"))["held"] and s["held"]["seconds"] > 2 and s
+        )
+        assert power(shown["held"]) < 0.1 * power(shown)
+        assert shown["lines"][0]["frequency"] == pytest.approx(11, abs=1)
+        assert 0.2 < service.metrics()["residual_pixels"] < loose
+
+
 def test_with_no_lock_the_spectrum_is_empty():
     with serving("udp://127.0.0.1:0", *flags({"detector": {"width": 8, "height": 8}})) as service:
-        empty = {"seconds": 0, "frequency": [], "x": [], "y": [], "lines": []}
+        empty = {"seconds": 0, "frequency": [], "x": [], "y": [], "lines": [], "held": None}
         assert service.get("/v1/spectrum") == empty

@@ -196,4 +196,8 @@ def test_it_shows_the_spectrum_and_names_a_line(page, errors):
             return image.data.filter(Boolean).length;
         }"""
         eventually(lambda: page.evaluate(inked) > 5000)
+        expect(page.locator("#held")).to_be_hidden()
+        page.get_by_role("button", name="Closed").click()
+        expect(page.locator("#held")).to_be_visible()
+        expect(page.locator("#counters")).to_contain_text(re.compile(r"residual 0\.\d+ px RMS"))
         assert errors == []
