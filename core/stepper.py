@@ -1,6 +1,8 @@
 """Chooses the compiled loop that the settings call for, and passes on what it reports."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,6 +34,8 @@ class Stepper:
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
         noise, self._history = supervisor.learner.surroundings.noise, supervisor.history
         self._noise = noise.lines, noise.dark
+        # A memoryview is much quicker than a record's field.
+        self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
         tracking, waypoints = settings.tracker, supervisor.learner.path
         if tracking.estimator == "ensemble":
@@ -55,14 +59,19 @@ class Stepper:
         self._on_updates = callback
         self._journal = np.zeros(EVENTS_PER_PASS, UPDATE) if callback else None
         loop, *own = self._advance
-        self._loop = bound(loop, *self.parts, *own, self._journal)
+        design, *state = self.parts
+        self._loop = self._plain_loop = bound(loop, design, *state, *own, self._journal)
+        if loop is advance and design.sifts:
+            plain = replace(design, is_plain=True)
+            self._plain_loop = bound(loop, plain, *state, *own, self._journal)
 
     def step(self, events: Events, shifts: Floats) -> int:
         """Take in some of `events`, and return how many."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
-        batch = events, shifts, (self._noise, self._history.space_for_flags(len(events)))
-        taken = self._loop(self._mask.pixels, batch, self._grids.output)
+        flags = self._history.space_for_flags(len(events))
+        loop = self._loop if len(flags) or self._blobs[0] else self._plain_loop
+        taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
         if self._on_updates and self._journal is not None and self._readers.journalled:
             count, self._readers.journalled = self._readers.journalled, 0
             self._on_updates(self._journal[:count])

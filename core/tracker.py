@@ -182,6 +182,8 @@ class Tracker:
         """Compile the kernels, or load them from the cache, now and not at the first event."""
         rehearsal = Tracker(self.settings)
         rehearsal.feed(np.zeros(1, EVENT))
+        rehearsal._history.set_aside(np.zeros(0, bool))
+        rehearsal.feed(np.zeros(1, EVENT))
         rehearsal.estimate()
         rehearsal.mirror.compile(np.zeros(1, EVENT), np.zeros(1, ESTIMATE))
         rehearsal.bank.start(0, (0.0, 0.0), np.eye(2))

@@ -20,7 +20,7 @@ def take_in(
     design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
 ) -> Evidence:
     """Update on an event that passed the gate. Its `place` leaves out the mirror's `shift`."""
-    if design.watched and model.picture.count:
+    if design.sifts and model.picture.count:
         evidence = update_by_picture(design, model, memory, step, t, place, shift)
         model.t = t
     else:

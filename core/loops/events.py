@@ -48,10 +48,8 @@ def advance(
     lock, background, edges = readers.lock, readers.background, readers.edges
     due, after_each = next_due(output), wants_each_event(output)
     shift, index, flags = (0.0, 0.0), -1, no_flags()
-    is_sifted, is_steered = (
-        design.watched and is_in_use(readers) and len(sieve[1]) > 0,
-        len(shifts) > 0,
-    )
+    is_sifted = design.sifts and is_in_use(readers) and len(sieve[1]) > 0
+    is_steered = len(shifts) > 0
     may_skip, weight = knocks is None and not (after_each or is_sifted), PLAIN
     while index + 1 < len(events):
         index += 1

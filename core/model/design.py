@@ -34,6 +34,12 @@ class Design(Static):
     watched: bool = False
     """Whether the loop also follows the lock, the rates and the detector's edges."""
     fades: bool = False
+    is_plain: bool = False
+    """Whether it leaves out the sieve and the spot's picture. Even unused, they cost a tenth."""
+
+    @property
+    def sifts(self) -> bool:
+        return self.watched and not self.is_plain
 
     @property
     def reruns(self) -> bool:
