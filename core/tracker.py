@@ -54,7 +54,7 @@ class Tracker:
         # A memoryview is much quicker than a record's field.
         self._calling = cast(Any, self.supervisor.all_readers)["lock"]["calling"].data
         self._previous: Estimate | None = None
-        self._after_gap = False
+        self._after_gap = self._after_pause = False
         self._put_off: int | None = None
         # As bytes, since NumPy copies records field by field.
         self._collected = bytearray()
@@ -178,6 +178,10 @@ class Tracker:
         """Say that events were lost before the next ones, so that it is not taken for a fade."""
         self._after_gap = True
 
+    def note_pause(self) -> None:
+        """Like `note_gap`, when the detector was not recording. Rows in between say `coasting`."""
+        self._after_gap = self._after_pause = True
+
     def compile(self) -> None:
         """Compile the kernels, or load them from the cache, now and not at the first event."""
         rehearsal = Tracker(self.settings)
@@ -238,8 +242,11 @@ class Tracker:
             grids.begin(oldest)
         elif self._after_gap:
             supervisor.readers.excuse(oldest - self.newest)
+            self._history.gaps.append((self.newest, oldest))
+            if self._after_pause:
+                supervisor.lock.paused[:] = self.newest, oldest
         self.lateness.hear(oldest, newest)
-        self.newest, self._after_gap = newest, False
+        self.newest, self._after_gap, self._after_pause = newest, False, False
         while len(events):
             due = supervisor.events_until_due
             taken = self.stepper.step(events if due >= len(events) else events[:due], shifts)

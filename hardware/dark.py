@@ -11,6 +11,7 @@ from ..core.model.mask import pixels_of
 from ..core.settings import Settings
 from .opening import open_source
 from .settings import SourceSettings
+from .wire.recording import follows_gap
 
 MAX_DARK_PIXELS = 4096**2
 
@@ -40,7 +41,7 @@ def dark_for(settings: Settings) -> tuple[Floats, float]:
                 np.add.at(counts, np.minimum(y, height - 1) * width + np.minimum(x, width - 1), 1)
                 first, last = int(events["t"].min()), int(events["t"].max())
                 # Time in which events were lost, or before a restart of the clock, is left out.
-                is_joined = newest is not None and not batch.lost and last >= newest
+                is_joined = newest is not None and not follows_gap(batch) and last >= newest
                 elapsed, newest = elapsed + last - (newest if newest and is_joined else first), last
     if off > counts.sum() / 10:
         raise PhotonlockError(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -24,6 +25,7 @@ from .source import Source
 AnySettings = TypeVar("AnySettings", bound=SourceSettings)
 
 _LISTENERS = {"udp": UdpSource, "tcp": TcpSource}
+_BARE_ADDRESS = re.compile(r"(([\w.-]*|\[[\w:.%]+\]):)?\d{1,5}")
 _TIMEPIX_SCHEMES = ("tpx3", "tpx3+connect")
 
 
@@ -42,6 +44,11 @@ def open_source(name: str, settings: SourceSettings, speed: float = math.inf) ->
 
 def _open(name: str, settings: SourceSettings) -> Source:
     scheme, is_url, _ = name.partition("://")
+    if not is_url and _BARE_ADDRESS.fullmatch(name) and not Path(name).exists():
+        address = name if name[0] != ":" and ":" in name else f"127.0.0.1:{name.lstrip(':')}"
+        raise PhotonlockError(
+            f"{name} is no file. To listen there, write udp://{address} or tcp://{address}"
+        )
     if not is_url:
         plugin = load_plugin("sources", Path(name).suffix.lower())
         return plugin(name, settings) if plugin else open_file(Path(name), settings)

@@ -2,7 +2,7 @@
 
 import ipaddress
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -40,9 +40,14 @@ class Input(Section):
     columns: Annotated[tuple[str | Whole, ...], Field(min_length=2, max_length=3)] | None = None
     """For tables: the time, x and y (or time and channel) columns, by name or by number from 1.
     Left out: `t`, `x`, `y` or their usual equivalents."""
-    time_unit: Literal["s", "ms", "us", "ns", "ps"] | None = None
+    time_unit: Literal["d", "h", "min", "s", "ms", "us", "ns", "ps"] | None = None
     """For tables: the unit of the time column. Left out: the unit that the file states, else
     seconds."""
+    origin: Position = (0.0, 0.0)
+    """For tables: pixel = (value − origin) / pixel_size. With either of the two, estimates also
+    carry `x_physical` and `y_physical` in the file's units."""
+    pixel_size: Positive = 1.0
+    """For tables: a pixel's side, in the units of the positions."""
     where: dict[str, int | float | str] = Field(default_factory=dict)
     """For tables and event cameras: keep only rows with these values, as in `{ chip_id = 2 }`."""
     decimal: Literal["point", "comma"] | None = None
@@ -58,6 +63,17 @@ class Input(Section):
     over 256 pixels across or down, else 1."""
     chip_gap: Annotated[Whole, Field(ge=0, le=64)] = 0
     """For a Timepix3 quad: pixels between its chips."""
+
+    @property
+    def is_physical(self) -> bool:
+        return (self.origin, self.pixel_size) != ((0, 0), 1)
+
+
+class Physical(NamedTuple):
+    """A physical position is `origin` + `pitch` × the position in pixels."""
+
+    pitch: float
+    origin: tuple[float, float]
 
 
 class Simulation(Section):
@@ -139,6 +155,21 @@ class SourceSettings(Settings):
 
     input: Input = Input()
     simulation: Simulation = Simulation()
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        if self.detector.pitch and self.input.is_physical:
+            raise ValueError(
+                "detector.pitch and input.origin or input.pixel_size both say what x_physical is: "
+                "leave out the first"
+            )
+        return self
+
+    @property
+    def physical(self) -> Physical | None:
+        if self.input.is_physical:
+            return Physical(self.input.pixel_size, self.input.origin)
+        return Physical(self.detector.pitch, (0.0, 0.0)) if self.detector.pitch else None
 
     def sized(self, size: tuple[int, int] | None) -> Self:
         """These settings, with a source's own size for whatever `[detector]` leaves out."""

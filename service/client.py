@@ -147,5 +147,9 @@ def _refusal(error: Exception) -> str | None:
     if isinstance(error, ConnectionClosed) and error.rcvd and error.rcvd.code == _POLICY_VIOLATION:
         return error.rcvd.reason
     if isinstance(error, InvalidStatus) and error.response.status_code < 500:
-        return f"HTTP {error.response.status_code} {error.response.body.decode(errors='replace')}"
+        status, reason = error.response.status_code, error.response.body.decode(errors="replace")
+        # A path with no websocket gets 403 and nothing more.
+        if status == 404 or (status == 403 and not reason):
+            reason = f"(no stream is at that path: give an address like {DEFAULT_URL})"
+        return f"HTTP {status} {reason}"
     return str(error) if isinstance(error, InvalidURI | ssl.SSLCertVerificationError) else None

@@ -1,9 +1,9 @@
 """All the settings, gathered from a file, the environment and flags."""
 
-import codecs
 import contextlib
+import difflib
+import logging
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,18 +14,16 @@ from ..core.errors import PhotonlockError
 from ..core.settings.section import Positive, Section, Whole
 from ..hardware.settings import SourceSettings
 from ..hardware.wire.recording import recorded_settings
+from .typed_toml import decoded, parsed
 
 MAX_SETTINGS_BYTES = 16 * 2**20
 
 _PREFIX = "PHOTONLOCK_"
+# The service's token, the container's source, and two for the tests.
+_OTHER_VARIABLES = "TOKEN", "SOURCE", "TEST_DATA", "REQUIRE_TOOLS"
 _FILES = ("spot", "shape"), ("background", "dark"), ("simulation", "shape"), ("simulation", "path")
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+
+log = logging.getLogger("photonlock")
 
 
 class Service(Section):
@@ -92,11 +90,25 @@ def _with_files_in(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _environment(variables: Mapping[str, str]) -> list[tuple[str, str]]:
+    warn_of_unknown_variables()
     return [
         (name.removeprefix(_PREFIX).lower().replace("__", "."), text)
         for name, text in sorted(variables.items())
         if name.startswith(_PREFIX) and "__" in name
     ]
+
+
+def warn_of_unknown_variables() -> None:
+    """One with `__` in its name is taken for a setting, and refused if it is none."""
+    known = [_PREFIX + name for name in _OTHER_VARIABLES]
+    for section, table in ServiceSettings.model_fields.items():
+        keys = getattr(table.annotation, "model_fields", ())
+        known += [f"{_PREFIX}{section}__{key}".upper() for key in keys]
+    for name in sorted(os.environ):
+        is_used = name in known or (name.startswith(_PREFIX) and "__" in name)
+        if name.upper().startswith(_PREFIX) and not is_used:
+            nearest = difflib.get_close_matches(name.upper(), known, n=1, cutoff=0)[0]
+            log.warning("the variable %s is unknown, and ignored; did you mean %s?", name, nearest)
 
 
 def _assign(values: dict[str, Any], name: str, text: str) -> None:
@@ -108,8 +120,8 @@ def _assign(values: dict[str, Any], name: str, text: str) -> None:
         if not isinstance(values, dict):
             raise PhotonlockError(f"cannot set {name}: {table} is not a table")
     try:
-        values[key] = tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+        values[key] = parsed(f"value = {text}")["value"]
+    except ValueError:
         if text.startswith(("[", "{", '"', "'")):
             raise PhotonlockError(f"{name}: {text[:60]!r} is not a TOML value") from None
         values[key] = text
@@ -124,25 +136,6 @@ def _read_file(path: Path) -> dict[str, Any]:
     if len(data) > MAX_SETTINGS_BYTES:
         raise PhotonlockError(f"{path} is too large for a settings file: the limit is 16 MiB")
     try:
-        return tomllib.loads(_decoded(data))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        return parsed(decoded(data))
+    except ValueError as error:
         raise PhotonlockError(f"{path} is not a TOML settings file: {error}") from None
-
-
-def _decoded(data: bytes) -> str:
-    """Text as Windows and old Macs save it, in the form that TOML asks for."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # An unknown code page is harmless in a comment. In a value it would be a guess.
-        text = data.decode(encoding, "replace")
-        if "\ufffd" in repr(tomllib.loads(_plain_lines(text))):
-            raise PhotonlockError(
-                "a setting's text is in an unknown encoding: save the file as UTF-8"
-            ) from None
-    return _plain_lines(text)
-
-
-def _plain_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

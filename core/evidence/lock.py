@@ -4,9 +4,11 @@ Every threshold is a count of photons or a likelihood ratio, so none assumes a t
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
+from ..arrays import Ints
 from ..compiler.jit import inlined
 from ..compiler.log import rough_log
 from ..compiler.records import Record
@@ -46,6 +48,8 @@ class Lock(Record):
     """The clock's tick, as the least gap seen: no shorter silence counts."""
     period: int
     """Nor does one shorter than this, from pulse to pulse."""
+    paused: Annotated[Ints, 2]
+    """The last time that the detector was not recording was between these."""
     coast_least: float
     coast_most: float
     poll_at: int
@@ -60,6 +64,7 @@ class Lock(Record):
 
     def begin(self, t: int) -> None:
         self.following, self.presumed, self.coasting = True, False, False
+        self.paused[:] = 0
         self.since = self.lit = self.poll_at = self.rescue_after = t
         self.cusum = self.dim_evidence = 0.0
         self.wants_rescue = False
@@ -157,7 +162,7 @@ def state_at(model: Model, lock: Lock, t: int, variance: float) -> int:
     if not variance < math.inf:
         return _SEARCHING
     if not is_coasting(model, lock, t):
-        return _LOCKED
+        return _COASTING if lock.paused[0] < t < lock.paused[1] else _LOCKED
     dim_evidence = lock.dim_evidence - _DIM * model.seen_rate * (t - lock.since) * 1e-9
     is_tight = variance < _TIGHT * model.spot[0]
     may_be_dim = dim_evidence > (-_DECISIVE if is_tight else _DECISIVE)

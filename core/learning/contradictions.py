@@ -12,7 +12,7 @@ from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
 # A wrong warning costs more trust than a late one.
 _STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
-_PHOTONS_TO_JUDGE_RATES, _PLAIN_MOTION = 300, 10.0
+_PHOTONS_TO_JUDGE_RATES, _PHOTONS_TO_FIND_LINES, _PLAIN_MOTION = 300, 3000, 10.0
 
 log = logging.getLogger("photonlock")
 
@@ -47,7 +47,10 @@ class Contradictions:
             given, found = settings.motion.diffusion, fit.scene.diffusion
             # A spot that moves less than this looks still.
             unseen = _width(fit.scene.spot, dims) / math.sqrt(fit.run.photons * fit.excerpt.seconds)
-            if given is not None and max(given, found) > _PLAIN_MOTION * unseen:
+            # A vibration looks like a livelier wander until its lines have been found.
+            is_early = settings.motion.lines is None and fit.run.photons < _PHOTONS_TO_FIND_LINES
+            may_vibrate = is_early and found > (given or 0.0)
+            if given is not None and max(given, found) > _PLAIN_MOTION * unseen and not may_vibrate:
                 self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
 
     def check_pixels(self, scene: Scene, error: float = math.inf) -> None:

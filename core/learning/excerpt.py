@@ -1,6 +1,7 @@
 """The events around a spot's path, cut out of the history for fitting."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,14 +29,25 @@ class Excerpt:
     """Live area × seconds."""
     start: tuple[float, float]
     middle: tuple[float, float]
+    blind: float = 0.0
+    """The seconds between `began` and `ended` whose events are known to be missing."""
 
     @property
     def seconds(self) -> float:
-        return (self.ended - self.began) / SECOND
+        return (self.ended - self.began) / SECOND - self.blind
 
 
-def cut_excerpt(window: Window, waypoints: Waypoints, reach: float, mask: Mask) -> Excerpt | None:
-    """The unmasked events within `reach` of the path by `waypoints`. None if no time passes."""
+def cut_excerpt(
+    window: Window,
+    waypoints: Waypoints,
+    reach: float,
+    mask: Mask,
+    gaps: Iterable[tuple[int, int]] = (),
+) -> Excerpt | None:
+    """The unmasked events within `reach` of the path by `waypoints`. None if no time passes.
+
+    `gaps` are from when and until when events were lost.
+    """
     events, shifts = window
     if len(events) < 2:
         return None
@@ -62,7 +74,8 @@ def cut_excerpt(window: Window, waypoints: Waypoints, reach: float, mask: Mask) 
     near = near[mask.passes(events.take(near))]
     first = 0.0 if len(near) <= MOST_EVENTS else times[near[-MOST_EVENTS - 1]]
     near = near[-MOST_EVENTS:]
-    if len(near) < 2 or times[-1] <= first:
+    blind = sum(max(min(until, ended) - max(since, began + int(first)), 0) for since, until in gaps)
+    if len(near) < 2 or times[-1] <= first + blind:
         return None
     samples = np.linspace(first, times[-1], _AREA_SAMPLES)
     places = np.column_stack([path(samples, "x"), path(samples, "y")])
@@ -75,7 +88,8 @@ def cut_excerpt(window: Window, waypoints: Waypoints, reach: float, mask: Mask) 
         shifts[near] if len(shifts) else NO_SHIFTS,
         began + int(first),
         ended,
-        area * (times[-1] - first) / SECOND,
+        area * (times[-1] - first - blind) / SECOND,
         tuple(places[0].tolist()),
         tuple(places.mean(axis=0).tolist()),
+        blind / SECOND,
     )

@@ -137,7 +137,7 @@ class Learner:
         window = self._history.whole(count) if is_whole else self._history.last(count)
         stride = max(np.abs(np.diff(waypoints[axis])).max(initial=0) for axis in "xy")
         reach = widths * self._width() + stride / 2 + self._bank.model.box_sway
-        return cut_excerpt(window, waypoints, reach, self._mask)
+        return cut_excerpt(window, waypoints, reach, self._mask, self._history.gaps)
 
     def look(self) -> Iterator[None]:
         """Call when `review.wants_look` is set."""

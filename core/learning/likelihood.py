@@ -60,6 +60,7 @@ class Likelihood:
             (excerpt.events, excerpt.shifts, excerpt.ended),
             (odds, path, moments),
         )
+        exposure *= excerpt.seconds / (excerpt.seconds + excerpt.blind)
         terms = np.log1p(odds) + np.log(scene.background_density)
         expected = scene.signal_rate * exposure + scene.background_density * excerpt.volume
         photons = float(np.sum(odds / (1 + odds)))

@@ -1,5 +1,6 @@
 """The most recent events, kept so that the search and the learning can look back."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _EVENTS_PER_CACHE_LINE = 4
 # With fewer, the events after it could be one flash, which alone would look like steady light.
 _EVENTS_TO_HEAR_A_SILENCE = 256
 _SILENT_SHARE = 1 / 16
+_GAPS_KEPT = 256
 
 NO_SHIFTS = np.zeros((0, 2))
 _NO_FLAGS = np.zeros(0, bool)
@@ -59,6 +61,8 @@ class History:
     def __init__(self, depth: int = DEPTH) -> None:
         self.count = 0
         self._depth = depth
+        self.gaps = deque[tuple[int, int]](maxlen=_GAPS_KEPT)
+        """From when and until when events are known to be missing."""
         self._oldest = 0
         self._events = np.zeros(depth + EVENTS_PER_PASS, EVENT)
         self._shifts = NO_SHIFTS
@@ -103,6 +107,7 @@ class History:
 
     def forget(self) -> None:
         self._oldest = self.count
+        self.gaps.clear()
 
     def whole(self, count: int, skip: int = 0) -> Window:
         """Up to `count` events that end `skip` before the newest. It may be a view."""

@@ -1,6 +1,7 @@
 """Readers and writers of event files, one format to a module."""
 
 import importlib
+import re
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from ...core.errors import PhotonlockError
 from ..settings import SourceSettings
 from ..source import Source
+from ..timepix.bare_words import is_bare_words
 from .byte_stream import ByteStream
 from .text import is_text
 
@@ -27,11 +29,13 @@ FORMATS = (
     Format("npy", "NpySource", (".npy",), b"\x93NUMPY", reads_gzip=True),
     Format("hdf5", "open_hdf5", (".h5", ".hdf5", ".hdf"), b"\x89HDF\r\n\x1a\n"),
     Format("ptu", "PtuSource", (".ptu",), b"PQTTTR"),
-    Format("evt3", "Evt3Source", (".raw",), b"% ", reads_gzip=True),
+    Format("prophesee", "PropheseeSource", (".raw",), b"% ", reads_gzip=True),
     Format("aedat4", "Aedat4Source", (".aedat4", ".aedat"), b"#!AER-DAT"),
     Format("plk", "PlkSource", (".plk",), b"PL"),
     Format("tpx3", "Tpx3Source", (".tpx3",), b"TPX3"),
 )
+_BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes}
+_PROPHESEE_DAT = re.compile(rb"(% [^\n]*\n)+[\x00\x0c\x0e]\x08")
 
 
 def open_file(path: Path, settings: SourceSettings) -> Source:
@@ -46,10 +50,15 @@ def open_file(path: Path, settings: SourceSettings) -> Source:
 
 def _identify(path: Path, head: bytes) -> Format:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    named = next((known for known in FORMATS if suffix in known.suffixes), None)
+    named = _BY_SUFFIX.get(suffix)
     fitting = [known for known in FORMATS if known.magic and head.startswith(known.magic)]
     if named and (named in fitting or not head):
         return named
+    # A table may be called .dat too, and may begin with a comment.
+    if suffix == ".dat" and _PROPHESEE_DAT.match(head):
+        return _BY_SUFFIX[".raw"]
+    if suffix in (".raw", ".tpx3") and not fitting and is_bare_words(head):
+        return _BY_SUFFIX[".tpx3"]
     if is_text(head):
         # A title may happen to begin like a short magic number.
         fitting = [known for known in fitting if len(known.magic or b"") > 4]
@@ -57,7 +66,15 @@ def _identify(path: Path, head: bytes) -> Format:
             fitting += [known for known in FORMATS if known.magic is None]
     if fitting:
         return fitting[0]
+    if suffix == ".raw":
+        raise PhotonlockError(
+            f"{path} has neither a Prophesee header nor Timepix3 words, which are the kinds of "
+            f".raw that can be read: it begins with {head[:12]!r}"
+        )
     if named:
-        raise PhotonlockError(f"{path} is not a {suffix} file: it begins with {head[:12]!r}")
+        raise PhotonlockError(
+            f"{path} is not a {suffix} file: it begins with {head[:12]!r}, "
+            f"and not with {repr(named.magic) if named.magic else 'text'}"
+        )
     suffixes = ", ".join(known.suffixes[0] for known in FORMATS)
-    raise PhotonlockError(f"{path} is in none of the formats that can be read: {suffixes}")
+    raise PhotonlockError(f"{path} is in none of the formats that can be read: {suffixes}, .dat")

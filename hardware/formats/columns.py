@@ -1,11 +1,13 @@
 """Which columns of a table hold the events, and in what unit."""
 
+import functools
 import logging
 import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ...core.errors import PhotonlockError
 from ..settings import Input
@@ -49,6 +51,17 @@ _TIME_UNITS = {
     )
     for spelling in (f"{short}s", f"{short}sec", f"{short}secs", f"{long}second", f"{long}seconds")
 }
+# In seconds. These are not looked for at the end of a name, where t_d could mean anything.
+_LONG_UNITS = {
+    spelling: seconds
+    for seconds, spellings in (
+        (60, "min minute minutes"),
+        (3600, "h hr hour hours"),
+        (86_400, "d day days"),
+        (31_557_600, "a yr year years"),
+    )
+    for spelling in spellings.split()
+}
 _LENGTH_UNITS = ("m", "cm", "mm", "um", "nm", "deg", "rad", "arcsec")
 _SUFFIX_UNITS = "|".join([*_TIME_UNITS, *_LENGTH_UNITS, "px", "pix", "pixels?"])
 _BRACKETED_UNIT = re.compile(r"(.+?)(?:[(\[]([^()\[\]]*)[)\]]|/([^/]+))")
@@ -64,6 +77,23 @@ def time_power(unit: str) -> int | None:
     return _TIME_UNITS.get(_fold(unit).strip("()[] "))
 
 
+class TimeScale(NamedTuple):
+    """A time of 1 is `factor` × 10^`power` nanoseconds."""
+
+    power: int
+    factor: int = 1
+
+    @property
+    def nanoseconds(self) -> int | float:
+        return self.factor * 10**self.power
+
+
+def time_scale(unit: str) -> TimeScale | None:
+    if (power := time_power(unit)) is not None:
+        return TimeScale(power)
+    return TimeScale(9, seconds) if (seconds := _LONG_UNITS.get(_fold(unit))) else None
+
+
 @dataclass(frozen=True)
 class Column:
     name: str
@@ -72,6 +102,7 @@ class Column:
     unit: str
 
     @classmethod
+    @functools.lru_cache(4096)
     def titled(cls, name: str, unit: str = "") -> "Column":
         """Unless `unit` is given it is taken from the name, as in `Time (ns)` or `t_us`."""
         stem = _fold(name)
@@ -100,8 +131,9 @@ class Selection:
     x: int
     y: int | None
     where: dict[int, int | float | str]
-    power: int
-    """A time of 1 is 10^power nanoseconds."""
+    scale: TimeScale
+    has_unit: bool
+    """Whether the file or the settings gave that."""
     by_channel: bool = False
     """Whether column `x` holds channel numbers in place of positions."""
 
@@ -145,20 +177,20 @@ def select(
         chosen = _usual(path, columns, expect_channels)
     t, x, *y = chosen
     for position in (columns[index] for index in chosen[1:]):
-        if position.unit in _LENGTH_UNITS:
-            log.warning("%s: %r is in %s but is read as pixels", path, position.name, position.unit)
-    unit = options.time_unit or columns[t].unit or time_unit or "s"
-    power = time_power(unit)
-    if power is None:
+        if position.unit in _LENGTH_UNITS and not options.is_physical:
+            message = "%s: %r is in %s but is read as pixels; input.pixel_size chooses otherwise"
+            log.warning(message, path, position.name, position.unit)
+    unit = options.time_unit or columns[t].unit or time_unit
+    if (scale := time_scale(unit or "s")) is None:
         raise PhotonlockError(
             f"{path}: column {columns[t].name!r} is in the unknown unit {unit!r}: "
-            "set input.time_unit to s, ms, us, ns or ps"
+            "set input.time_unit to d, h, min, s, ms, us, ns or ps"
         )
     where = {_find(path, columns, key, "input.where"): to for key, to in options.where.items()}
     by_channel = not y and (
         columns[x].is_channel or (expect_channels and not columns[x].is_position)
     )
-    return Selection(t, x, y[0] if y else None, where, power, by_channel)
+    return Selection(t, x, y[0] if y else None, where, scale, bool(unit), by_channel)
 
 
 def _usual(path: Path, columns: Sequence[Column], expect_channels: bool) -> list[int]:

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import re
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,9 +13,17 @@ from pyarrow import csv as arrow_csv
 
 from ...core.errors import PhotonlockError
 from ...core.events import MAX_TIME
-from .csv_layout import BLANKS, HEAD_LINES, filled_width, find_layout, join_quoted_lines, split
+from .csv_layout import (
+    BLANKS,
+    HEAD_LINES,
+    filled_width,
+    find_layout,
+    join_quoted_lines,
+    may_be_header,
+    split,
+)
 from .decimals import parse_numbers
-from .table import Mask, Rows, TableSource
+from .table import Mask, Rows, TableSource, nanoseconds
 from .text import line_blocks
 
 log = logging.getLogger("photonlock")
@@ -25,6 +34,8 @@ Cells = dict[int, pa.StringArray]
 _EMPTY_LINE = re.compile(r'\n[ \t\f,;|"`=-]*(?=\n)')
 # A spreadsheet's error, such as #N/A or #DIV/0!, begins a damaged row and not a comment.
 _COMMENT_LINE = re.compile(r"\n[ \t]*(?:#(?![A-Z/0#]+[!?]?[,;\t])|%|//)[^\n]*")
+_LINE = re.compile(r"[^\n]+\n?")
+_COMMENTS_KEPT = 20
 _NO_VALUE = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf"}
 _MARKS = {"point": ".", "comma": ",", None: None}
 
@@ -33,12 +44,9 @@ class CsvSource(TableSource):
     def _read_header(self) -> bool:
         self._stream = self._open()
         blocks = line_blocks(self._stream, self._path)
-        head = ""
-        while head.count("\n") < HEAD_LINES and (block := next(blocks, "")):
-            head = _EMPTY_LINE.sub("", f"\n{head}{block}")[1:]
-        lines = head.split("\n", HEAD_LINES)
-        sample = [line for line in lines[:HEAD_LINES] if line.strip()]
-        layout = find_layout(self._path, sample, self._options) if sample else None
+        sample, rest = self._head(blocks)
+        lines = [line.removesuffix("\n") for line in sample]
+        layout = find_layout(self._path, lines, self._options) if lines else None
         if layout is None:
             return False
         self._layout = layout
@@ -47,8 +55,33 @@ class CsvSource(TableSource):
         self._broken_rows = layout.stray_rows
         self._has_events = False
         self._first_fault = ""
-        self._blocks = itertools.chain(["\n".join(lines[layout.first_row :])], blocks)
+        self._blocks = itertools.chain(["".join(sample[layout.first_row :]) + rest], blocks)
         return True
+
+    def _head(self, blocks: Iterator[str]) -> tuple[list[str], str]:
+        """The first lines that hold anything, with their ends, and what is left of their block.
+
+        Comments do not count. Of a long run of them, only those that may be the header are kept.
+        """
+        lines, counted = list[str](), 0
+        comments, headings = deque[str](maxlen=_COMMENTS_KEPT), deque[str](maxlen=_COMMENTS_KEPT)
+        for block in blocks:
+            for found in _LINE.finditer(block):
+                line = found[0]
+                if _COMMENT_LINE.match(f"\n{line}") and not _EMPTY_LINE.match(f"\n{line}\n"):
+                    if len(comments) == _COMMENTS_KEPT and may_be_header(
+                        comments[0], self._options
+                    ):
+                        headings.append(comments[0])
+                    comments.append(line)
+                elif line.strip() and not _EMPTY_LINE.match(f"\n{line}\n"):
+                    lines += [*headings, *comments, line]
+                    counted += 1
+                    comments.clear()
+                    headings.clear()
+                    if counted == HEAD_LINES:
+                        return lines, block[found.end() :]
+        return [*lines, *headings, *comments], ""
 
     @property
     def has_y(self) -> bool:
@@ -148,9 +181,11 @@ class CsvSource(TableSource):
         chosen = self._chosen
         self._mark = self._mark or self._find_decimal_mark(cells)
         mark = self._mark or "."
-        times = parse_numbers(cells[chosen.t], mark, chosen.power)
-        readable = ~np.isnan(times.real) & (np.abs(times.scaled) < MAX_TIME)
-        self._check_time_unit(times.real, readable)
+        times = parse_numbers(cells[chosen.t], mark, chosen.scale.power)
+        t, readable = times.scaled, ~np.isnan(times.real) & (np.abs(times.scaled) < MAX_TIME)
+        if chosen.scale.factor > 1:
+            t, readable = nanoseconds(times.real, chosen.scale)
+        self._check_time_unit(times.real, readable, chosen)
         self._garbled(cells, chosen.t, times.real)
         positions = {}
         for index in (chosen.x, chosen.y):
@@ -160,7 +195,7 @@ class CsvSource(TableSource):
         wanted = np.ones(len(readable), np.bool_)
         for index, value in chosen.where.items():
             wanted &= _equal(cells[index], value, mark)
-        return Rows(times.scaled, positions[chosen.x], positions.get(chosen.y), readable, wanted)
+        return Rows(t, positions[chosen.x], positions.get(chosen.y), readable, wanted)
 
     def _garbled(self, cells: Cells, index: int, values: NDArray[np.float64]) -> Mask:
         """Which cells of a column are neither a number nor a way of writing none."""

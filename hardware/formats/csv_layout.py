@@ -58,6 +58,11 @@ def filled_width(cells: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
+def may_be_header(comment: str, options: Input) -> bool:
+    words = re.split(r"[\s,;|#%/]+", comment) + re.split(r"[\t,;|#%]", comment)
+    return names_events([Column.titled(word) for word in words if word], options)
+
+
 def find_layout(path: Path, lines: list[str], options: Input) -> Layout | None:
     """The layout shown by a file's first non-empty lines. None if they are only comments."""
     separator = max(_SEPARATORS, key=lambda mark: _score(lines, mark))
@@ -77,8 +82,9 @@ def find_layout(path: Path, lines: list[str], options: Input) -> Layout | None:
         if all(_COMMENT_MARK.match(line) for line in lines):
             return None
         raise PhotonlockError(
-            f"{path} is not a table of events: its first {HEAD_LINES:,} lines hold no header of "
-            f"time and x (see input.columns) and no row of numbers. It begins {lines[0][:60]!r}"
+            f"{path} is not a table of events: comments aside, its first {HEAD_LINES:,} lines "
+            "(the limit) hold no header of time and x (see input.columns) and no row of numbers. "
+            f"It begins {lines[0][:60]!r}"
         )
     first = next(
         index
@@ -100,7 +106,8 @@ def _count_numbers(cells: list[str]) -> int:
 
 def _score(lines: list[str], separator: str) -> int:
     """How well a separator fits: the numbers that it sets free in the last lines."""
-    rows = (split(line, separator) for line in lines[-50:] if not _COMMENT_MARK.match(line))
+    plain = [line for line in lines if not _COMMENT_MARK.match(line)]
+    rows = (split(line, separator) for line in plain[-50:])
     # Spaces inside the cells of a separated row group thousands.
     counts = (
         _count_numbers([cell if separator == "," else cell.replace(" ", "") for cell in cells])

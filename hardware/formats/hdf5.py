@@ -59,7 +59,7 @@ class Hdf5Source(TableSource):
             self._chosen = self._select(self._columns, "ns" if ours else "")
             self._fields = {index: fields[index] for index in self._chosen.used}
             dtypes = {index: field.dtype for index, field in self._fields.items()}
-            self._check_types(dtypes, self._columns, self._chosen, unit_is_known=ours)
+            self._check_types(dtypes, self._columns, self._chosen)
             self._datasets = list({field.dataset: None for field in self._fields.values()})
             for dataset in self._datasets:
                 self._require_record_size(dataset.dtype.itemsize)

@@ -15,8 +15,16 @@ MAX_CHUNK_BYTES = 1 << 30
 def open_root(path: Path) -> Any:
     h5py = import_extra("h5py", "hdf5")
     with library_errors(path, "HDF5"):
-        # Whole chunks are read once each, so a cache would only hold memory.
-        return h5py.File(path, "r", rdcc_nbytes=0, locking="best-effort")
+        try:
+            # Whole chunks are read once each, so a cache would only hold memory.
+            return h5py.File(path, "r", rdcc_nbytes=0, locking="best-effort")
+        except OSError as error:
+            if isinstance(error, BlockingIOError) or "open for write" in str(error):
+                raise PhotonlockError(
+                    f"{path} is open for writing in another program: close it there, "
+                    "or run h5clear -s on it if that program has crashed"
+                ) from None
+            raise
 
 
 def is_dataset(node: Any) -> bool:
@@ -26,6 +34,7 @@ def is_dataset(node: Any) -> bool:
 def require_readable(path: Path, dataset: Any) -> None:
     """HDF5 gives zeros for rows that were never written, and they would pass for events."""
     if dataset.chunks:
+        _require_filters(path, dataset)
         if math.prod(dataset.chunks) * dataset.dtype.itemsize > MAX_CHUNK_BYTES:
             raise PhotonlockError(f"{path}: {dataset.name} has chunks over the limit of 1 GiB")
         sides = zip(dataset.shape, dataset.chunks, strict=True)
@@ -34,6 +43,23 @@ def require_readable(path: Path, dataset: Any) -> None:
         is_whole = dataset.is_virtual or not dataset.size or dataset.id.get_storage_size() > 0
     if not is_whole:
         raise PhotonlockError(f"{path}: {dataset.name} has rows that were never written")
+
+
+def _require_filters(path: Path, dataset: Any) -> None:
+    has_filter, pipeline = (
+        import_extra("h5py", "hdf5").h5z.filter_avail,
+        dataset.id.get_create_plist(),
+    )
+    for number, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not has_filter(number):
+            # Importing it registers Blosc, Zstandard, LZ4, Bitshuffle and more.
+            import_extra("hdf5plugin", "hdf5")
+        if not has_filter(number):
+            raise PhotonlockError(
+                f"{path}: {dataset.name} is compressed with the filter {number} "
+                f"({name.decode(errors='replace')[:40]!r}), which is not installed: "
+                "save it with gzip or Blosc, or set HDF5_PLUGIN_PATH"
+            )
 
 
 def stretches(datasets: Sequence[Any], count: int, rows: int = BATCH_EVENTS) -> Iterator[slice]:

@@ -47,7 +47,7 @@ class NpySource(TableSource):
         dtypes = {
             index: self._dtype[index] if names else self._dtype for index in self._chosen.used
         }
-        self._check_types(dtypes, self._columns, self._chosen, unit_is_known=bool(ours))
+        self._check_types(dtypes, self._columns, self._chosen)
         return True
 
     def _parse_header(self) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -1,5 +1,6 @@
 """Photon-HDF5 files, with one spot or many."""
 
+import logging
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,8 @@ from .extras import library_errors
 from .hdf5_datasets import is_dataset, open_root, require_readable, stretches
 from .table import BATCH_EVENTS, Rows, TableSource
 from .ticks import Tick
+
+log = logging.getLogger("photonlock")
 
 _FORMAT = "Photon-HDF5"
 
@@ -40,12 +43,15 @@ class PhotonHdf5Source(TableSource):
             self._total, self._done = 0, 0
             self._spot_of: dict[int, int] = {}
             ids = np.ravel(root.get("setup/detectors/id", ())).tolist()
+            spots = np.ravel(root.get("setup/detectors/spot", ())).tolist()
+            if len(spots) != len(ids):
+                spots = sorted(groups) if len(ids) == len(groups) else [None] * len(ids)
             share = max(4096, BATCH_EVENTS // len(groups))
             self._spots = [
                 self._open_spot(
-                    spot, groups[spot], ids[i] if len(ids) == len(groups) else spot, share
+                    spot, group, [n for n, at in zip(ids, spots, strict=True) if at == spot], share
                 )
-                for i, spot in enumerate(sorted(groups))
+                for spot, group in sorted(groups.items())
             ]
             if not self._positions and "setup/detectors/position" in root:
                 places = root["setup/detectors/position"][()]
@@ -60,9 +66,13 @@ class PhotonHdf5Source(TableSource):
                 f"{self._path}: /setup/detectors does not give each id one position of x and y: "
                 "set detector.channels"
             )
+        if (corner := np.minimum(places.min(axis=0), 0)).min() < -0.5:
+            log.warning("%s: pixel (0, 0) is at the position (%g, %g)", self._path, *corner)
+            places = places - corner
         return tuple((int(n), float(x), float(y)) for n, (x, y) in zip(ids, places, strict=True))
 
-    def _open_spot(self, spot: int, group: Any, only_channel: int, rows: int) -> Iterator[Photons]:
+    def _open_spot(self, spot: int, group: Any, ids: list[int], rows: int) -> Iterator[Photons]:
+        """`ids` are its detectors', where the file says."""
         unit = group.get("timestamps_specs/timestamps_unit")
         seconds = "missing" if unit is None else np.ravel(unit)[0]
         tick = Tick(self._path, f"{group.name}/timestamps_specs/timestamps_unit", seconds)
@@ -80,6 +90,12 @@ class PhotonHdf5Source(TableSource):
         markers = [
             n for key in specs if key.startswith("non_photon_id") for n in np.ravel(specs[key])
         ]
+        only_channel, *more = [n for n in ids if n not in markers] or [spot]
+        if more and len(datasets) == 1:
+            raise PhotonlockError(
+                f"{self._path}: {group.name} does not say which of its {1 + len(more)} detectors "
+                "saw each photon"
+            )
 
         def read() -> Iterator[Photons]:
             for part in stretches(datasets, min(lengths), rows):

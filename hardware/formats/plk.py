@@ -11,7 +11,14 @@ from ...core.events import EVENT
 from ..settings import SourceSettings
 from ..source import Batch
 from ..wire.decoder import StreamDecoder
-from ..wire.packets import OTHER_HEADER, could_start_packet
+from ..wire.packets import (
+    EVENTS_TAG,
+    MAX_BODY_BYTES,
+    MAX_PACKET_EVENTS,
+    OTHER_HEADER,
+    TAG_PREFIX,
+    could_start_packet,
+)
 from .raw_file import RawFile
 
 _log = logging.getLogger("photonlock")
@@ -63,6 +70,18 @@ class PlkSource:
 
     def _check_opening(self) -> None:
         opening = self._file.peek(OTHER_HEADER.size)
+        if not could_start_packet(opening) and opening.startswith(EVENTS_TAG):
+            count = OTHER_HEADER.unpack(opening)[1]
+            raise PhotonlockError(
+                f"{self._path} begins with a packet of {count:,} events, and the limit is "
+                f"{MAX_PACKET_EVENTS:,}: write smaller ones"
+            )
+        if not could_start_packet(opening) and opening.startswith(TAG_PREFIX):
+            tag, length = OTHER_HEADER.unpack(opening)
+            raise PhotonlockError(
+                f"{self._path} is not a .plk recording, or its first packet, {tag!r} of "
+                f"{length:,} bytes, is past the limit of {MAX_BODY_BYTES:,}"
+            )
         if not could_start_packet(opening):
             raise PhotonlockError(
                 f"{self._path} is not a .plk recording: it starts with {opening!r}, not a packet"

@@ -19,7 +19,8 @@ _RECORD = np.dtype("<u4")
 _OVERFLOW_PROBE = np.uint32(1 << 28)
 _PICOHARP_300 = (0x00010203, 0x00010303)
 
-# Without a handler, its remarks on harmless tags would go to standard error.
+# It logs harmless tags as errors. What it cannot read, it raises.
+logging.getLogger("ptufile").propagate = False
 logging.getLogger("ptufile").addHandler(logging.NullHandler())
 
 

@@ -1,6 +1,8 @@
 """What all tables share: turning rows into batches, with an account of those left out."""
 
+import itertools
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -13,17 +15,21 @@ from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT, MAX_TIME, to_nanoseconds
+from ...core.settings import MAX_SIDE
 from ..settings import SourceSettings
 from ..source import Batch
+from ..wire.recording import PAUSE
 from .byte_stream import ByteStream
 from .channels import ChannelMap
-from .columns import Column, Selection, select
+from .columns import Column, Selection, TimeScale, select
 
 log = logging.getLogger("photonlock")
 
 BATCH_EVENTS = 65_536
 MAX_RECORD_BYTES = 1 << 20
 _MAX_READ_BYTES = 1 << 24
+_SAMPLES_OF_A_BATCH = 4096
+_WHOLE_TIMES_TO_DOUBT = 2
 
 Mask = NDArray[np.bool_]
 
@@ -38,6 +44,8 @@ class Rows:
     y: NDArray[Any] | None
     readable: Mask
     wanted: Mask
+    pauses: Sequence[int] = ()
+    """The rows just before which the detector was not recording."""
 
 
 class TableSource(ABC):
@@ -46,6 +54,8 @@ class TableSource(ABC):
     def __init__(self, path: Path, settings: SourceSettings) -> None:
         self.size: tuple[int, int] | None = None
         self.progress = 0.0
+        self.extent = np.array([[np.inf] * 2, [-np.inf] * 2])
+        """The least and greatest x and y in a sample of the rows so far, in the file's units."""
         self._path = path
         self._options = settings.input
         self._positions = settings.detector.channels
@@ -96,7 +106,17 @@ class TableSource(ABC):
         if chosen.by_channel:
             self._channel_map = ChannelMap(self._path, self._positions)
             self.size = self._channel_map.size
+        if chosen.y is None:
+            self.extent[:, 1] = self._options.origin[1]
         return chosen
+
+    def _set_size(self, sides: Sequence[float] | None) -> None:
+        """From the sides that a header gives, in the file's units."""
+        if sides is not None:
+            ends = (np.subtract(sides, 1) - self._options.origin) / self._options.pixel_size
+            width, height = (math.ceil(min(end, MAX_SIDE) + 0.5) for end in ends.clip(-1))
+            is_usable = min(width, height) > 0 and max(width, height) <= MAX_SIDE
+            self.size = (width, height) if is_usable else None
 
     def _select_fixed(self, *names: str) -> tuple[list[Column], Selection]:
         """For a format that fixes its own columns, so that only `input.where` applies."""
@@ -105,11 +125,7 @@ class TableSource(ABC):
         return columns, self._select(columns)
 
     def _check_types(
-        self,
-        dtypes: Mapping[int, np.dtype],
-        columns: Sequence[Column],
-        chosen: Selection,
-        unit_is_known: bool = False,
+        self, dtypes: Mapping[int, np.dtype], columns: Sequence[Column], chosen: Selection
     ) -> None:
         for index, dtype in dtypes.items():
             column = columns[index]
@@ -118,17 +134,12 @@ class TableSource(ABC):
                 raise PhotonlockError(
                     f"{self._path}: column {column.name!r} holds {dtype}, not one number a row"
                 )
-            has_unit = unit_is_known or self._options.time_unit or column.unit
-            if index == chosen.t and dtype.kind != "f" and not has_unit:
-                log.warning(
-                    "%s: integer times are read as seconds; input.time_unit chooses otherwise",
-                    self._path,
-                )
 
     def _batches(self) -> Iterator[Batch]:
         for rows in self._read_rows() if self._has_rows else ():
-            for start in range(0, len(rows.t), BATCH_EVENTS):
-                yield self._batch(rows, slice(start, start + BATCH_EVENTS))
+            starts = sorted({*range(0, len(rows.t), BATCH_EVENTS), *rows.pauses})
+            for start, stop in itertools.pairwise([*starts, len(rows.t)]):
+                yield self._batch(rows, slice(start, stop))
         if self._broken_rows:
             yield Batch(np.empty(0, EVENT), skipped={"malformed": self._broken_rows})
 
@@ -137,8 +148,8 @@ class TableSource(ABC):
         keep = wanted & rows.readable[part]
         events = np.empty(len(keep), EVENT)
         with np.errstate(over="ignore", invalid="ignore"):
-            events["t"], events["x"] = rows.t[part], rows.x[part]
-            events["y"] = 0 if rows.y is None else rows.y[part]
+            events["t"], events["x"] = rows.t[part], self._in_pixels(0, rows.x[part], keep)
+            events["y"] = 0 if rows.y is None else self._in_pixels(1, rows.y[part], keep)
         if self._channel_map:
             keep &= np.isfinite(rows.x[part])
         if not keep.all():
@@ -151,9 +162,19 @@ class TableSource(ABC):
             "malformed": wanted_count - len(events) + self._broken_rows,
         }
         self._broken_rows = 0
-        return Batch(events, skipped={reason: n for reason, n in skipped.items() if n})
+        skipped = {reason: count for reason, count in skipped.items() if count}
+        return Batch(events, skipped=skipped, notes=[PAUSE] * (part.start in rows.pauses))
 
-    def _check_time_unit(self, values: NDArray[Any], in_range: Mask) -> None:
+    def _in_pixels(self, axis: int, values: NDArray[Any], keep: Mask) -> NDArray[Any]:
+        sample = slice(None, None, len(values) // _SAMPLES_OF_A_BATCH + 1)
+        seen, extent = values[sample].astype(np.float64), self.extent[:, axis]
+        seen = seen[keep[sample] & np.isfinite(seen)]
+        extent[:] = seen.min(initial=extent[0]), seen.max(initial=extent[1])
+        if not self._options.is_physical:
+            return values
+        return (values.astype(np.float64) - self._options.origin[axis]) / self._options.pixel_size
+
+    def _check_time_unit(self, values: NDArray[Any], in_range: Mask, chosen: Selection) -> None:
         """A few times out of range are damage; all of them are a wrong unit."""
         if self._has_times:
             return
@@ -162,15 +183,21 @@ class TableSource(ABC):
         if numbers.any() and not self._has_times:
             raise PhotonlockError(
                 f"{self._path}: times such as {values[numbers][0]:g} are more than 146 years from "
-                "the clock's zero: set input.time_unit to their unit"
+                "the clock's zero: set input.time_unit to their unit, or count from a later zero"
             )
+        is_whole = values.dtype.kind != "f" or (
+            numbers.sum() >= _WHOLE_TIMES_TO_DOUBT and not (values[numbers] % 1).any()
+        )
+        if self._has_times and is_whole and not chosen.has_unit:
+            message = "%s: integer times are read as seconds; input.time_unit chooses otherwise"
+            log.warning(message, self._path)
 
     def _numeric_rows(
         self, values: Mapping[int, NDArray[Any]], columns: Sequence[Column], chosen: Selection
     ) -> Rows:
         """Rows from the typed columns of a binary table."""
-        t, readable = nanoseconds(values[chosen.t], chosen.power)
-        self._check_time_unit(values[chosen.t], readable)
+        t, readable = nanoseconds(values[chosen.t], chosen.scale)
+        self._check_time_unit(values[chosen.t], readable, chosen)
         wanted = np.ones(len(t), np.bool_)
         for index, value in chosen.where.items():
             wanted &= _equal(values[index], value, columns[index])
@@ -204,14 +231,14 @@ class TableSource(ABC):
             )
 
 
-def nanoseconds(times: NDArray[Any], power: int) -> tuple[NDArray[np.int64], Mask]:
-    """`times` × 10^`power` to the nearest integer, and which of them are finite and in range."""
+def nanoseconds(times: NDArray[Any], scale: TimeScale) -> tuple[NDArray[np.int64], Mask]:
+    """`times` to the nearest nanosecond, and which of them are finite and in range."""
     with np.errstate(over="ignore", invalid="ignore"):
-        in_range = np.abs(times.astype(np.float64)) * 10.0**power < MAX_TIME
+        in_range = np.abs(times.astype(np.float64)) * float(scale.nanoseconds) < MAX_TIME
     if not in_range.all():
         times = np.where(in_range, times, 0)
-    if power >= 0:
-        return to_nanoseconds(times, 10**power), in_range
+    if (power := scale.power) >= 0:
+        return to_nanoseconds(times, int(scale.nanoseconds)), in_range
     wide = {"i": np.int64, "u": np.uint64, "f": np.float64}[times.dtype.kind]
     whole, remainder = np.divmod(times.astype(wide), 10**-power)
     return whole.astype(np.int64) + (2 * remainder >= 10**-power), in_range

@@ -1,18 +1,21 @@
 """Raw Timepix3 recordings."""
 
 import logging
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 
 from ...core.errors import PhotonlockError
+from ..rawbytes import Bytes
 from ..settings import SourceSettings
 from ..source import Batch
+from ..timepix.bare_words import WORD, is_bare_words, preamble
 from ..timepix.decoder import MAGIC, HitDecoder
 from ..timepix.layout import Layout
 from ..timepix.photons import PhotonStream
 from .raw_file import RawFile
 
-_SURVEY_BYTES = 2**22
+_SURVEY_BYTES, _CHUNK_BYTES = 2**22, 2**16 - WORD
 
 _log = logging.getLogger("photonlock")
 
@@ -23,8 +26,9 @@ class Tpx3Source:
     def __init__(self, path: Path, settings: SourceSettings) -> None:
         self._path, self._file = path, RawFile(path)
         try:
-            self._check_opening()
-            layout = Layout(settings.input.chips or self._count_chips(), settings.input.chip_gap)
+            self._is_bare = self._check_opening()
+            chips = 1 if self._is_bare else settings.input.chips or self._count_chips()
+            layout = Layout(chips, settings.input.chip_gap)
         except PhotonlockError:
             self.close()
             raise
@@ -52,16 +56,27 @@ class Tpx3Source:
         self._file.close()
 
     def _decode(self) -> Iterator[Batch]:
-        while size := self._file.read_into(self._stream.space()):
+        read_into = self._read_as_a_chunk if self._is_bare else self._file.read_into
+        while size := read_into(self._stream.space()):
             yield self._stream.decode(size)
         yield from self._stream.finish()
 
-    def _check_opening(self) -> None:
-        opening = self._file.peek(len(MAGIC))
-        if not MAGIC.startswith(opening):
+    def _read_as_a_chunk(self, space: Bytes) -> int:
+        """Bare words, under the header that a lone chip's would have had."""
+        if not self._file.position:
+            self._file.read_into(space[: preamble(self._file.peek(WORD))])
+        size = self._file.read_into(space[WORD : WORD + _CHUNK_BYTES])
+        space.data[:WORD] = struct.pack("<4s2xH", MAGIC, size + -size % WORD)
+        return size and WORD + size
+
+    def _check_opening(self) -> bool:
+        """True if the file is bare words."""
+        has_chunks = MAGIC.startswith(opening := self._file.peek(len(MAGIC)))
+        if not (has_chunks or is_bare_words(self._file.peek(4096))):
             raise PhotonlockError(
                 f"{self._path} is not a .tpx3 recording: it starts with {opening!r}, not {MAGIC!r}"
             )
+        return not has_chunks
 
     def _count_chips(self) -> int:
         if not self._file.can_rewind:

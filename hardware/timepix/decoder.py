@@ -7,6 +7,7 @@ import numpy as np
 from ...core.compiler.jit import inlined, kernel
 from ..conditioning.hits import HIT, Hits
 from ..rawbytes import Bytes, move_bytes, read_int64, read_uint32
+from . import bare_words
 from .clock import CLOCK, NEAR, hear_global_time, nearest, place_hit
 from .layout import Layout
 
@@ -15,12 +16,11 @@ REASONS = ("malformed", "unknown_word", "unexpected_chip")
 _MALFORMED, _UNKNOWN_WORD, _UNEXPECTED_CHIP = range(len(REASONS))
 
 _MAGIC = int.from_bytes(MAGIC, "little")
-_WORD = 8
 # Its hits, and the copies that sorting makes, then stay in the second-level cache.
 _BUFFER_BYTES = 3 * 2**16
-_MAX_CHIPS = 16
-_HIT, _GLOBAL_LOW, _GLOBAL_HIGH = 0xB, 0x44, 0x45
-_KNOWN_KINDS = sum(1 << kind for kind in (0x4, 0x5, 0x6, 0x7, _HIT))
+_MAX_CHIPS, _HIT, _WORD = 16, bare_words.HIT, bare_words.WORD
+_GLOBAL_LOW, _GLOBAL_HIGH = 0x44, 0x45
+_KNOWN_KINDS = sum(1 << kind for kind in bare_words.KNOWN_KINDS)
 
 _STATE = np.dtype(
     [

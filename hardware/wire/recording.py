@@ -27,7 +27,10 @@ MOVE_TAG = b"PLM1"
 
 # When it was sent, u and v; then when the mirror is taken to start, and the shift it heads for.
 _MOVE = struct.Struct("<qffqdd")
-_ACTIONS = ("reacquire", "settle")
+_ACTIONS = ("reacquire", "settle", "note_pause")
+
+PAUSE = ACTION_TAG, b'{"action": "note_pause"}'
+"""The note that the detector was not recording just before a batch."""
 
 
 def settings_packet(settings: Settings) -> bytes:
@@ -65,6 +68,10 @@ def recorded_settings(name: str) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise PhotonlockError(f"the settings recorded in {name} are damaged")
     return settings
+
+
+def follows_gap(batch: Batch) -> bool:
+    return bool(batch.lost) or PAUSE in batch.notes
 
 
 def play(tracker: "Tracker", batch: Batch) -> None:

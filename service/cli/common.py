@@ -64,7 +64,7 @@ class Reading:
     def __init__(self, source: Source, label: str, settings: ServiceSettings) -> None:
         self.settings = settings
         self.skipped: Counter[str] = Counter()
-        self.lost = 0
+        self.lost = self._read = 0
         self.source, self._label = source, label
 
     def __iter__(self) -> Iterator[Batch]:
@@ -82,6 +82,7 @@ class Reading:
             for batch in self.source.batches():
                 self.skipped.update(batch.skipped)
                 self.lost += batch.lost
+                self._read += len(batch.events)
                 yield batch
                 bar.update(task, completed=self.source.progress)
                 if stopped.is_set():
@@ -92,6 +93,12 @@ class Reading:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.most_common())
         parts = [done, reasons and f"skipped {reasons}", self.lost and f"{self.lost:,} were lost"]
         log.info("%s", "; ".join(str(part) for part in parts if part))
+        if self.source.progress is not None:
+            from ...hardware.formats.skipping import skip_warnings
+
+            kept = self._read - sum(dropped.values())
+            for warning in skip_warnings(self.source, self.settings, kept, skipped):
+                log.warning("%s: %s", self._label, warning)
 
 
 @contextlib.contextmanager

@@ -76,7 +76,7 @@ def track(
         if smoother is None:
             tracker.grids.add(Reader(every, take), None)
             tracker.on_knock = knock_list.add
-        table = EstimateCsv(out, settings.detector.pitch)
+        table = EstimateCsv(out, settings.physical)
         for batch in reading:
             play(tracker, batch)
             if reading.source.progress is None:

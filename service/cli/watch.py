@@ -20,7 +20,9 @@ def watch(
 ) -> None:
     """Print a running service's live estimates."""
     from ..client import subscribe
+    from ..settings import warn_of_unknown_variables
 
+    warn_of_unknown_variables()
     messages = subscribe(url, rate=rate, types=("estimate", "warning"))
     for number, estimate in enumerate(itertools.islice(_logging_warnings(messages), count)):
         if number == 0 and not as_json:

@@ -21,6 +21,7 @@ SNAPSHOT = np.dtype(
         ("started", "<i8"),  # 0 until the first event
         ("estimate", ESTIMATE),
         ("pitch", "<f8"),
+        ("origin", "<f8", 2),
         ("command", [("seq", "<i8"), ("t", "<i8"), ("u", "<f8"), ("v", "<f8"), ("apply", "<i8")]),
         ("knock", [("seq", "<i8"), ("t", "<i8"), ("dx", "<f8"), ("dy", "<f8")]),
         ("truth", [("t", "<i8"), ("x", "<f8"), ("y", "<f8")]),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.estimates import Estimates, Reader, State
 from ...hardware.ring import Ring
+from ...hardware.settings import Physical
 from .link import GRID_ROW, SNAPSHOT
 
 _NO_ESTIMATE = (0, *[math.nan] * 5, State.SEARCHING, math.nan, math.nan)
@@ -20,8 +21,8 @@ _OVERSAMPLING = 3.0
 
 
 class Snapshots:
-    def __init__(self, ring: Ring, pitch: float | None) -> None:
-        self._pitch = pitch or math.nan
+    def __init__(self, ring: Ring, physical: Physical | None) -> None:
+        self._physical = physical or Physical(math.nan, (0.0, 0.0))
         self.due = 0.0
         self.knock: tuple[int, int, float, float] = (0, 0, math.nan, math.nan)
         self._ring = ring
@@ -41,7 +42,7 @@ class Snapshots:
             now,
             estimate is not None,
             _NO_ESTIMATE if estimate is None else estimate.item(),
-            self._pitch,
+            *self._physical,
             command or _NO_COMMAND,
             self.knock,
             truth or _NO_TRUTH,

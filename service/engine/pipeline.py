@@ -20,6 +20,7 @@ from ...core.model.dynamics import Line
 from ...core.model.mixture import Mixture
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
+from ...hardware.formats.skipping import skip_warnings
 from ...hardware.opening import sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
@@ -62,7 +63,7 @@ class Pipeline:
         speed = job.speed if self._is_replay or job.source == "sim" else 1.0
         max_lag = math.inf if self._is_replay else settings.service.max_lag
         self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
-        self._snapshots = Snapshots(snapshots, settings.detector.pitch)
+        self._snapshots = Snapshots(snapshots, settings.physical)
         tracker.on_knock = self._announce
         self._grids: dict[int, GridOutlet] = {}
         self._steerer = Steerer(tracker, self._feeder, outlet, recorder)
@@ -97,9 +98,7 @@ class Pipeline:
         if job.output:
             every = round_step(settings.spot.rate) if job.every is None else job.every
             try:
-                self._files.append(
-                    saver := EstimateSaver(job.output, every, settings.detector.pitch)
-                )
+                self._files.append(saver := EstimateSaver(job.output, every, settings.physical))
             except PhotonlockError:
                 if job.record and not job.overwrite:
                     job.record.unlink()
@@ -174,7 +173,11 @@ class Pipeline:
     def status(self) -> dict[str, Any]:
         self.publish()
         address = getattr(self._source, "address", None)
-        return self._feeder.status() | {
+        status, warnings = self._feeder.status(), list(getattr(self._source, "warnings", ()))
+        if self._source.progress is not None:
+            kept, dropped = (status["events"][key] for key in ("processed", "dropped"))
+            warnings += skip_warnings(self._source, self._settings, kept, dropped)
+        return status | {
             "source": {
                 "name": self._job.source,
                 "ended": self._intake.ended,
@@ -187,7 +190,7 @@ class Pipeline:
             "locks": self._tracker.supervisor.locks,
             "lines": self._lines(),
             "hot_pixels": self._tracker.hot_pixels,
-            "warnings": [*getattr(self._source, "warnings", ()), *self._tracker.warnings],
+            "warnings": warnings + self._tracker.warnings,
             "files": [file.status() for file in self._files],
         }
 

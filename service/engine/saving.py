@@ -13,6 +13,7 @@ from ...core.errors import PhotonlockError
 from ...core.estimates import Estimates, Reader
 from ...core.events import Events
 from ...core.settings import Settings
+from ...hardware.settings import Physical
 from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
 from ...hardware.wire.recording import settings_packet
 
@@ -131,12 +132,12 @@ class Recorder(_Writer):
 
 
 class EstimateSaver(_Writer):
-    def __init__(self, path: Path, every: float, pitch: float | None) -> None:
+    def __init__(self, path: Path, every: float, physical: Physical | None) -> None:
         from ..offline.estimate_files import EstimateCsv
 
         self.reader = Reader(every, self._take, self._skip)
         file = _create(path, overwrite=True)
-        super().__init__(path, file, EstimateCsv(file, pitch))
+        super().__init__(path, file, EstimateCsv(file, physical))
 
     def _take(self, rows: Estimates) -> None:
         self.put(rows.copy(), rows.nbytes, len(rows))

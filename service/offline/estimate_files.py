@@ -8,6 +8,7 @@ from pyarrow import csv
 
 from ...core.estimates import ESTIMATE, Estimates, State
 from ...hardware.formats.writing import seconds_column
+from ...hardware.settings import Physical
 
 _STATE_NAMES = [str(state) for state in State]
 _ROWS_AT_ONCE = 4096
@@ -17,13 +18,13 @@ _OPTIONS = csv.WriteOptions(include_header=False, quoting_style="none")
 class EstimateCsv:
     """Rows are gathered until `flush`, since formatting a few costs as much as a thousand."""
 
-    def __init__(self, file: BinaryIO, pitch: float | None = None) -> None:
-        self._file, self._pitch = file, pitch
+    def __init__(self, file: BinaryIO, physical: Physical | None = None) -> None:
+        self._file, self._physical = file, physical
         self._names = list(ESTIMATE.names or ())
         self._gathered: list[bytes] = []
         self._count = 0
-        physical = ["x_physical", "y_physical"] if pitch else []
-        file.write(",".join(self._names + physical).encode() + b"\n")
+        more = ["x_physical", "y_physical"] if physical else []
+        file.write(",".join(self._names + more).encode() + b"\n")
 
     def write(self, rows: Estimates) -> None:
         self._gathered.append(rows.tobytes())
@@ -45,9 +46,10 @@ class EstimateCsv:
         }
         columns["t"] = seconds_column(rows["t"])
         columns["state"] = pa.array(_STATE_NAMES).take(columns["state"])
-        if self._pitch:
-            for axis in "xy":
-                columns[f"{axis}_physical"] = pa.array(rows[axis] * self._pitch, from_pandas=True)
+        if self._physical:
+            for axis, origin in zip("xy", self._physical.origin, strict=True):
+                places = origin + rows[axis] * self._physical.pitch
+                columns[f"{axis}_physical"] = pa.array(places, from_pandas=True)
         text = pa.BufferOutputStream()
         csv.write_csv(pa.table(columns), text, _OPTIONS)
         self._file.write(text.getvalue())

@@ -17,7 +17,8 @@ from .toml_text import rounded
 from .trial import Trial
 
 _UNEVEN = 2.0
-_BLOCK_WORTH_A_MENTION = 32
+# Below that many events a second, updating on each takes under a thousandth of a core.
+_BLOCK_WORTH_A_MENTION, _RATE_WORTH_A_MENTION = 32, 20_000
 _RETREATS = ("", ()), ("the motion", ("motion",)), ("the light", ("spot", "background"))
 _WORSE = "The whole fit tracked worse than no settings, so {} is left to be learnt"
 
@@ -47,7 +48,8 @@ def report(
         if not settings.tracker.bare:
             fitted = _tried(values, fitted, Trial(found.stretch, look.yardstick, settings), lines)
         block = suggested_block(ServiceSettings.parse(_merged(values, fitted)))
-        if block >= _BLOCK_WORTH_A_MENTION and settings.tracker.block == 1:
+        is_costly = tracker.processed > _RATE_WORTH_A_MENTION * found.seconds
+        if block >= _BLOCK_WORTH_A_MENTION and is_costly and settings.tracker.block == 1:
             lines.append(f"The light is bright: tracker.block = {block} is faster, and as accurate")
     elif look and tracker.stepper.ensemble:
         lines += [_about_the_lock(found), "The rates are those that the ensemble ended with"]

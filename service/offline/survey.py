@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Ints
+from ...core.compiler.jit import in_python
 from ...core.estimates import State
 from ...core.events import SECOND
+from ...core.evidence.lock import shortest_silence
 from ...core.learning.fit import Fit, at_once
 from ...core.learning.learner import PHOTONS_PER_FIT
 from ...core.learning.spectrum import Spectrum
@@ -19,14 +22,14 @@ from ...core.learning.whittle import MotionFit
 from ...core.tracker import Tracker
 from ...hardware.opening import open_source, quietly
 from ...hardware.source import Batch
-from ...hardware.wire.recording import play_notes
+from ...hardware.wire.recording import follows_gap, play_notes
 from ..settings import ServiceSettings
 from .trial import Stretch, Yardstick
 
 _EVENTS_PER_LOOK = 4096
 _EVENTS_TO_FIND_A_RATE = 2**21
 _GROWTH_PER_LOOK, _ITERATIONS = 1.25, 15
-_SETTLED_PHOTONS = 300
+_SETTLED_PHOTONS, _PHOTONS_OF_A_SILENCE = 300, 40
 # Of the spot's peak, so that no one stray event decides a trial.
 _LEAST_DENSITY = 1e-4
 # With no spot there are no signal events to count, so rows are about a thousand events apart.
@@ -38,7 +41,7 @@ class Survey:
     tracker: Tracker
     first: int | None
     seconds: float
-    """The time covered, summed over the clock's epochs."""
+    """The time covered, summed over the clock's epochs, less any known gaps."""
     locked_share: float
     first_lock: Any
     """The estimate soon after the spot was found, if it was."""
@@ -60,25 +63,35 @@ class _Walk:
         return self.spent.total() / SECOND
 
     def through(self, batches: Iterable[Batch]) -> Iterable[Any]:
-        tracker = self.tracker
+        tracker, history, is_after_gap = self.tracker, self.tracker.supervisor.history, False
         for batch in batches:
             play_notes(tracker, batch.notes)
             if batch.lost:
                 tracker.note_gap()
-            events = batch.events
+            events, is_after_gap = batch.events, is_after_gap or follows_gap(batch)
             while len(events):
                 # Pieces grow with the count, so that a short recording is sampled finely too.
                 size = min(max(tracker.processed // 16, 1), _EVENTS_PER_LOOK)
-                before, piece, events = tracker.newest, events[:size], events[size:]
+                before, count = tracker.newest, history.count
+                piece, events = events[:size], events[size:]
                 tracker.feed(piece)
                 if (estimate := tracker.estimate()) is not None:
-                    now = int(estimate["t"])
-                    self.first = now if self.first is None else self.first
-                    self.spent[int(estimate["state"])] += (
-                        0 if before is None else max(now - before, 0)
-                    )
+                    self.first = int(estimate["t"]) if self.first is None else self.first
+                    if history.count > count:
+                        times = tracker.recent(history.count - count)["t"]
+                        self._spend(times, None if is_after_gap else before, estimate)
+                        is_after_gap = False
                     yield estimate
         tracker.finish()
+
+    def _spend(self, times: Ints, before: int | None, estimate: Any) -> None:
+        gaps = np.diff(times, prepend=times[0] if before is None else before).clip(0)
+        # The lock may be back by the end of the piece, but it did not last through a silence.
+        grain = int(in_python(shortest_silence)(self.tracker.supervisor.lock))
+        longest = _PHOTONS_OF_A_SILENCE * SECOND / (estimate["signal_rate"] or np.nan) + 2 * grain
+        silent = int(gaps[gaps > longest].sum())
+        self.spent[State.COASTING] += silent
+        self.spent[int(estimate["state"])] += int(gaps.sum()) - silent
 
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
@@ -137,7 +150,7 @@ class Look:
 
 def first_rate(name: str, settings: ServiceSettings) -> float:
     """The signal rate early in a recording."""
-    walk, rate = _Walk(settings), None
+    walk, rate = _Walk(settings.updated(tracker={"bare": False})), None
     with quietly(), closing(open_source(name, settings)) as source:
         for estimate in walk.through(source.batches()):
             supervisor = walk.tracker.supervisor

@@ -30,7 +30,7 @@ class Estimate(Message):
     signal_rate: float | None
     background_rate: float | None
     x_physical: float | None = None
-    """x times `detector.pitch`, present only if that is set."""
+    """x by `detector.pitch`, or by `input.origin` and `pixel_size`. Absent if none is set."""
     y_physical: float | None = None
 
 
@@ -193,8 +193,9 @@ def estimate_fields(snapshot: Any) -> dict[str, Any]:
     fields["t"] = int(record["t"]) / SECOND if snapshot["started"] else None
     fields["state"] = str(State(fields["state"]))
     if math.isfinite(pitch := float(snapshot["pitch"])):
-        for axis in "xy":
-            fields[f"{axis}_physical"] = fields[axis] and float(record[axis]) * pitch
+        for axis, origin in zip("xy", snapshot["origin"].tolist(), strict=True):
+            place = fields[axis]
+            fields[f"{axis}_physical"] = None if place is None else origin + place * pitch
     return fields
 
 
