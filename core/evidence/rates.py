@@ -89,6 +89,8 @@ def surround_area(
 @inlined
 def follow_surround(model: Model, rates: Rates, window: Sums, area: float, grain: int) -> bool:
     """True if its level has leapt. The window's length is uncertain by `grain` nanoseconds."""
+    if window.is_resized:
+        return False
     noise, volume = window.surround - window.photons, area * (model.t - window.began) * 1e-9
     density = (max(rates.local_noise, 0.0) + _PRIOR_EVENTS) / (rates.local_volume + 1e-300)
     most, least = density * (volume + area * grain * 1e-9), density * (volume - area * grain * 1e-9)

@@ -43,6 +43,8 @@ class Sums(Record):
     surround: int
     """All the events within `surround_reach` of the spot."""
     surround_reach: float
+    is_resized: bool
+    """Whether that has changed during this window, whose count then says nothing."""
     closed: int
     """The windows of this lock so far."""
     age: float
@@ -51,6 +53,10 @@ class Sums(Record):
 
     def begin(self, t: int) -> None:
         in_python(begin_window)(self, t)
+
+    def resize(self, reach: float) -> None:
+        self.is_resized |= bool(self.surround and reach != self.surround_reach)
+        self.surround_reach = reach
 
 
 @inlined
@@ -62,7 +68,7 @@ def add_to_window(window: Sums, evidence: Evidence, exposure: float) -> None:
 
 @inlined
 def begin_window(window: Sums, t: int) -> None:
-    window.began, window.surround = t, 0
+    window.began, window.surround, window.is_resized = t, 0, False
     window.photons = window.exposure = window.spread = 0.0
     scores = window.scores
     scores.score[0] = scores.score[1] = scores.chance = scores.information = 0.0

@@ -46,8 +46,9 @@ _SHARE_IN_VIEW = 0.75
 _PHOTONS_OF_LOOKS, _LONGEST_WAIT_TO_LOOK = (96, 768), 16_384
 # A lock this young, and this many widths off the nearest spot, has taken two for one.
 _YOUNG_PHOTONS, _ASTRAY = 2000, 0.4
-# Until then, one with this ratio of variances claims no less error than would reach either end.
-_LONG, _SIGMAS_TO_EITHER = 2.0, 3.0
+# Until then, one with the second ratio of variances claims an error that reaches either end. Few
+# photons give the first by chance.
+_LONG, _TOO_LONG, _SIGMAS_TO_EITHER = 2.0, 3.0, 3.0
 _WIDTHS_TO_TIME = 2.0
 # A better spot that shows in so young a lock was there all along, and the search overlooked it.
 _PHOTONS_TO_CHOOSE = 400
@@ -268,7 +269,7 @@ class Learner:
         self._bank.scene, picture = scene, model.picture.mixture(self._mask.dims)
         reach = max(SURROUND_WIDTHS * self._width(), picture.reach(4.0) if picture else 0.0)
         # A whole number of pixels across, to hold as many of their centres as its area says.
-        self._window.surround_reach = math.ceil(2 * reach) / 2
+        self._window.resize(math.ceil(2 * reach) / 2)
         self._readers.edges.clear_reach = 0.0
         self._review.rate = self._bank.model.seen_rate
         self._rates.spread = self._mask.dims * self._rates.photons
@@ -278,12 +279,8 @@ class Learner:
         # A fit of full length is as good as any later one, and a change raises an alarm.
         narrow, wide = np.linalg.eigvalsh(scene.spot)
         may_be_two = steady < _YOUNG_PHOTONS and not picture and self.pictures.learns
-        self._rates.doubt = (
-            max(wide - _LONG * narrow, 0.0)
-            / _SIGMAS_TO_EITHER**2
-            * may_be_two
-            * (self._mask.dims - 1)
-        )
+        may_be_two &= bool(wide > _TOO_LONG * narrow) and self._mask.dims == 2
+        self._rates.doubt = (wide - _LONG * narrow) / _SIGMAS_TO_EITHER**2 if may_be_two else 0.0
         growth = _GROWTH_OF_A_SHAPE if picture or self._rates.doubt else _GROWTH
         if self.motion.is_loose and steady < PHOTONS_PER_FIT:
             growth = _GROWTH_IF_LOOSE

@@ -21,7 +21,7 @@ _LEAST_CONTRAST = 0.5
 # So is a blob that is not this many times as bright as the top tenth of the view's outskirts.
 _OVER_THE_OUTSKIRTS, _BRIGHT_OUTSKIRTS = 2.0, 0.1
 # So is one that is fainter than the floor, and than this share of our spot.
-_SHARE_OF_OURS = 0.25
+_SHARE_OF_OURS, _LEAST_SEEN = 0.25, 0.3
 # While another spot shines, ours must have this share of its mean rate.
 _SHARE_MEANWHILE, _LONGEST_GAP_IN_MEDIANS = 0.4, 4.0
 
@@ -109,6 +109,9 @@ def _stands_out(fit: Decomposition, view: View, place: Point, ours: int) -> Flag
         quantile = 1 - _BRIGHT_OUTSKIRTS ** (view.dims / 2)
         outskirts = np.quantile(outer, quantile, weights=weights, method="inverted_cdf")
     peaks = densities.max(axis=0, initial=0.0)
+    # A few events by an edge can be made into the tail of any blob beyond it.
+    is_off = areas @ densities < _LEAST_SEEN * mixture.blobs[:, LIGHT]
+    peaks[is_off & (np.arange(len(peaks)) != ours)] = 0.0
     return peaks > max(
         _OVER_THE_OUTSKIRTS * outskirts, min(fit.floor, _SHARE_OF_OURS * peaks[ours])
     )

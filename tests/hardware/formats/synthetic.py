@@ -3,6 +3,7 @@
 import struct
 
 import numpy as np
+import pyarrow as pa
 
 # For each record type: the width of its time field, and the ticks that one overflow adds.
 PTU_TYPES = {
@@ -51,15 +52,32 @@ def evt3(microseconds, x, y, header="% evt 3.0\n% format EVT3;height=480;width=6
     return header.encode() + words.astype("<u2").tobytes()
 
 
-def aedat4(microseconds, x, y, per_packet=10_000):
-    """Uncompressed, with no index at its end. Its FlatBuffers are laid out by hand."""
+def evt2(microseconds, x, y, header="% evt 2.0\n% format EVT2;height=480;width=640\n% end\n"):
+    high, low = microseconds >> 6 & 0xFFFFFFF, microseconds & 0x3F
+    words = np.column_stack([8 << 28 | high, (x & 1) << 28 | low << 22 | x << 11 | y])
+    return header.encode() + words.astype("<u4").tobytes()
+
+
+def dat(microseconds, x, y):
+    header = b"% Data file containing CD events\n% Version 2\n% Width 640\n% Height 480\n\x0c\x08"
+    words = np.column_stack([microseconds % 2**32, (x & 1) << 28 | y << 14 | x])
+    return header + words.astype("<u4").tobytes()
+
+
+def aedat4(microseconds, x, y, per_packet=10_000, other=None, codec=None):
+    """With no index at its end. Its FlatBuffers are laid out by hand.
+
+    `other` is the type of a second stream, which has a packet after each of events.
+    """
+    second = f'<node name="1"><attr key="typeIdentifier">{other}</attr></node>' if other else ""
     description = (
-        b'<dv version="2.0"><node name="outInfo"><node name="0">'
-        b'<attr key="typeIdentifier">EVTS</attr><node name="info"><attr key="sizeX">640</attr>'
-        b'<attr key="sizeY">480</attr></node></node></node></dv>'
-    )
+        '<dv version="2.0"><node name="outInfo"><node name="0">'
+        '<attr key="typeIdentifier">EVTS</attr><node name="info"><attr key="sizeX">640</attr>'
+        f'<attr key="sizeY">480</attr></node></node>{second}</node></dv>'
+    ).encode()
+    compression = {None: 0, "lz4": 1, "zstd": 3}[codec]
     header = struct.pack("<I4s5H6x", 24, b"IOHE", 10, 20, 4, 8, 16)
-    header += struct.pack("<iiqII", 16, 0, -1, 4, len(description)) + description + b"\0"
+    header += struct.pack("<iiqII", 16, compression, -1, 4, len(description)) + description + b"\0"
     parts = [b"#!AER-DAT4.0\r\n", struct.pack("<I", len(header)), header]
     events = np.zeros(len(x), [("t", "<i8"), ("x", "<i2"), ("y", "<i2"), ("on", "<u4")])
     events["t"], events["x"], events["y"], events["on"] = microseconds, x, y, x & 1
@@ -67,7 +85,10 @@ def aedat4(microseconds, x, y, per_packet=10_000):
         packet = events[start : start + per_packet]
         body = struct.pack("<I4s3H2xiII", 16, b"EVTS", 6, 8, 4, 8, 4, len(packet))
         body += packet.tobytes()
-        parts += [struct.pack("<III", 0, len(body) + 4, len(body)), body]
+        body = struct.pack("<I", len(body)) + body
+        body = pa.compress(body, codec, asbytes=True) if codec else body
+        parts += [struct.pack("<II", 0, len(body)), body]
+        parts += [struct.pack("<II", 1, 5), b"boxes"] if other else []
     return b"".join(parts)
 
 

@@ -5,9 +5,6 @@ from photonlock.core.errors import PhotonlockError
 from tests.hardware.formats import synthetic
 from tests.hardware.formats.reading import opened, read
 
-pytest.importorskip("evt3")
-pytest.importorskip("aedat")
-
 
 def scene(count):
     steps, x, y = np.random.default_rng(0).integers(0, [[1000], [640], [480]], (3, count))
@@ -15,11 +12,18 @@ def scene(count):
 
 
 @pytest.mark.parametrize(
-    ("name", "encode"), [("a.raw", synthetic.evt3), ("a.aedat4", synthetic.aedat4)]
+    ("name", "encode", "start"),
+    [
+        ("a.raw", synthetic.evt3, 0),
+        ("a.raw", synthetic.evt2, 2**34 - 2**24),
+        ("a.dat", synthetic.dat, 2**32 - 2**24),
+        ("a.aedat4", synthetic.aedat4, 0),
+    ],
 )
-def test_events_survive_clock_wraps_and_a_cut(tmp_path, caplog, name, encode):
+def test_events_survive_clock_wraps_and_a_cut(tmp_path, caplog, name, encode, start):
     t, x, y = scene(100_001)
     assert t[-1] > 2 * 2**24
+    t += start
     path = tmp_path / name
     path.write_bytes(encode(t, x, y)[:-1])
     with opened(path) as source:
@@ -46,7 +50,9 @@ def test_evt3_vectors_and_words_that_give_no_event(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.raw", b"% evt 2.0\n", "EVT2.0"),
+        ("a.raw", b"% evt 4.0\n", "EVT4.0"),
+        ("a.raw", bytes(range(256)), "neither a Prophesee header nor Timepix3 words"),
+        ("a.dat", b"% Version 2\n\x0e\x08", "triggers"),
         ("a.raw", b"% format EVT21;height=720;width=1280\n", "EVT21"),
         ("a.raw", b"% date today\n", "names its encoding"),
         ("a.raw", b"% evt 3.0\n% geome", "cut short"),
@@ -60,6 +66,62 @@ def test_other_versions_and_bad_headers_are_named(tmp_path, capfd, name, content
     with pytest.raises(PhotonlockError, match=message):
         read(tmp_path / name)
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    ("words", "microseconds"),
+    [
+        ([0x8006, 0x6BB8, 5, 0x2001, 0x8006, 0x2002], [27_576, 27_576]),
+        ([0x8006, 0x6BB8, 5, 0x2001, 0x8007, 0x2002], [27_576, 28_672]),
+        ([0x8FFA, 0x6000, 5, 0x2001, 0x8009, 0x6000, 0x2002], [16_752_640, 16_814_080]),
+        ([0x8900, 0x6000, 5, 0x2001, 0x8050, 0x6001, 0x2002], [9_437_184, 17_104_897]),
+    ],
+)
+def test_evt3_times_follow_prophesees_decoder(tmp_path, words, microseconds):
+    (path := tmp_path / "a.raw").write_bytes(b"% evt 3.0\n" + np.array(words, "<u2").tobytes())
+    assert (read(path)[0]["t"] // 1000).tolist() == microseconds
+
+
+def test_evt3_places_agree_with_another_decoder(tmp_path):
+    rng = np.random.default_rng(0)
+    row, base, pixel = rng.integers(0, [[480], [600], [640]], (3, 30_000))
+    on, bits = rng.integers(0, 2, len(row)) << 11, rng.integers(0, 4096, len(row))
+    groups = row, 0x3000 | on | base, 0x4000 | bits, 0x5000 | bits >> 4, 0x2000 | on ^ 2048 | pixel
+    data = np.r_[0x8001, 0x6001, np.ravel(groups, "F")].astype("<u2").tobytes()
+    (path := tmp_path / "a.raw").write_bytes(b"% evt 3.0\n% end\n" + data)
+    theirs, ours = (
+        pytest.importorskip("evt3").Decoder(640, 480).feed(data),
+        read(path, where={"polarity": 1})[0],
+    )
+    assert np.array_equal([ours["x"], ours["y"]], np.array([theirs.x, theirs.y])[:, theirs.p == 1])
+
+
+def test_evt2_words_that_give_no_event(tmp_path):
+    timeless, trigger, unknown = 1 << 28, 0xA << 28, 0x3 << 28
+    words = np.array([timeless, 8 << 28 | 2, trigger, unknown, 5 << 22 | 7 << 11 | 9], "<u4")
+    (path := tmp_path / "a.raw").write_bytes(b"% evt 2.0\n" + words.tobytes())
+    events, skipped = read(path)
+    assert (events.tolist(), skipped) == ([(133_000, 7, 9)], {"malformed": 2})
+
+
+def test_a_table_may_still_be_called_dat(tmp_path):
+    (path := tmp_path / "a.dat").write_text("% from MATLAB\n0.5 1 2\n")
+    assert read(path)[0].tolist() == [(500_000_000, 1, 2)]
+
+
+@pytest.mark.parametrize(("other", "codec"), [("BBOX", None), ("POSE", "lz4"), ("IMUS", "zstd")])
+def test_aedat4_with_other_streams(tmp_path, other, codec):
+    t, x, y = scene(250)
+    (path := tmp_path / "a.aedat4").write_bytes(synthetic.aedat4(t, x, y, 100, other, codec))
+    events, skipped = read(path)
+    assert (events.tolist(), skipped) == (list(zip(t * 1000, x, y, strict=True)), {})
+
+
+def test_a_real_davis_recording_agrees_with_another_decoder(recordings):
+    packets = pytest.importorskip("aedat").Decoder(str(recordings / "davis.aedat4"))
+    theirs = np.concatenate([packet["events"] for packet in packets if "events" in packet])
+    ours, rises = read(recordings / "davis.aedat4", where={"polarity": 1})[0], theirs[theirs["on"]]
+    assert ours.tolist() == [(1000 * t, x, y) for t, x, y, _ in rises.tolist()]
 
 
 def test_a_real_davis_recording(recordings):

@@ -16,8 +16,8 @@ CHANNELS = [[number, number, 0] for number in range(4)]
 @pytest.fixture(
     params=[
         ("a.ptu", "ptufile", "ptu"),
-        ("a.raw", "evt3", "evt3"),
-        ("a.aedat4", "aedat", "aedat"),
+        ("a.raw", None, None),
+        ("a.aedat4", None, None),
         ("table.h5", "h5py", "hdf5"),
         ("photon.h5", "h5py", "hdf5"),
     ],
@@ -25,7 +25,8 @@ CHANNELS = [[number, number, 0] for number in range(4)]
 )
 def case(request, tmp_path):
     name, module, extra = request.param
-    pytest.importorskip(module)
+    if module:
+        pytest.importorskip(module)
     return tmp_path / name, module, extra
 
 
@@ -49,14 +50,18 @@ def test_an_empty_file_has_no_events(case, caplog):
 
 def test_another_format_is_refused(case):
     case[0].write_bytes(bytes(range(256)))
-    with pytest.raises(PhotonlockError, match=f"not a {case[0].suffix} file"):
+    with pytest.raises(PhotonlockError, match=f"not a {case[0].suffix} file|neither a Prophesee"):
         read(case[0])
 
 
 def test_a_missing_extra_gives_the_install_command(case, monkeypatch):
     path, module, extra = case
     write(path, 2)
-    monkeypatch.setitem(sys.modules, module, None)
+    for name in ("evt3", "aedat", module or "h5py"):
+        monkeypatch.setitem(sys.modules, name, None)
+    if module is None:
+        assert len(rows(path)) == 2
+        return
     with pytest.raises(PhotonlockError, match=rf'pip install "\.\[{extra}\]"'):
         read(path)
 
@@ -71,10 +76,10 @@ def test_progress_rises_with_the_batches(case):
 
 
 def test_damage_gives_events_or_a_message(case):
-    path, module, _ = case
+    path = case[0]
     write(path, 20)
 
-    @settings(max_examples=6 if module == "aedat" else 60)
+    @settings(max_examples=60)
     @given(damaged(path.read_bytes()))
     def check(data):
         path.write_bytes(data)
