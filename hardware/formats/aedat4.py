@@ -102,7 +102,7 @@ class Aedat4Source(TableSource):
                 )
                 log.warning(message, self._path, start)
                 return
-            self.progress = start / self._length
+            self.progress = (stream.position + length) / self._length
             if number != self._camera:
                 stream.skip(length)
                 continue

@@ -1,6 +1,8 @@
-"""HDF5 tables: a compound dataset, sibling one-dimensional datasets, or a plain array."""
+"""HDF5 tables: a compound dataset, sibling one-dimensional datasets, an array or a DataFrame."""
 
 import logging
+import pickletools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,17 +37,19 @@ def open_hdf5(path: Path, settings: SourceSettings) -> TableSource:
 class _Field:
     column: Column
     dataset: Any
-    key: str | int | None = None
-    """Its name in a compound dataset, or its index in a plain array."""
+    name: str | None = None
+    """In a compound dataset."""
+    index: int | None = None
+    """In a plain array, or in a compound dataset's member that is an array."""
 
     @property
     def dtype(self) -> np.dtype:
-        return self.dataset.dtype[self.key] if isinstance(self.key, str) else self.dataset.dtype
+        dtype = self.dataset.dtype if self.name is None else self.dataset.dtype[self.name]
+        return dtype if self.index is None else dtype.base
 
     def within(self, block: Any) -> Any:
-        if self.key is None:
-            return block
-        return block[self.key] if isinstance(self.key, str) else block[:, self.key]
+        values = block if self.name is None else block[self.name]
+        return values if self.index is None else values[:, self.index]
 
 
 class Hdf5Source(TableSource):
@@ -54,7 +58,7 @@ class Hdf5Source(TableSource):
         with library_errors(self._path, "HDF5"):
             fields = self._events_table(_tables(root))
             self._columns = [field.column for field in fields]
-            types = {field.key: field.dtype.newbyteorder("<") for field in fields}
+            types = {field.name: field.dtype.newbyteorder("<") for field in fields}
             ours = all(name in types and types[name] == EVENT[name] for name in "txy")
             self._chosen = self._select(self._columns, "ns" if ours else "")
             self._fields = {index: fields[index] for index in self._chosen.used}
@@ -68,7 +72,9 @@ class Hdf5Source(TableSource):
 
     def _events_table(self, tables: dict[str, list[_Field]]) -> list[_Field]:
         columns = {name: [field.column for field in table] for name, table in tables.items()}
-        named = [name for name in tables if name.rpartition("/")[2].lower() in _TABLE_NAMES]
+        named = [
+            name for name in tables if name.rstrip("/").rpartition("/")[2].lower() in _TABLE_NAMES
+        ]
         fitting = [name for name in tables if names_events(columns[name], self._options)]
         if not self._positions:
             fitting = [name for name in fitting if has_positions(columns[name])] or fitting
@@ -102,19 +108,40 @@ def _tables(root: Any) -> dict[str, list[_Field]]:
     def add(name: str, node: Any) -> None:
         if not is_dataset(node):
             return
-        if node.ndim == 1 and node.dtype.names:
-            names = node.dtype.names
-            tables[f"/{name}"] = [_Field(Column.titled(key), node, key) for key in names]
+        if block := re.fullmatch(r"(.*)/(block\d+)_values", f"/{name}"):
+            titles = [
+                title.decode(errors="replace") for title in node.parent.get(f"{block[2]}_items", ())
+            ]
+            if node.shape[1:] == (len(titles),):
+                fields = (_Field(Column.titled(t), node, None, i) for i, t in enumerate(titles))
+                tables.setdefault(f"{block[1]}/", []).extend(fields)
+        elif "pandas_type" in node.parent.attrs and not node.dtype.names:
+            return
+        elif node.ndim == 1 and node.dtype.names:
+            tables[f"/{name}"] = [
+                field for key in node.dtype.names for field in _members(node, key)
+            ]
         elif node.ndim == 1:
             group, _, leaf = name.rpartition("/")
             column = Column.titled(leaf, _unit(node))
             tables.setdefault(f"/{group}", []).append(_Field(column, node))
         elif node.ndim == 2 and node.shape[1] in (2, 3):
             columns = enumerate(numbered(node.shape[1]))
-            tables[f"/{name}"] = [_Field(column, node, index) for index, column in columns]
+            tables[f"/{name}"] = [_Field(column, node, None, index) for index, column in columns]
 
     root.visititems(add)
     return tables
+
+
+def _members(dataset: Any, name: str) -> list[_Field]:
+    """pandas packs columns of one type into one member, and pickles their titles beside it."""
+    pickled, shape = dataset.attrs.get(f"{name}_kind"), dataset.dtype[name].shape
+    if isinstance(pickled, bytes) and len(shape) == 1:
+        # Its texts are only looked at. Loading a pickle could run anything.
+        titles = [text for _, text, _ in pickletools.genops(pickled) if isinstance(text, str)]
+        if len(titles) == shape[0]:
+            return [_Field(Column.titled(t), dataset, name, i) for i, t in enumerate(titles)]
+    return [_Field(Column.titled(name), dataset, name)]
 
 
 def _unit(dataset: Any) -> str:

@@ -29,7 +29,8 @@ BATCH_EVENTS = 65_536
 MAX_RECORD_BYTES = 1 << 20
 _MAX_READ_BYTES = 1 << 24
 _SAMPLES_OF_A_BATCH = 4096
-_WHOLE_TIMES_TO_DOUBT = 2
+# A few small whole numbers may well be seconds.
+_MANY_TIMES, _MANY_SECONDS = 16, 100
 
 Mask = NDArray[np.bool_]
 
@@ -185,9 +186,9 @@ class TableSource(ABC):
                 f"{self._path}: times such as {values[numbers][0]:g} are more than 146 years from "
                 "the clock's zero: set input.time_unit to their unit, or count from a later zero"
             )
-        is_whole = values.dtype.kind != "f" or (
-            numbers.sum() >= _WHOLE_TIMES_TO_DOUBT and not (values[numbers] % 1).any()
-        )
+        times = values[numbers]
+        is_many = len(times) >= _MANY_TIMES or bool((np.abs(times) >= _MANY_SECONDS).any())
+        is_whole = values.dtype.kind != "f" or (is_many and not (times % 1).any())
         if self._has_times and is_whole and not chosen.has_unit:
             message = "%s: integer times are read as seconds; input.time_unit chooses otherwise"
             log.warning(message, self._path)

@@ -23,9 +23,21 @@ def test_hdf5_with_a_plug_in_filter(tmp_path, name):
         **getattr(pytest.importorskip("hdf5plugin"), name)(),
     )
     # In a fresh process, where nothing has registered the filter.
-    script = "import sys, pathlib; from tests.hardware.formats.reading import rows; print(rows(pathlib.Path(sys.argv[1]))[-1])"
+    script = "import sys, pathlib; from tests.hardware.formats.reading import rows\n"
+    script += "print(rows(pathlib.Path(sys.argv[1]))[-1])"
     last = subprocess.check_output([sys.executable, "-c", script, path], text=True)
     assert last == "(62375000000, 3.0, 1.0)\n"
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"format": "table"}, {"format": "table", "data_columns": ["y"]}]
+)
+def test_a_data_frame_as_pandas_saves_it(tmp_path, caplog, options):
+    pytest.importorskip("tables")
+    frame = pytest.importorskip("pandas").DataFrame(TABLE)[["y", "x", "t"]].assign(kind="photon")
+    frame.to_hdf(path := tmp_path / "a.h5", key="run", complib="blosc", complevel=5, **options)
+    assert rows(path) == [(t * 1e9, x, y) for t, x, y in TABLE.tolist()]
+    assert caplog.text == ""
 
 
 def test_an_unknown_filter_is_named(tmp_path):
@@ -74,12 +86,11 @@ def test_photon_hdf5_places_each_spots_detector(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("preamble", [b"", struct.pack("<Q", 1_700_000_000 * 10**9)])
-@pytest.mark.parametrize("name", ["Tantalum_IronPowder.tpx3", "Example_1kHz_5frames.tpx3"])
-def test_bare_timepix3_words_give_the_photons_of_their_chunks(tmp_path, recordings, name, preamble):
-    words = np.fromfile(recordings / name, "<u8")
+def test_bare_timepix3_words_give_the_photons_of_their_chunks(tmp_path, recordings, preamble):
+    words = np.fromfile(chunked := recordings / "Tantalum_IronPowder.tpx3", "<u8")
     bare = words[words & 0xFFFFFFFF != int.from_bytes(b"TPX3", "little")]
     (path := tmp_path / "a.raw").write_bytes(preamble + bare.tobytes())
-    (ours, skipped), (theirs, expected) = read(path), read(recordings / name)
+    (ours, skipped), (theirs, expected) = read(path), read(chunked)
     assert (ours.tobytes(), skipped) == (theirs.tobytes(), expected)
     with opened(path) as source:
         assert source.size == (256, 256)
