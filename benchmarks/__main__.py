@@ -18,6 +18,7 @@ NAMES = (
     "unaided",
     "vibration",
     "light",
+    "frames",
     "mirrors",
     "healthy_loop",
     "faulty_loop",

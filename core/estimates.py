@@ -101,10 +101,14 @@ class Grids:
         self.readers: list[Reader] = []
         self.schedule = np.zeros(0, GRID)
         self.rows = np.zeros((0, ROWS_PER_FLUSH), ESTIMATE)
+        self.is_by_frame = False
+        """If so, the loop writes no rows, and a step of 0 means one for each frame."""
 
     @property
     def output(self) -> Output:
-        return self.schedule, self.rows
+        return (
+            (self.schedule[:0], self.rows[:0]) if self.is_by_frame else (self.schedule, self.rows)
+        )
 
     def add(self, reader: Reader, after: int | None) -> None:
         self.readers.append(reader)
@@ -131,6 +135,11 @@ class Grids:
         for reader, grid in zip(self.readers, self.schedule, strict=True):
             if grid["due"] == t:
                 grid["due"] += reader.step
+                reader.take(np.array([estimate(t)], ESTIMATE))
+
+    def write_each(self, t: int, estimate: Callable[[int], Estimate]) -> None:
+        for reader in self.readers:
+            if not reader.step:
                 reader.take(np.array([estimate(t)], ESTIMATE))
 
     def limit_silence(self, until: int) -> None:

@@ -65,21 +65,31 @@ class Stepper:
             plain = replace(design, is_plain=True)
             self._plain_loop = bound(loop, plain, *state, *own, self._journal)
 
-    def step(self, events: Events, shifts: Floats) -> int:
-        """Take in some of `events`, and return how many."""
+    def step(self, events: Events, shifts: Floats, is_rehearsal: bool = False) -> int:
+        """Take in some of `events`, and return how many. A rehearsal's updates go unreported."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         flags = self._history.space_for_flags(len(events))
         loop = self._loop if len(flags) or self._blobs[0] else self._plain_loop
         taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
-        if self._on_updates and self._journal is not None and self._readers.journalled:
-            count, self._readers.journalled = self._readers.journalled, 0
-            self._on_updates(self._journal[:count])
+        if self._on_updates:
+            self._report(is_rehearsal)
         if self._knocks is not None and (knock := self._knocks[0].news()):
             self.knocks += 1
             if self.on_knock is not None:
                 self.on_knock(knock)
         return taken
+
+    def update_with(self, update: Callable[[Journal | None, Any], None], argument: Any) -> None:
+        """One update by another kernel than the loop, which is given the journal first."""
+        update(self._journal, argument)
+        self._report(False)
+
+    def _report(self, is_rehearsal: bool) -> None:
+        if self._on_updates and self._journal is not None and self._readers.journalled:
+            count, self._readers.journalled = self._readers.journalled, 0
+            if not is_rehearsal:
+                self._on_updates(self._journal[:count])
 
 
 def _refuse_mixtures(settings: Settings) -> None:

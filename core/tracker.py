@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays import Floats
 from .errors import PhotonlockError
@@ -12,18 +14,23 @@ from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
 from .estimators.bank import FULL_DEPTH, Bank
 from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
+from .frames.checks import require_frame, timed_frames
+from .frames.clock import Admitted, FrameClock, Step
+from .frames.intake import FrameIntake
 from .learning.advice import with_estimator
 from .learning.given import with_learnt
 from .learning.picture import rendered
 from .light_files import use_light_files
 from .lock.supervisor import Supervisor
-from .loops.rows import write_estimate
+from .loops.rows import write_estimate, write_until
 from .settings import Settings
 from .stepper import Stepper
 from .stream.history import DEPTH, NO_SHIFTS, History
 from .stream.lateness import Lateness
 from .stream.mirror import Mirror
 from .stream.screen import Screen
+
+_NOT_BOTH = "a tracker takes either events or frames, and this one has had the other kind"
 
 
 class Tracker:
@@ -56,6 +63,8 @@ class Tracker:
         self._previous: Estimate | None = None
         self._after_gap = self._after_pause = False
         self._put_off: int | None = None
+        self._frames: FrameIntake | None = None
+        self._frame_clock = FrameClock(settings.input.frame_time)
         # As bytes, since NumPy copies records field by field.
         self._collected = bytearray()
         if every is not None:
@@ -72,18 +81,22 @@ class Tracker:
 
     @property
     def processed(self) -> int:
-        """Events taken in, gated or not."""
+        """Events taken in, gated or not. Here and in the next two, a frame counts as one."""
+        if self._frames:
+            return self._frame_clock.taken
         return self._history.count - int(self.supervisor.readers.background.masked)
 
     @property
     def dropped(self) -> dict[str, int]:
         """Events that were skipped, by reason."""
+        if self._frames:
+            return self._screen.dropped | {"masked": 0, "out_of_order": self._frame_clock.stale}
         return self._screen.dropped | {"masked": int(self.supervisor.readers.background.masked)}
 
     @property
     def waiting(self) -> int:
         """Events that are neither, because a jump in time has yet to be confirmed."""
-        return self._screen.waiting
+        return self._screen.waiting + (self._frame_clock.first is not None)
 
     @property
     def spot_variance(self) -> float:
@@ -110,7 +123,9 @@ class Tracker:
     @property
     def settings_in_force(self) -> Settings:
         """The settings, with what has been learnt filled in."""
-        known = (self.bank.scene, self.bank.dynamics) if self.supervisor.locks else None
+        scene = self.bank.scene
+        scene = replace(scene, signal_rate=scene.signal_rate * float(self.bank.model.weight))
+        known = (scene, self.bank.dynamics) if self.supervisor.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])
         learnt = with_learnt(self.settings, known, background, bool(self.bank.model.picture.count))
@@ -133,8 +148,48 @@ class Tracker:
         self.take(events)
         return self._collect()
 
+    def feed_frames(self, t: ArrayLike, frames: ArrayLike) -> Estimates:
+        """Like `feed`, for a frame or a stack, indexed `[y, x]`, with mid-exposures in seconds."""
+        for at, frame in timed_frames(t, frames, self.settings.detector.size):
+            self._advance_frames(self._frame_clock.admit(at, frame))
+        return self._collect()
+
+    def take_frame(self, t: int, frame: Any) -> None:
+        """Like `take`, for one frame at `t` nanoseconds."""
+        require_frame(frame, self.settings.detector.size)
+        self._advance_frames(self._frame_clock.admit(t, frame))
+
+    def _advance_frames(self, admitted: Admitted) -> None:
+        grids, intake = self.grids, self._frames or self._begin_frames()
+        for t, frame, step in admitted:
+            if step is Step.RESTARTED:
+                self._restart()
+            self._after_gap |= step is Step.AFTER_A_GAP
+            period = self._frame_clock.period
+            # A frame cannot arrive before its exposure is over.
+            self.lateness.hear(t + period // 2, t + period // 2)
+            self._open_until(t - period, t, t)
+            if grids.readers:
+                grids.limit_silence(t)
+                while not write_until(*self.parts, (grids.schedule, grids.rows), t - 1):
+                    grids.flush()
+                grids.flush()
+            intake.take(frame, t, period, self.mirror.mean_shift(t, period))
+            self._attend(t)
+            grids.write_each(t, self._row)
+
+    def _begin_frames(self) -> FrameIntake:
+        if self._history.count or self.settings.tracker.estimator == "full":
+            raise PhotonlockError(_NOT_BOTH if self._history.count else '"full" takes no frames')
+        self.grids.is_by_frame = True
+        parts = self.settings, self.bank, self.supervisor, self.stepper
+        self._frames = FrameIntake(*parts, self._attend)
+        return self._frames
+
     def finish(self) -> Estimates:
         """Say that the recording is over, and return its last estimates."""
+        if self._frames:
+            self._advance_frames(self._frame_clock.release())
         self.take(self._screen.settle())
         self._close_epoch()
         return self._collect()
@@ -194,6 +249,11 @@ class Tracker:
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             rehearsal.supervisor.compile()
 
+    def compile_for_frames(self) -> None:
+        rehearsal = Tracker(self.settings)
+        write_until(*rehearsal.parts, (rehearsal.grids.schedule, rehearsal.grids.rows), 0)
+        rehearsal._begin_frames().compile()
+
     def _row(self, t: int, known: int | None = None) -> Estimate:
         row = np.empty(1, ESTIMATE)
         write_estimate(*self.parts, t, t if known is None else known, row)
@@ -217,6 +277,8 @@ class Tracker:
         Call `catch_up` next, or after that command.
         """
         while len(events):
+            if self._frames:
+                raise PhotonlockError(_NOT_BOTH)
             space = self._history.space()
             taken, kept, newest, restarted = self._screen.sift(events, space)
             if kept:
@@ -226,9 +288,7 @@ class Tracker:
             self.catch_up()
             events = events[taken:]
             if restarted:
-                self._close_epoch()
-                self._previous, self.newest = self.estimate(), None
-                self.mirror.restart()
+                self._restart()
                 self.take(self._screen.restart())
 
     def _advance(self, events: Events, newest: int) -> None:
@@ -237,16 +297,8 @@ class Tracker:
         if self.mirror.has_moved:
             self.mirror.fill(events, shifts := self._history.space_for_shifts(len(events)))
         oldest = events.item(0)[0]
-        if self.newest is None:
-            self._decider.begin(oldest, self._previous)
-            grids.begin(oldest)
-        elif self._after_gap:
-            supervisor.readers.excuse(oldest - self.newest)
-            self._history.gaps.append((self.newest, oldest))
-            if self._after_pause:
-                supervisor.lock.paused[:] = self.newest, oldest
         self.lateness.hear(oldest, newest)
-        self.newest, self._after_gap, self._after_pause = newest, False, False
+        self._open_until(oldest, oldest, newest)
         while len(events):
             due = supervisor.events_until_due
             taken = self.stepper.step(events if due >= len(events) else events[:due], shifts)
@@ -264,11 +316,29 @@ class Tracker:
             else:
                 self._attend(newest)
 
+    def _open_until(self, began: int, oldest: int, newest: int) -> None:
+        """Light that has been gathered since `began` is about to be taken in, with these times."""
+        supervisor = self.supervisor
+        if self.newest is None:
+            self._decider.begin(began, self._previous)
+            self.grids.begin(oldest)
+        elif self._after_gap and began > self.newest:
+            supervisor.readers.excuse(began - self.newest)
+            self._history.gaps.append((self.newest, began))
+            if self._after_pause:
+                supervisor.lock.paused[:] = self.newest, oldest
+        self.newest, self._after_gap, self._after_pause = newest, False, False
+
+    def _restart(self) -> None:
+        self._close_epoch()
+        self._previous, self.newest = self.estimate(), None
+        self.mirror.restart()
+
     def _attend(self, t: int) -> None:
         """The loop has stopped for Python before an event at `t`."""
         if self._calling[0]:
             self._decider.answer(t)
-        if self.supervisor.events_until_due == 0:
+        while self.supervisor.events_until_due <= 0:
             self.supervisor.carry_on()
 
     def _close_epoch(self) -> None:

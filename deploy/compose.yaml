@@ -6,6 +6,7 @@ services:
     command: [serve, "${PHOTONLOCK_SOURCE:-sim}", --allow-open, -c, /etc/photonlock.toml]
     environment:
       PHOTONLOCK_TOKEN: ${PHOTONLOCK_TOKEN:-}
+      PHOTONLOCK_SERVICE__PUBLISH: nats://nats:4222/beam1
     ports:
       - 127.0.0.1:8000:8000
       - 127.0.0.1:7000:7000/udp
@@ -19,6 +20,12 @@ services:
     security_opt: ["no-new-privileges:true"]
     # Time to park the mirror and close the files.
     stop_grace_period: 20s
+    restart: unless-stopped
+
+  nats:
+    image: nats:2.10
+    ports:
+      - 127.0.0.1:4222:4222
     restart: unless-stopped
 
   prometheus:

@@ -6,9 +6,11 @@ metadata:
   name: photonlock
 data:
   photonlock-0.toml: |
+    service = { publish = ["nats://photonlock-nats:4222/beam0"] }
     detector = { width = 64, height = 64 }
     control = { on_stop = "park" }
   photonlock-1.toml: |
+    service = { publish = ["nats://photonlock-nats:4222/beam1"] }
     detector = { width = 32, height = 32 }
     control = { on_stop = "park" }
 ---
@@ -85,3 +87,36 @@ spec:
         - {name: settings, configMap: {name: photonlock}}
         - {name: kernels, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
+---
+# One broker for every beam's subscribers. It has no password, so anyone in the cluster can listen.
+apiVersion: v1
+kind: Service
+metadata:
+  name: photonlock-nats
+spec:
+  selector: {app: photonlock-nats}
+  ports:
+    - {name: nats, port: 4222}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: photonlock-nats
+spec:
+  selector:
+    matchLabels: {app: photonlock-nats}
+  template:
+    metadata:
+      labels: {app: photonlock-nats}
+    spec:
+      automountServiceAccountToken: false
+      containers:
+        - name: nats
+          image: nats:2.10
+          ports:
+            - {name: nats, containerPort: 4222}
+          securityContext:
+            runAsUser: 10001
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}

@@ -1,16 +1,21 @@
 """A recording made with the beam off, as each pixel's counts."""
 
+from collections.abc import Iterable
 from contextlib import closing
+from itertools import chain
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.errors import PhotonlockError
 from ..core.events import SECOND
+from ..core.frames.checks import require_frame
+from ..core.frames.sampling import photons_in
 from ..core.model.mask import pixels_of
 from ..core.settings import Settings
 from .opening import open_source
 from .settings import SourceSettings
+from .source import Batch
 from .wire.recording import follows_gap
 
 MAX_DARK_PIXELS = 4096**2
@@ -30,7 +35,9 @@ def dark_for(settings: Settings) -> tuple[Floats, float]:
     )
     counts, elapsed, newest, off = np.zeros(width * height), 0, None, 0
     with closing(open_source(str(name.resolve()), source_settings)) as source:
-        for batch in source.batches():
+        for batch in (batches := source.batches()):
+            if batch.frame:
+                return _of_frames(chain([batch], batches), settings)
             events = batch.events
             is_on = (np.abs(events["x"] + 0.5 - width / 2) <= width / 2) & (
                 np.abs(events["y"] + 0.5 - height / 2) <= height / 2
@@ -52,3 +59,18 @@ def dark_for(settings: Settings) -> tuple[Floats, float]:
             f"background.dark: {name} must span at least {_FEWEST_DARK_EVENTS} events"
         )
     return counts.reshape(height, width), elapsed / SECOND
+
+
+def _of_frames(batches: Iterable[Batch], settings: Settings) -> tuple[Floats, float]:
+    counts, times = np.zeros(settings.detector.size[::-1]), []
+    for t, pixels in (batch.frame for batch in batches if batch.frame):
+        try:
+            require_frame(pixels, settings.detector.size)
+        except PhotonlockError as error:
+            raise PhotonlockError(f"background.dark: {error}") from None
+        counts += photons_in(pixels, settings.input)
+        times.append(t / SECOND)
+    period = settings.input.frame_time or (np.median(np.diff(times)) if len(times) > 1 else 0)
+    if not period > 0:
+        raise PhotonlockError("background.dark: its frames have no period: set input.frame_time")
+    return counts, len(times) * float(period)

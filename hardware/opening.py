@@ -60,7 +60,11 @@ def _open(name: str, settings: SourceSettings) -> Source:
         return open_timepix(name, settings)
     if plugin := load_plugin("sources", scheme):
         return plugin(name, settings)
-    known = [*_LISTENERS, *_TIMEPIX_SCHEMES, *plugin_names("sources")]
+    if scheme == "pva":
+        from .epics.images import ImageSource
+
+        return ImageSource(name, settings)
+    known = [*_LISTENERS, *_TIMEPIX_SCHEMES, "pva", *plugin_names("sources")]
     schemes = ", ".join(f"{scheme}://" for scheme in known if not scheme.startswith("."))
     raise PhotonlockError(f"no source is called {scheme}://. There are {schemes}")
 
@@ -75,6 +79,8 @@ def sized_for(name: str, source: Source, settings: AnySettings) -> AnySettings:
     farthest = [0.0, 0.0]
     with quietly(), closing(_open(name, settings)) as again:
         for batch in again.batches():
+            if batch.frame:
+                return settings.sized(batch.frame.pixels.shape[::-1])
             for number, axis in enumerate("xy"):
                 places = batch.events[axis]
                 plausible = places < MAX_SIDE - 0.5

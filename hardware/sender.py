@@ -1,4 +1,4 @@
-"""Sending events to a service that listens for packets."""
+"""Sending events or frames to a service that listens for packets."""
 
 import contextlib
 import socket
@@ -6,13 +6,18 @@ import struct
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import PhotonlockError
-from ..core.events import EVENT, MAX_TIME, Events
+from ..core.events import EVENT, MAX_TIME, Events, to_nanoseconds
+from ..core.frames.checks import require_frame
 from .network.address import Address, parse_address
 from .network.peer import Peer
+from .source import Frame
+from .wire.frames import encode_frame
 from .wire.packets import (
     MARK_TAG,
+    MAX_BODY_BYTES,
     MAX_DATAGRAM_EVENTS,
     MAX_PACKET_EVENTS,
     encode_events,
@@ -24,6 +29,8 @@ TIMEOUT_SECONDS = 30.0
 _RECONNECT_SECONDS = 3.0
 _MOVED_TIMEOUT_SECONDS = 5.0
 _STREAM_PACKET_EVENTS = 16_384
+# macOS sends no datagram over 9,216 bytes, unless it is set to.
+_DATAGRAM_BYTES = 9200
 
 
 class PacketSender:
@@ -47,6 +54,7 @@ class PacketSender:
         self._packet_events = packet_events or min(limit, _STREAM_PACKET_EVENTS)
         self.sent = 0
         """The number of events written, failed writes included, which is the index of the next."""
+        self._frames_sent = 0
         self._closed = self._has_sent = False
         self._socket: socket.socket | None = None
         self._peer = Peer(host, port, None if self._is_stream else self._announce_index)
@@ -72,6 +80,17 @@ class PacketSender:
                 self.sent += len(piece)
         finally:
             self.sent = end
+
+    def write_frame(self, t: float, frame: ArrayLike) -> None:
+        """Like `write`, for a frame indexed `[y, x]`. `t` is its mid-exposure, in seconds."""
+        pixels, time = np.asarray(frame), to_nanoseconds(t)
+        require_frame(pixels)
+        if time.ndim:
+            raise PhotonlockError(f"a frame has one time, not {time.size}")
+        self._frames_sent += 1
+        limit = MAX_BODY_BYTES if self._is_stream else _DATAGRAM_BYTES
+        for packet in encode_frame(Frame(int(time), pixels), self._frames_sent - 1, limit):
+            self._send(packet)
 
     def mark(self, t: int | np.integer) -> None:
         """Say that nothing before `t`, in nanoseconds like the events' times, is still to come."""

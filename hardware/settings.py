@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ..core.settings import GivenLines, Settings
+from ..core.settings import Camera, GivenLines, Settings
 from ..core.settings.control import Resonance
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
 
@@ -36,7 +36,7 @@ def _network(text: str) -> str:
     return str(ipaddress.ip_network(text, strict=False))
 
 
-class Input(Section):
+class Input(Camera):
     columns: Annotated[tuple[str | Whole, ...], Field(min_length=2, max_length=3)] | None = None
     """For tables: the time, x and y (or time and channel) columns, by name or by number from 1.
     Left out: `t`, `x`, `y` or their usual equivalents."""
@@ -153,7 +153,7 @@ class Simulation(Section):
 class SourceSettings(Settings):
     """The tracker's settings, with those of the sources."""
 
-    input: Input = Input()
+    input: Input = Input()  # pyright: ignore[reportIncompatibleVariableOverride]
     simulation: Simulation = Simulation()
 
     @model_validator(mode="after")

@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from ..core.events import Events
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..core.events import EVENT, Events, to_nanoseconds
+
+NO_EVENTS = np.empty(0, EVENT)
 
 # Why the built-in sources skip events. A plug-in may give others.
 SKIP_REASONS = (
@@ -15,6 +20,13 @@ SKIP_REASONS = (
     "unknown_word",
     "unexpected_chip",
 )
+
+
+class Frame(NamedTuple):
+    t: int
+    """The middle of its exposure, in nanoseconds."""
+    pixels: NDArray[Any]
+    """Indexed [y, x]."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +46,13 @@ class Batch:
     """A recording's other packets that came just before these events, as (tag, body)."""
     mark: int | None = None
     """After these events, none from before this time in nanoseconds is still to come."""
+    frame: Frame | None = None
+    """In place of events. Frames count as one event each, in `lost` and `skipped` too."""
+
+    @classmethod
+    def of_frame(cls, t: float, frame: ArrayLike, lost: int = 0) -> "Batch":
+        """`frame` is indexed [y, x], and `t` is the middle of its exposure in seconds."""
+        return cls(NO_EVENTS, lost, frame=Frame(int(to_nanoseconds(t)), np.asarray(frame)))
 
 
 class Source(Protocol):

@@ -4,14 +4,15 @@ import contextlib
 import difflib
 import logging
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..core.errors import PhotonlockError
-from ..core.settings.section import Positive, Section, Whole
+from ..core.settings.section import Positive, Section, Whole, without_secrets
 from ..hardware.settings import SourceSettings
 from ..hardware.wire.recording import recorded_settings
 from .typed_toml import decoded, parsed
@@ -22,8 +23,26 @@ _PREFIX = "PHOTONLOCK_"
 # The service's token, the container's source, and two for the tests.
 _OTHER_VARIABLES = "TOKEN", "SOURCE", "TEST_DATA", "REQUIRE_TOOLS"
 _FILES = ("spot", "shape"), ("background", "dark"), ("simulation", "shape"), ("simulation", "path")
+_PUBLISHED = re.compile(
+    r"pva://[^\s,]+|(?:nats|tls)://(?:[^\s/@?#\[\]]+@)?(?:[\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?"
+    r"/[\w-]+(?:[./][\w-]+)*/?",
+    re.ASCII,
+)
 
 log = logging.getLogger("photonlock")
+
+
+def _publishable(url: str) -> str:
+    found = _PUBLISHED.fullmatch(url)
+    if not (found and 0 < int(found[1] or 1) < 2**16):
+        raise ValueError(
+            "must be pva://PREFIX or nats://HOST:PORT/SUBJECT, with no spaces or wildcards"
+        )
+    return url
+
+
+def _listed(urls: Any) -> Any:
+    return [urls] if isinstance(urls, str) else urls
 
 
 class Service(Section):
@@ -54,6 +73,14 @@ class Service(Section):
     """Spin on a UDP or TCP source and never sleep. It costs a whole core, and saves the wake-up."""
     max_lag: Positive = 0.5
     """Seconds that live events may wait. Past that the backlog is shed, and counted."""
+    publish: Annotated[
+        tuple[Annotated[str, AfterValidator(_publishable)], ...], BeforeValidator(_listed)
+    ] = ()
+    """Where else estimates go, as in `["pva://BEAM:", "nats://127.0.0.1:4222/beam1"]`."""
+    publish_rate: Annotated[Positive, Field(ge=0.001, le=1000)] = 100.0
+    """Estimates a second, to each of those."""
+    allow_epics_writes: bool = False
+    """Let anyone who can reach the published variables change the mode and the target."""
 
 
 class ServiceSettings(SourceSettings):
@@ -123,7 +150,9 @@ def _assign(values: dict[str, Any], name: str, text: str) -> None:
         values[key] = parsed(f"value = {text}")["value"]
     except ValueError:
         if text.startswith(("[", "{", '"', "'")):
-            raise PhotonlockError(f"{name}: {text[:60]!r} is not a TOML value") from None
+            raise PhotonlockError(
+                f"{name}: {without_secrets(text)[:60]!r} is not a TOML value"
+            ) from None
         values[key] = text
 
 

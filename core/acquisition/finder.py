@@ -96,6 +96,7 @@ class Finder:
         # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
         self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
         self._widest = widest_spot(settings)
+        self.largest_cell = math.inf
 
     def find(
         self,
@@ -223,7 +224,7 @@ class Finder:
         return [
             peak
             for peak in peaks
-            if _WIDTH_PER_CELL * peak.cell <= self._widest
+            if peak.cell <= min(self._widest / _WIDTH_PER_CELL, self.largest_cell)
             and not any(peak.cell == decoy.cell and peak.overlaps(decoy) for decoy in known)
         ]
 

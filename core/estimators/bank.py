@@ -54,7 +54,8 @@ class Bank:
         self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = Model.zeros()
         self.model = self.models[0]
-        self.model.duty, self.model.fold_above = 1.0, tracking.fold_above
+        self.model.duty = self.model.weight = 1.0
+        self.model.fold_above = tracking.fold_above
         self.model.gate_odds = tracking.gate
         self.model.weight_floor = max(tracking.weight_floor, LEAST_WEIGHT)
         whole_pixels = settings.detector.whole_pixels is not False
@@ -138,8 +139,9 @@ class Bank:
         diffusion, relaxation = dynamics.diffusion, dynamics.relaxation
         count = len(dynamics.lines) + (dynamics.is_smooth and is_wander)
         self._dynamics, self.filters, extra = (dynamics if count else None), (), np.zeros(2)
-        rates = self.information
         if count:
+            most = dynamics.most_information(float(model.frame_time))
+            rates = [min(rate * model.weight, most) for rate in self.information]
             self.filters = tuple(map(dynamics.steady_filter, rates, range(2)))
             joint = np.array([steady.variance for steady in self.filters])
             slow = replace(dynamics, lines=())

@@ -87,7 +87,7 @@ def take_in_block(
     wander /= 1 + 0.1 * wander * photons * a
     nudge = wander * (a * trend[0] + b * trend[1]), wander * (b * trend[0] + c * trend[1])
     slope = a * pull_x + b * pull_y, b * pull_x + c * pull_y
-    _absorb(design, model, memory, step, slope, information, nudge)
+    absorb(design, model, memory, step, slope, information, nudge)
     model.t = max(t, model.t)
     draw_box(design, model, memory)
     # The prior's own error is common to the whole block, so the pulls do not average out.
@@ -186,7 +186,7 @@ def _log(value: Any) -> Any:
 
 
 @traced()
-def _absorb(
+def absorb(
     design: Design,
     model: Fields,
     memory: Memory,
@@ -197,7 +197,7 @@ def _absorb(
 ) -> None:
     """The Newton step for the whole state, through (1 + J P)⁻¹, which needs no inverse of J."""
     dims, survivors = design.dims, Table.survivors(design, memory)
-    _, mean, cov = survivors.load(0).propagated(propagator(design, model, memory, step))
+    _, mean, cov = survivors.first().propagated(propagator(design, model, memory, step))
     curvature = array([information[:2], information[1:]])[:dims, :dims]
     m = np.eye(dims) + curvature @ cov[:dims, :dims]
     if dims == 1:
@@ -208,8 +208,8 @@ def _absorb(
     gain = cov[:, :dims] @ inverse
     mean[:dims] += array(nudge[:dims])
     rows = Hypotheses(
-        1.0, mean + gain @ array(slope[:dims]), cov - gain @ curvature @ cov[:dims]
+        1 / design.half, mean + gain @ array(slope[:dims]), cov - gain @ curvature @ cov[:dims]
     ).rows()
-    survivors.store(0, rows)
-    for child in range(2):
-        Table.children(design, memory).store(child, rows)
+    for table in (Table.children(design, memory), survivors):
+        for vector in table.vectors():
+            table.store(vector, rows)

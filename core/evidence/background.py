@@ -22,12 +22,15 @@ class Background(Record):
     since: int
     known: float
     """The rate if it is given, or the estimator's own. NaN if the count must show it."""
+    glanced: float
+    """The rate while only part of each frame is read, so that the count is no guide. Else 0."""
     is_mapped: bool
     floor: float
     """Its flat part, per pixel, for while there is no lock."""
 
     def measured(self, t: int) -> float:
-        return max(float(self.counted + self.offset), 0.0) * SECOND / max(t - int(self.since), 1)
+        count = max(float(self.counted + self.offset), 0.0)
+        return float(self.glanced) or count * SECOND / max(t - int(self.since), 1)
 
     def recount(self, mask: Mask, events: Events, signal_rate: float) -> None:
         """Measure it afresh on `events`, now that part of it is known to be something else."""
@@ -47,6 +50,8 @@ class Background(Record):
 @inlined
 def background_rate(background: Background, photons: float, t: int) -> float:
     """NaN until some time has passed. `photons` have yet to be taken off the count."""
+    if background.glanced:
+        return background.glanced
     noise = max(background.counted + background.offset - photons, 0.5)
     return noise / ((t - background.since) * 1e-9) if t > background.since else math.nan
 

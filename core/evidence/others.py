@@ -38,6 +38,15 @@ class Others(Record):
         distances = np.square(spots[:, X : Y + 1] - place).sum(axis=1) / spots[:, VARIANCE]
         return bool(np.any(distances < _COVERED_WIDTHS**2))
 
+    def at(self, t: int) -> list[tuple[float, Point, float]]:
+        """The rate, place and variance of each."""
+        spots = self.spots[: self.count]
+        gaps = (t - self.began) * 1e-9 - spots[:, [SINCE]]
+        places = (spots[:, X : Y + 1] + gaps * spots[:, SPEED_X : SPEED_Y + 1]).tolist()
+        return [
+            (o[RATE], (x, y), o[VARIANCE] + o[PP]) for o, (x, y) in zip(spots, places, strict=True)
+        ]
+
     def add(self, t: int, place: Point, variance: float, rate: float) -> None:
         """With no room, it takes the place of the dimmest."""
         self.began = self.began if self.count else t

@@ -78,6 +78,13 @@ def close_entry(track: Track, t: int, prior: Point) -> None:
 
 
 @inlined
+def add_measurement(track: Track, t: int, place: Point, miss: Point) -> None:
+    """An entry for a whole frame, which put the spot `miss` away from its estimated `place`."""
+    track.open.score[0], track.open.score[1], track.open.information = miss[0], miss[1], 1.0
+    close_entry(track, t, place)
+
+
+@inlined
 def set_stride(track: Track, photons: float, age: float) -> None:
     """There have been this many since the last call, and `age` in the whole lock."""
     wanted = _PHOTONS_PER_ENTRY if age > _YOUNG_PHOTONS else _PHOTONS_PER_YOUNG_ENTRY

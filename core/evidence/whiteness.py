@@ -77,6 +77,14 @@ def weigh_echoes(whiteness: Whiteness, scores: Scores, dims: int, gain: float, c
 
 
 @inlined
+def weigh_miss(whiteness: Whiteness, chi_squared: float, dims: int, count: int) -> None:
+    """For a frame: test for misses of twice, and of half, the variance that is expected."""
+    _step(whiteness, _SLOW, min(chi_squared / 4, _LARGEST_RISE) - dims / 2 * math.log(2), count)
+    _step(whiteness, _SLOW + 1, dims / 2 * math.log(2) - chi_squared / 2, count)
+    whiteness.is_wanted |= count >= whiteness.due
+
+
+@inlined
 def weigh_power(whiteness: Whiteness, modes: Modes, seconds: float, count: int) -> None:
     """A live line fades too, but hardly for as long as it takes to decay."""
     step = -1.0

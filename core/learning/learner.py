@@ -211,7 +211,7 @@ class Learner:
             self._is_well_fitted |= photons == PHOTONS_PER_FIT
         scene, has_picture = self.seen_scene(), bool(self._bank.model.picture.count)
         if fit is not None:
-            self.contradictions.check(fit, scene.signal_rate, background_rate)
+            self.check(fit, scene.signal_rate, background_rate)
             widening = np.trace(with_given(fit.scene, self._settings).spot) / np.trace(scene.spot)
             is_wider = abs(math.log(widening)) / 2 > 3 * fit.errors[WIDTH]
             changed |= alarmed and is_wider and not has_picture
@@ -236,6 +236,11 @@ class Learner:
             excerpt, self.seen_scene(), self._width() ** 2, iterations, may_relax=may_relax
         )
         return fit if self.is_a_spot(fit) else None
+
+    def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
+        """Warn of any given setting that these rates of events contradict."""
+        weight = float(self._bank.model.weight)
+        self.contradictions.check(fit, weight * seen_rate, weight * background_rate)
 
     def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
@@ -263,7 +268,7 @@ class Learner:
         return self._bank.scene.width(self._mask.dims)
 
     def _put_in_force(self, scene: Scene, review_at: float | None = None) -> None:
-        model, scene = self._bank.model, with_given(scene, self._settings)
+        model, scene = self._bank.model, with_given(scene, self._settings, self._bank.model.weight)
         if self._settings.background.rate is not None:
             scene = replace(scene, background_density=scene.background_density * model.duty)
         self._bank.scene, picture = scene, model.picture.mixture(self._mask.dims)

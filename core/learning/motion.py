@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Floats
 from ..estimators.bank import Bank
 from ..evidence.readers import Readers
-from ..evidence.track import ENTRIES, SECONDS
+from ..evidence.track import ENTRIES, INFORMATION, PRIOR, SCORE, SECONDS
 from ..evidence.whiteness import ALARM
 from ..model.dynamics import Dynamics, Line
 from ..model.scene import Scene
@@ -97,6 +97,19 @@ class MotionLearner:
             self.diffusion_error = float(fit.errors[DIFFUSION])
             self._put_in_force(self._dynamics_in(scene))
 
+    def learn_from_first_frames(self) -> None:
+        """A few bright frames say much of the wander, long before there is a spectrum."""
+        bank, count = self._bank, self._track.count - self._track.first
+        if not 2 <= count < _FIRST_FIT or not self.takes_hints or bank.design.is_velocity:
+            return
+        entries, period = self.recent(), float(bank.model.frame_time)
+        if (entries[:, INFORMATION] == 1).all():
+            axes = np.arange(bank.design.dims)
+            places = entries[:, PRIOR + axes] + entries[:, SCORE + axes]
+            noise = 1 / (np.mean(bank.information[: bank.design.dims]) * bank.model.weight * period)
+            diffusion = math.sqrt(_step_variance(places / noise**0.5) * noise / period)
+            self._put_in_force(replace(bank.dynamics, diffusion=diffusion))
+
     def _dynamics_in(self, scene: Scene) -> Dynamics:
         return Dynamics(
             scene.diffusion, scene.relaxation, scene.centre, self._bank.design.is_velocity
@@ -118,7 +131,11 @@ class MotionLearner:
         usual = _SLIGHT * usual_diffusion("wander", width, rate)
         relaxation = (tau := self._settings.motion.tau) and 1 / tau
         known = Beliefs(self._kinds, usual, relaxation, bank.dynamics.lines, self._finds_lines)
-        return fit_motion(spectrum, known)
+        # An exposure smooths a wander, as if it took a flat density away. The floor takes up any
+        # excess in what is put back.
+        smoothed = (bank.model.frame_time * bank.scene.diffusion) ** 2 / 2
+        lifted = float(smoothed) * (not bank.design.is_velocity)
+        return fit_motion(replace(spectrum, lifted=lifted) if lifted else spectrum, known)
 
     def review(self) -> Iterator[None]:
         """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
@@ -187,3 +204,17 @@ class MotionLearner:
         if is_free and dynamics.relaxation < least:
             dynamics = replace(dynamics, relaxation=least, centre=self._settings.detector.middle)
         self._bank.move_as(dynamics, self._finds_lines)
+
+
+def _step_variance(places: Floats) -> float:
+    """That of a random walk seen through noise of variance 1: the one with the expected gain."""
+    steps = np.geomspace(0.1, 1e6, 29)
+    means, variances, surprise = np.tile(places[0], (len(steps), 1)), np.ones(len(steps)), 0.0
+    for place in places[1:]:
+        totals, misses = variances + steps + 1, place - means
+        surprise += (misses**2 / totals[:, None] + np.log(totals)[:, None]).sum(axis=1) / 2
+        variances = 1 - 1 / totals
+        means += variances[:, None] * misses
+    gains = 2 / (1 + np.sqrt(1 + 4 / steps))
+    gain = np.average(gains, weights=np.exp(np.min(surprise) - surprise))
+    return float(gain**2 / (1 - gain))

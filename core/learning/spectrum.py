@@ -40,6 +40,8 @@ class Spectrum:
     mean: Point
     coefficients: Floats
     """For each axis. Number k is at k π / `seconds`, and its square is the density there."""
+    lifted: float = 0.0
+    """A density that is added to every band's."""
 
     @classmethod
     def of(cls, entries: Floats, dims: int) -> "Spectrum | None":
@@ -84,7 +86,7 @@ class Spectrum:
 
     def between(self, firsts: Ints, ends: Ints) -> Bands:
         """Bands from coefficient `firsts` up to, but not including, `ends`."""
-        power = (self.summed[:, firsts] - self.summed[:, ends]) / (ends - firsts)
+        power = (self.summed[:, firsts] - self.summed[:, ends]) / (ends - firsts) + self.lifted
         middles = np.sqrt(firsts * (ends - 1.0)) * (np.pi / self.seconds)
         return Bands(
             middles, np.asarray((ends - firsts) * self.dims / 2), np.maximum(power, 1e-300)

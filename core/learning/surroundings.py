@@ -11,6 +11,7 @@ from ..compiler.jit import in_python
 from ..estimators.bank import Bank
 from ..events import EVENT, SECOND
 from ..evidence.lock import shortest_silence
+from ..evidence.rates import SURROUND_WIDTHS
 from ..evidence.readers import Readers
 from ..evidence.track import PRIOR, SECONDS
 from ..model.mask import Mask
@@ -67,6 +68,15 @@ class Surroundings:
     def begin(self) -> None:
         """A lock begins."""
         self._widest = 0.0
+
+    @property
+    def reach(self) -> float:
+        """How far from the spot any view, or other spot, may lie."""
+        others, own = (
+            self._readers.others,
+            VIEW_WIDTHS / SURROUND_WIDTHS * self._readers.window.surround_reach,
+        )
+        return max(own, _BLOB_WIDTHS * self._widest, others.reach if others.count else 0.0) + 2
 
     def use_dark(self, rates: np.ndarray) -> None:
         self.noise.use_dark(rates)

@@ -168,7 +168,9 @@ class MotionFit:
         return replace(refitted, evidence=self.evidence)
 
     def least_gain(self) -> float:
-        return _LEAST_GAIN * self.bandwidth * self.spectrum.seconds * self.spectrum.dims / 2
+        # Bright frames have next to no floor, but no filter is quicker than they come.
+        memories = min(self.bandwidth * self.spectrum.seconds, 2 * self.spectrum.size)
+        return _LEAST_GAIN * memories * self.spectrum.dims / 2
 
 
 class Beliefs(NamedTuple):

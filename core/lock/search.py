@@ -64,15 +64,20 @@ class Search:
         schedule, checks_at = Schedule(head_start), _EVENTS_FOR_A_NARROW_SPOT[0]
         finder.sweep.forget()
         beacons = self._pulses.looks() if self._spot.pulse_rate else iter(())
+        late = 0
         while True:
             if reacquisition is None:
                 surroundings.forget_others()
             surroundings.measure_floor(EVENTS_FOR_LINES[0])
-            yield schedule.next_wait()
-            searched = schedule.searched
+            wait = schedule.next_wait()
+            due = self._history.count + wait
+            yield wait + late
+            # A frame brings many events at once, and is searched once, and whole.
+            late = max(self._history.count - due, 0)
+            searched = schedule.searched = schedule.searched + late
             if searched >= head_start + _EVENTS_OF_REACQUISITION:
                 reacquisition, shortest = None, 0
-            lengths = sorted(length for length in set(schedule.windows()) if length >= shortest)
+            lengths = sorted(n for n in set(schedule.windows()) if n >= max(shortest, late))
             if lengths and surroundings.map_lines(lengths[-1]):
                 finder.sweep.forget()
             found = (self._find(length, reacquisition, searched) for length in lengths)

@@ -104,26 +104,50 @@ class Supervisor:
 
     def begin(self, t: int, previous: Estimate | None) -> None:
         """Start an epoch at `t`. `previous` is the last estimate of the epoch before, if any."""
-        spot, background = self._settings.spot, self._background
-        background.since, background.offset, self.lock.grain = t, -background.counted, NEVER
-        self.history.forget()
-        self.learner.timing.stop()
-        self.learner.surroundings.forget_others()
+        spot = self._settings.spot
+        self._forget(t)
         if previous is not None and previous["state"] != State.SEARCHING and self.lock.following:
-            scene = replace(self._bank.scene, signal_rate=float(self._bank.model.seen_rate))
+            scene = self.learner.seen_scene()
             self._follow_from(t, (previous["x"], previous["y"]), scene, None, is_same_spot=True)
         elif self._start is None:
             self.search(t)
         elif spot.rate and spot.gaussian is not None:
             width = math.sqrt(spot.gaussian[0, 0])
-            dim_background = spot.rate / (100 * width**self.mask.dims)
+            rate = spot.rate / self._bank.model.weight
+            dim_background = rate / (100 * width**self.mask.dims)
             diffusion = usual_diffusion(self._settings.motion.model, width, spot.rate)
-            scene = Scene(spot.rate, dim_background, spot.gaussian, diffusion, 0.0, self._start)
+            scene = Scene(rate, dim_background, spot.gaussian, diffusion, 0.0, self._start)
             self._follow_from(t, self._start, scene, self._settings.tracker.start_sigma)
         else:
             self.search(t)
             self._place_bank(t, self._start, self._settings.tracker.start_sigma)
             self.lock.presumed = True
+
+    def _forget(self, t: int) -> None:
+        background = self._background
+        background.since, background.offset, self.lock.grain = t, -background.counted, NEVER
+        self.history.forget()
+        self.learner.timing.stop()
+        self.learner.surroundings.forget_others()
+
+    def reweigh(self, t: int, weight: float) -> None:
+        """From `t` on, each event stands for this many photons. Earlier ones cannot be compared."""
+        model, scene = self._bank.model, self.learner.seen_scene()
+        factor, model.weight = model.weight / weight, weight
+        self._forget(t)
+        self.learner.surroundings.noise.scale(factor)
+        if self.lock.following:
+            rate, density = factor * scene.signal_rate, factor * scene.background_density
+            scene = replace(scene, signal_rate=rate, background_density=density)
+            self._follow_from(t, self._last_place(), scene, None, is_same_spot=True)
+        else:
+            is_presumed = self.lock.presumed
+            self.search(t)
+            self.lock.presumed = is_presumed
+
+    def limit_the_search(self, reach: float) -> None:
+        """Only events within `reach` of the spot are kept, and their square is no wide spot."""
+        self._finder.largest_cell = reach / 4
 
     def search(
         self,
@@ -138,6 +162,7 @@ class Supervisor:
         """
         self.lock.drop()
         self.learner.timing.stop()
+        self._due = NEVER
         self.readers.window.begin(t)
         self._chore = self._searching(reacquisition, head_start, shortest)
         self.carry_on()
@@ -147,7 +172,8 @@ class Supervisor:
         if callable(step := next(self._chore, None)):
             step()
         else:
-            self._due = NEVER if step is None else self.history.count + step
+            # A frame brings many events at once, and so may leave several steps due.
+            self._due = NEVER if step is None else min(self._due, self.history.count) + step
 
     def answer(self, t: int) -> None:
         """Call when the loop stops with `lock.calling` set. `t` is the time of its next event."""
@@ -262,9 +288,7 @@ class Supervisor:
             if spot := self._finder.find(self.history.last(length), self._last_place()):
                 width = math.sqrt(spot.fit.scene.spot[0, 0])
                 if math.dist(spot.place, self._last_place()) < 3 * width:
-                    self.learner.contradictions.check(
-                        spot.fit, spot.fit.scene.signal_rate, background
-                    )
+                    self.learner.check(spot.fit, spot.fit.scene.signal_rate, background)
                 return
 
     def _last_place(self) -> Point:
@@ -295,7 +319,7 @@ class Supervisor:
         events = self.history.whole(self.history.count_since(fit.excerpt.began - 1)).events
         self._background.recount(self.mask, events, run.photons / fit.excerpt.seconds)
         background = self._background.measured(fit.excerpt.ended)
-        self.learner.contradictions.check(fit, scene.signal_rate, background)
+        self.learner.check(fit, scene.signal_rate, background)
 
     def _follow_from(
         self, t: int, place: Point, scene: Scene, sigma: float | None, is_same_spot: bool = False

@@ -32,6 +32,18 @@ def write_estimate(
     _write_row(design, models[0], memory, all_readers[0], t, known, out[0])
 
 
+@kernel
+def write_until(
+    design: Design,
+    models: Records[Model],
+    memory: Floats,
+    all_readers: Records[Readers],
+    output: Output,
+    until: int,
+) -> bool:
+    return write_due(design, models[0], memory, all_readers[0], output, until)
+
+
 @inlined
 def write_due(
     design: Design, model: Model, memory: Floats, readers: Readers, output: Output, until: int
@@ -80,12 +92,13 @@ def _write_row(
         elif readers.lock.following:
             doubt = misfit(design, model, readers.rates)
             row.var_x, row.var_y = row.var_x + doubt, row.var_y + doubt * (design.dims - 1)
-            row.signal_rate = model.signal_rate
+            row.signal_rate = model.signal_rate * model.weight
             if design.fades:
                 rate = model.signal_rate * model.visible
                 row.signal_rate *= peek_brightness(readers.fading, known, rate)
         if math.isnan(row.background_rate):
-            row.background_rate = background_rate(readers.background, readers.window.photons, known)
+            rate = background_rate(readers.background, readers.window.photons, known)
+            row.background_rate = rate * model.weight
 
 
 @inlined

@@ -23,6 +23,11 @@ class NoiseMap:
         """The dark map's events per second in each whole column, and in each row."""
         self._size = size
 
+    def scale(self, factor: float) -> None:
+        self.lines *= factor
+        self.dark *= factor
+        self.dark_lines = [factor * line for line in self.dark_lines]
+
     def use_dark(self, dark: Singles) -> None:
         """It is indexed by y, then x."""
         self.dark = np.pad(dark, (0, 1), "edge")

@@ -16,6 +16,10 @@ class Model(Record):
     signal_rate: float
     background_density: float
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
+    weight: float
+    """The photons that each event stands for. The rates here are of events."""
+    frame_time: float
+    """In seconds, or 0 if the events do not come from frames."""
     duty: float
     """The share of the time that is inside that gate."""
     optical_spot: Annotated[Floats, 3]

@@ -308,6 +308,15 @@ class Tracking(Section):
     correction. The spot, background, motion and start must then be given."""
 
 
+class Camera(Section):
+    frame_time: Annotated[Positive, Field(ge=1e-9, le=1e6)] | None = None
+    """For frames with no times: seconds from one to the next. Frame k is at (k + ½) of it."""
+    offset: Number = 0.0
+    """For frames: photons = max(value − offset, 0) / gain. `inspect` estimates both."""
+    gain: Positive = 1.0
+    """For frames: the value that one photon adds."""
+
+
 class Settings(Section):
     """Everything that a tracker and its controller need."""
 
@@ -317,6 +326,7 @@ class Settings(Section):
     motion: Motion = Motion()
     tracker: Tracking = Tracking()
     control: Control = Control()
+    input: Camera = Camera()
 
     @model_validator(mode="after")
     def _check_against_detector(self) -> Self:

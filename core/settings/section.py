@@ -1,6 +1,7 @@
 """What every table of settings is made of: the kinds of number, and errors that name the key."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -67,13 +68,18 @@ class Section(BaseModel):
             raise PhotonlockError(_describe(error)) from None
 
 
+def without_secrets(text: str) -> str:
+    """Leaves out the user and password of any URL."""
+    return re.sub(r"://[^\s'\"]*@", "://", text)
+
+
 def _describe(error: ValidationError) -> str:
     problems: dict[str, str] = {}
     for detail in error.errors():
         name = ".".join(str(part) for part in detail["loc"][:2])
         message = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
         if detail["type"] != "missing" and not isinstance(detail["input"], Mapping):
-            message += f" (got {repr(detail['input'])[:60]})"
+            message += f" (got {without_secrets(repr(detail['input']))[:60]})"
         problems.setdefault(name, f"{name}: {message}" if name else message)
     return "; ".join(problems.values())
 

@@ -13,6 +13,7 @@ from ..estimates import Estimates
 from ..events import EVENT, MAX_TIME, Events
 
 _MOVES_KEPT = 2**16
+_MOMENTS = (np.arange(8) - 3.5) / 8
 
 
 class Move(Record):
@@ -80,6 +81,13 @@ class Mirror:
             events["t"] = times
             _fill(self.states, self.moves, events, shifts)
         return shifts
+
+    def mean_shift(self, t: int, span: int) -> tuple[float, float] | None:
+        """Over `span` nanoseconds about `t`. None if it has never moved."""
+        if not self.has_moved:
+            return None
+        x, y = self.shifts_at(t + (span * _MOMENTS).astype(np.int64)).mean(axis=0).tolist()
+        return x, y
 
     def add_to(self, rows: Estimates) -> None:
         """Turn estimates of the disturbance into places on the detector."""

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from ...core.errors import PhotonlockError
+from ..epics.actuator import EpicsActuator
 from ..plugins import load_plugin, plugin_names
 from ..settings import SourceSettings
 from ..simulator.source import SimulatedSource
@@ -43,5 +44,7 @@ def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | N
         return ThreadedOutlet(lambda: SerialActuator(url, control, replies), url, replies)
     if is_url and (plugin := load_plugin("actuators", scheme)):
         return ThreadedOutlet(lambda: plugin(url, settings), url)
-    known = ", ".join(f"{name}://" for name in ("udp", "serial", *plugin_names("actuators")))
+    if is_url and scheme == "pva":
+        return ThreadedOutlet(lambda: EpicsActuator(url, settings.detector.dims), url)
+    known = ", ".join(f"{name}://" for name in ("udp", "serial", "pva", *plugin_names("actuators")))
     raise PhotonlockError(f"control.actuator: none is called {url!r}. There are {known} and sim")

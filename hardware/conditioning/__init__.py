@@ -10,15 +10,13 @@ from ...core.events import EVENT, MAX_TIME, SECOND, Events
 from ...core.stream.lateness import Lateness
 from ..live.clock import SourceClock
 from ..settings import SourceSettings
-from ..source import Batch, Source, SourceWrapper
+from ..source import NO_EVENTS, Batch, Source, SourceWrapper
 from .clustering import Clusterer
 from .hits import HIT, Hits, as_events, as_hits
 from .reordering import Reorderer
 
 # A shorter pause may be the network's, with earlier hits still on their way.
 LEAST_SILENCE = 0.05
-
-_NO_EVENTS = np.empty(0, EVENT)
 
 
 def conditioned(source: Source, settings: SourceSettings) -> Source:
@@ -45,7 +43,7 @@ class Conditioner:
 
     def push(self, hits: Hits) -> Batch:
         if not len(hits):
-            return Batch(_NO_EVENTS)
+            return Batch(NO_EVENTS)
         reorderer, clusterer = self._reorderer, self._clusterer
         photons = self._photons(reorderer.push(hits) if reorderer else [hits])
         if reorderer and clusterer:
@@ -57,7 +55,7 @@ class Conditioner:
     def idle(self) -> Batch:
         """Call when a live source has nothing. Gives all that is held once it is overdue."""
         if not (self._is_holding and self._clock.is_overdue):
-            return Batch(_NO_EVENTS)
+            return Batch(NO_EVENTS)
         # Without the mark, these last events would pass for a sign of life.
         return self._flush(min(self._clock.now(), MAX_TIME))
 
@@ -65,7 +63,7 @@ class Conditioner:
         """No hit before `t` is still to come. That is passed on if nothing held can be later."""
         newest = self._reorderer.newest if self._reorderer else self._clock.lateness.reported
         if self._is_holding and t < newest + self._cluster:
-            return Batch(_NO_EVENTS)
+            return Batch(NO_EVENTS)
         return self._flush(t)
 
     def _flush(self, mark: int) -> Batch:
@@ -89,7 +87,7 @@ class Conditioner:
         skipped = dict(self._skipped)
         self._skipped.clear()
         # As bytes, since NumPy copies records field by field.
-        joined = np.concatenate([part.view(np.uint8) for part in (_NO_EVENTS, *photons)])
+        joined = np.concatenate([part.view(np.uint8) for part in (NO_EVENTS, *photons)])
         return Batch(joined.view(EVENT), skipped=skipped)
 
 
@@ -104,6 +102,9 @@ class ConditionedSource(SourceWrapper):
 
     def batches(self) -> Iterator[Batch]:
         for batch in self._source.batches():
+            if batch.frame:
+                yield batch
+                continue
             if not len(batch.events) and self.progress is None:
                 ready = self._conditioner.idle()
             else:

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ...core.errors import PhotonlockError
 from ...core.settings import MAX_SIDE
-from .extras import library_errors
+from ..extras import library_errors
 from .table import Rows, TableSource
 
 log = logging.getLogger("photonlock")

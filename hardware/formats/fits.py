@@ -52,7 +52,7 @@ class FitsSource(TableSource):
         candidates = [table for table in named if table in fitting] or named or fitting or others
         if not candidates:
             cause = "" if is_whole else ": it is cut short or damaged"
-            raise PhotonlockError(f"{self._path} has no binary table of events{cause}")
+            raise PhotonlockError(f"{self._path} has no binary table of events, nor a cube{cause}")
         if len(candidates) > 1 and fitting:
             log.warning(
                 "%s: only the first of %d event tables is read", self._path, len(candidates)

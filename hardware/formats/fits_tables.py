@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
+from ..extras import import_extra
 from .byte_stream import ByteStream
 from .columns import Column
-from .extras import import_extra
 
 MAX_HEADER_CARDS = 36_000
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
+from ..extras import library_errors
 from ..settings import SourceSettings
 from .columns import Column, has_positions, names_events, numbered
-from .extras import library_errors
-from .hdf5_datasets import is_dataset, open_root, require_readable, stretches
+from .hdf5_datasets import is_dataset, open_root, require_readable, stretches, unit_of
 from .photon_hdf5 import PhotonHdf5Source, photon_groups
 from .table import Rows, TableSource
 
@@ -56,7 +56,7 @@ class Hdf5Source(TableSource):
     def _read_header(self) -> bool:
         root = self._streams.enter_context(open_root(self._path))
         with library_errors(self._path, "HDF5"):
-            fields = self._events_table(_tables(root))
+            (title, fields), *others = self._candidates(_tables(root))
             self._columns = [field.column for field in fields]
             types = {field.name: field.dtype.newbyteorder("<") for field in fields}
             ours = all(name in types and types[name] == EVENT[name] for name in "txy")
@@ -68,9 +68,11 @@ class Hdf5Source(TableSource):
             for dataset in self._datasets:
                 self._require_record_size(dataset.dtype.itemsize)
                 require_readable(self._path, dataset)
+        if others:
+            log.warning("%s: of %d tables, only %s is read", self._path, len(others) + 1, title)
         return True
 
-    def _events_table(self, tables: dict[str, list[_Field]]) -> list[_Field]:
+    def _candidates(self, tables: dict[str, list[_Field]]) -> list[tuple[str, list[_Field]]]:
         columns = {name: [field.column for field in table] for name, table in tables.items()}
         named = [
             name for name in tables if name.rstrip("/").rpartition("/")[2].lower() in _TABLE_NAMES
@@ -80,12 +82,8 @@ class Hdf5Source(TableSource):
             fitting = [name for name in fitting if has_positions(columns[name])] or fitting
         candidates = [name for name in named if name in fitting] or fitting or named or list(tables)
         if not candidates:
-            raise PhotonlockError(f"{self._path} has no table of events")
-        if len(candidates) > 1:
-            log.warning(
-                "%s: of %d tables, only %s is read", self._path, len(candidates), candidates[0]
-            )
-        return tables[candidates[0]]
+            raise PhotonlockError(f"{self._path} has no table of events, and no stack of frames")
+        return [(name, tables[name]) for name in candidates]
 
     def _read_rows(self) -> Iterator[Rows]:
         lengths = [len(dataset) for dataset in self._datasets]
@@ -123,7 +121,7 @@ def _tables(root: Any) -> dict[str, list[_Field]]:
             ]
         elif node.ndim == 1:
             group, _, leaf = name.rpartition("/")
-            column = Column.titled(leaf, _unit(node))
+            column = Column.titled(leaf, unit_of(node))
             tables.setdefault(f"/{group}", []).append(_Field(column, node))
         elif node.ndim == 2 and node.shape[1] in (2, 3):
             columns = enumerate(numbered(node.shape[1]))
@@ -142,11 +140,3 @@ def _members(dataset: Any, name: str) -> list[_Field]:
         if len(titles) == shape[0]:
             return [_Field(Column.titled(t), dataset, name, i) for i, t in enumerate(titles)]
     return [_Field(Column.titled(name), dataset, name)]
-
-
-def _unit(dataset: Any) -> str:
-    stated = next((key for key in dataset.attrs if key.lower() in ("unit", "units")), None)
-    if stated is None:
-        return ""
-    unit = next(iter(np.ravel(dataset.attrs[stated])), "")
-    return unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)

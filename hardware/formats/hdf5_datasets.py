@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...core.errors import PhotonlockError
-from .extras import import_extra, library_errors
+from ..extras import import_extra, library_errors
 from .table import BATCH_EVENTS
 
 MAX_CHUNK_BYTES = 1 << 30
@@ -68,3 +70,11 @@ def stretches(datasets: Sequence[Any], count: int, rows: int = BATCH_EVENTS) -> 
     step = chunk * max(1, rows // chunk)
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
+
+
+def unit_of(dataset: Any) -> str:
+    stated = next((key for key in dataset.attrs if key.lower() in ("unit", "units")), None)
+    if stated is None:
+        return ""
+    unit = next(iter(np.ravel(dataset.attrs[stated])), "")
+    return unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)

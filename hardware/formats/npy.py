@@ -4,6 +4,7 @@ import io
 import logging
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
+from .byte_stream import ByteStream
 from .columns import Column, numbered
 from .table import BATCH_EVENTS, Rows, TableSource
 
@@ -21,9 +23,27 @@ MAX_PLAIN_COLUMNS = 1024
 _MAX_HEADER_BYTES = 65_536
 
 
+def read_header(path: Path, stream: ByteStream) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """The shape, whether it is in Fortran order, the type, and where the values start."""
+    head = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if npy_format.read_magic(head) == (1, 0):
+                shape, by_column, dtype = npy_format.read_array_header_1_0(head)
+            else:
+                shape, by_column, dtype = npy_format.read_array_header_2_0(head)
+    # NumPy evaluates the header as a Python literal, which fails in many ways.
+    except Exception as error:
+        cause = str(error).partition("\n")[0][:100]
+        raise PhotonlockError(f"{path} has no valid .npy header: {cause}") from None
+    if any(length < 0 for length in shape):
+        raise PhotonlockError(f"{path} has no valid .npy header: its shape is {shape}")
+    return shape, by_column, dtype, head.tell()
+
+
 class NpySource(TableSource):
     def _read_header(self) -> bool:
-        shape, self._by_column, self._dtype = self._parse_header()
+        shape, self._by_column, self._dtype, self._start = read_header(self._path, self._open())
         if self._dtype.hasobject:
             raise PhotonlockError(f"{self._path} holds pickled objects, which are never loaded")
         self._require_record_size(self._dtype.itemsize)
@@ -37,7 +57,7 @@ class NpySource(TableSource):
         else:
             raise PhotonlockError(
                 f"{self._path} holds an array of shape {shape}: it must be n×3 (t, x, y), "
-                "n×2 (t, x), or n records with named fields"
+                "n×2 (t, x), n records with named fields, or n frames of height × width"
             )
         self._count = shape[0] if shape else 1
         ours = names and all(
@@ -49,23 +69,6 @@ class NpySource(TableSource):
         }
         self._check_types(dtypes, self._columns, self._chosen)
         return True
-
-    def _parse_header(self) -> tuple[tuple[int, ...], bool, np.dtype]:
-        head = io.BytesIO(self._open().read(_MAX_HEADER_BYTES))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                if npy_format.read_magic(head) == (1, 0):
-                    shape, by_column, dtype = npy_format.read_array_header_1_0(head)
-                else:
-                    shape, by_column, dtype = npy_format.read_array_header_2_0(head)
-        # NumPy evaluates the header as a Python literal, which fails in many ways.
-        except Exception as error:
-            cause = str(error).partition("\n")[0][:100]
-            raise PhotonlockError(f"{self._path} has no valid .npy header: {cause}") from None
-        if any(length < 0 for length in shape):
-            raise PhotonlockError(f"{self._path} has no valid .npy header: its shape is {shape}")
-        self._start = head.tell()
-        return shape, by_column, dtype
 
     def _read_rows(self) -> Iterator[Rows]:
         is_columnar = self._by_column and not self._dtype.names

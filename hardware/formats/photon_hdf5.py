@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
+from ..extras import library_errors
 from .channels import Channels
-from .extras import library_errors
 from .hdf5_datasets import is_dataset, open_root, require_readable, stretches
 from .table import BATCH_EVENTS, Rows, TableSource
 from .ticks import Tick

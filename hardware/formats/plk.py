@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ class PlkSource:
         events = damaged = 0
         while size := self._file.read_into(self._decoder.space()):
             for batch in self._decoder.decode(size):
-                events += len(batch.events)
+                events += len(batch.events) + bool(batch.frame)
                 damaged += batch.skipped.get("malformed", 0)
                 yield self._with_notes(batch) if self._notes else batch
             if self._notes:
@@ -66,7 +67,7 @@ class PlkSource:
 
     def _with_notes(self, batch: Batch) -> Batch:
         notes, self._notes = self._notes, []
-        return Batch(batch.events, batch.lost, batch.skipped, notes)
+        return replace(batch, notes=notes)
 
     def _check_opening(self) -> None:
         opening = self._file.peek(OTHER_HEADER.size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
-from .extras import import_extra, library_errors
+from ..extras import import_extra, library_errors
 from .table import Rows, TableSource
 from .ticks import Tick
 

@@ -24,6 +24,9 @@ class Replay(SourceWrapper):
     def batches(self) -> Iterator[Batch]:
         for batch in self._source.batches():
             yield Batch(batch.events[:0], batch.lost, batch.skipped, batch.notes)
+            if batch.frame:
+                for count in self._pace(np.array([batch.frame.t])):
+                    yield Batch(batch.events, frame=batch.frame if count else None)
             times, done = batch.events["t"].copy(), 0
             # An event is due with the earliest of the next few, so a wild stamp stalls nothing.
             # The last has none after it, so a jump there goes with the event before.

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...core.errors import PhotonlockError
 from ...core.events import EVENT, SECOND, Events
-from ..source import Batch, Source, SourceWrapper
+from ...core.frames.checks import require_frame
+from ..source import NO_EVENTS, Batch, Source, SourceWrapper
 from . import mistakes
 from .mistakes import Mistake
 
@@ -30,6 +32,7 @@ class CheckedSource(SourceWrapper):
         super().__init__(source)
         self._name, self._size = name, size
         self._mistake: Mistake | None = None
+        self._has_frames: bool | None = None
         self._told: set[str] = set()
         self._paces: deque[tuple[float, int]] = deque(maxlen=_WINDOWS_OF_PACE + 1)
         self._begin_window()
@@ -42,6 +45,8 @@ class CheckedSource(SourceWrapper):
     def batches(self) -> Iterator[Batch]:
         began, has_spoken = time.monotonic(), False
         for batch in self._source.batches():
+            if batch.frame or self._has_frames is not False:
+                batch = self._unless_unusable(batch)
             # The tracker comes first. Its events stay valid until the next batch is asked for.
             yield batch
             now = time.monotonic()
@@ -52,14 +57,39 @@ class CheckedSource(SourceWrapper):
                 if self._deliveries <= _MOST_DELIVERIES and self._sampled < _MOST_EVENTS:
                     self._take_sample(batch.events, now)
             if not has_spoken:
-                has_spoken = bool(self._deliveries or self._skipped or batch.mark is not None)
-                if has_spoken or now - began > SILENT_SECONDS:
+                has_spoken = bool(self._deliveries or self._skipped or batch.frame)
+                has_spoken |= batch.mark is not None
+                if (has_spoken and not self._refusal) or now - began > SILENT_SECONDS:
                     self._report(None if has_spoken else mistakes.silence(self._name))
             if now > self._window_ends and (self._sampled >= _FEWEST_EVENTS or self._skipped):
                 self._report(self._diagnose())
                 self._begin_window()
 
+    def _unless_unusable(self, batch: Batch) -> Batch:
+        """A frame that cannot be tracked is counted and explained, and the next may do."""
+        try:
+            if batch.skipped and (refusal := getattr(self._source, "refusal", None)):
+                raise refusal.with_traceback(None)
+            if not (batch.frame or len(batch.events)):
+                return batch
+            if batch.frame:
+                require_frame(batch.frame.pixels, self._size)
+            if self._has_frames is (batch.frame is None):
+                raise PhotonlockError("both events and frames have come: send only one kind")
+        except PhotonlockError as error:
+            self._refusal = Mistake(f"frame: {str(error)[:30]}", str(error))
+            self._report(self._refusal)
+            count = len(batch.events) + bool(batch.frame)
+            skipped = Counter(batch.skipped) + Counter(malformed=count)
+            return Batch(NO_EVENTS, batch.lost, skipped)
+        self._has_frames = batch.frame is not None
+        if batch.frame and self._mistake and time.monotonic() > self._window_ends:
+            self._report(self._refusal)
+            self._begin_window()
+        return batch
+
     def _begin_window(self) -> None:
+        self._refusal: Mistake | None = None
         self._window_ends = time.monotonic() + _WINDOW_SECONDS
         self._skipped: Counter[str] = Counter()
         self._sample = bytearray()
@@ -75,6 +105,8 @@ class CheckedSource(SourceWrapper):
         self._sampled += len(picked)
 
     def _diagnose(self) -> Mistake | None:
+        if self._refusal:
+            return self._refusal
         events = np.frombuffer(self._sample, EVENT)
         rejected = getattr(self._source, "rejected", None)
         if self._skipped["forbidden"] and not self._deliveries:

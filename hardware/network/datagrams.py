@@ -8,7 +8,7 @@ from numba import types
 
 from ...core.compiler.jit import bound, inlined, kernel
 from ..rawbytes import Bytes, read_uint32
-from ..wire.scanner import EVENTS_TAG, MARK_TAG, packet_size, reject
+from ..wire.scanner import EVENTS_TAG, FRAME_TAG, MARK_TAG, packet_size, reject
 from .allow_list import Senders
 
 # No datagram is larger, so none is ever truncated.
@@ -49,7 +49,7 @@ class DatagramReader:
         self._drain = bound(_drain, self._headers, self._slots, senders.table(), rejects)
 
     def drain(self, fd: int, space: Bytes) -> tuple[int, int, int]:
-        """Lay the events and marks that wait on a non-blocking socket end to end in `space`.
+        """Lay the events, frames and marks on a non-blocking socket end to end in `space`.
 
         Returns their size in bytes, the number of datagrams that were not exactly one packet, and
         the number from senders that are not allowed.
@@ -76,7 +76,7 @@ def _drain(
             elif size == 0 or packet_size(space[: at + size], at) != size:
                 malformed += 1
                 reject(rejects[0], space[: at + size], at, size)
-            elif read_uint32(space, at) in (EVENTS_TAG, MARK_TAG):
+            elif read_uint32(space, at) in (EVENTS_TAG, FRAME_TAG, MARK_TAG):
                 _memmove(origin + filled, origin + at, size * (at != filled))
                 filled += size
         if count < max(room, 1):

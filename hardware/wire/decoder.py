@@ -8,8 +8,9 @@ from ...core.compiler.jit import bound
 from ...core.events import EVENT
 from ..rawbytes import Bytes
 from ..source import Batch
+from .frames import FrameAssembler
 from .numbering import FRESH, start_numbering
-from .packets import COMMAND_TAG, OTHER_HEADER
+from .packets import COMMAND_TAG, FRAME_TAG, OTHER_HEADER
 from .scanner import AT_OTHER, CURSOR, NEEDS_BYTES, NO_MARK, OTHER, REJECTED, scan
 
 BATCH_EVENTS = 65_536
@@ -21,8 +22,8 @@ class StreamDecoder:
     """Read into `space()`, then take every batch from `decode(size)`; at the end, `finish()`.
 
     The batches view the buffer that was read into. `on_packet(tag, body)` is called for each
-    packet other than events and marks, after the batches before it have been taken. A command's
-    body is all that follows its tag.
+    packet other than events, frames and marks, after the batches before it have been taken.
+    A command's body is all that follows its tag.
     """
 
     def __init__(self, on_packet: PacketHandler | None = None) -> None:
@@ -34,7 +35,7 @@ class StreamDecoder:
         self._cursor = self._cursors[0]
         self._at = self._cursors["at"].data  # a memoryview is much quicker than a record's field
         self._numbering, self._history = start_numbering()
-        self._other = bytearray()
+        self._other, self._assembler = bytearray(), FrameAssembler()
         self.rejects = np.zeros(1, REJECTED)
         state = self._cursors, self._numbering, self._history, self.rejects
         self._next_run = bound(scan, self._buffer, *state, on_packet is not None)
@@ -73,7 +74,7 @@ class StreamDecoder:
         remaining, inside = int(cursor["remaining"]), cursor["inside"]
         if remaining:
             lost = remaining // EVENT.itemsize if inside == FRESH else 0
-            malformed = inside == OTHER
+            malformed = inside >= OTHER
         else:
             lost, malformed = 0, cursor["at"] < self._filled and not cursor["in_garbage"]
         self._cursors.fill(0)
@@ -99,21 +100,27 @@ class StreamDecoder:
                 yield Batch(self._events[start:stop], lost, skipped, mark=mark)
             elif start < stop or lost or skipped:
                 yield Batch(self._events[start:stop], lost, skipped)
-            if reason == NEEDS_BYTES or (reason == AT_OTHER and not self._hand_over()):
+            if reason == NEEDS_BYTES or (reason == AT_OTHER and not self._collect()):
                 return
+            if reason == AT_OTHER and (batch := self._hand_over()):
+                yield batch
 
-    def _hand_over(self) -> bool:
-        """Collect the packet at the cursor, and pass it on if it is now whole."""
+    def _collect(self) -> bool:
+        """Gather the packet at the cursor. True if it is now whole."""
         cursor = self._cursor
         at = int(cursor["at"])
         size = min(int(cursor["remaining"]), self._filled - at)
         self._other += self._buffer[at : at + size].data
         cursor["at"] += size
         cursor["remaining"] -= size
-        if cursor["remaining"] or self._on_packet is None:
-            return False
-        packet = bytes(self._other)
-        self._other.clear()
-        tag = packet[: len(COMMAND_TAG)]
-        self._on_packet(tag, packet[len(tag) if tag == COMMAND_TAG else OTHER_HEADER.size :])
-        return True
+        return not cursor["remaining"]
+
+    def _hand_over(self) -> Batch | None:
+        tag = bytes(self._other[: len(COMMAND_TAG)])
+        del self._other[: len(tag) if tag == COMMAND_TAG else OTHER_HEADER.size]
+        body, self._other = bytes(self._other), bytearray()
+        if tag == FRAME_TAG:
+            return self._assembler.add(body)
+        if self._on_packet:
+            self._on_packet(tag, body)
+        return None

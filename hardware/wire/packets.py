@@ -11,6 +11,7 @@ TAG_PREFIX = b"PL"
 EVENTS_TAG = b"PLE1"
 COMMAND_TAG = b"PLC1"
 MARK_TAG = b"PLT1"
+FRAME_TAG = b"PLF1"
 
 EVENTS_HEADER = struct.Struct("<4sIQ")
 COMMAND = struct.Struct("<4sIqff")

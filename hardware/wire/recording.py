@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...core.errors import PhotonlockError
 from ...core.events import MAX_TIME
-from ...core.settings import Settings
+from ...core.settings import Camera, Settings
 from ..source import Batch
 from .packets import MAX_BODY_BYTES, OTHER_HEADER, encode_other
 
@@ -38,6 +38,10 @@ def settings_packet(settings: Settings) -> bytes:
     values = settings.model_dump(
         mode="json", exclude_unset=True, include=set(Settings.model_fields)
     )
+    camera = {
+        key: value for key, value in values.pop("input", {}).items() if key in Camera.model_fields
+    }
+    values |= {"input": camera} if camera else {}
     # A replay must never move a mirror.
     for key in ("mode", "actuator"):
         values.get("control", {}).pop(key, None)
@@ -79,7 +83,10 @@ def play(tracker: "Tracker", batch: Batch) -> None:
     play_notes(tracker, batch.notes)
     if batch.lost:
         tracker.note_gap()
-    tracker.feed(batch.events)
+    if batch.frame:
+        tracker.take_frame(*batch.frame)
+    else:
+        tracker.feed(batch.events)
 
 
 def play_notes(tracker: "Tracker", notes: Sequence[tuple[bytes, bytes]]) -> None:

@@ -14,7 +14,7 @@ from .packets import MAX_BODY_BYTES, MAX_PACKET_EVENTS
 # Why a scan stopped.
 NEEDS_BYTES, AT_GAP, AT_OTHER = range(3)
 # What the bytes at the cursor belong to, besides the three verdicts on a packet of events.
-OTHER = 3
+OTHER, FRAME = 3, 4
 
 INCOMPLETE, MALFORMED = 0, -1
 NO_MARK = -(2**63)
@@ -22,6 +22,7 @@ NO_MARK = -(2**63)
 EVENT_BYTES = EVENT.itemsize
 EVENTS_TAG = int.from_bytes(packets.EVENTS_TAG, "little")
 MARK_TAG = int.from_bytes(packets.MARK_TAG, "little")
+FRAME_TAG = int.from_bytes(packets.FRAME_TAG, "little")
 _COMMAND_TAG = int.from_bytes(packets.COMMAND_TAG, "little")
 _TAG_PREFIX = int.from_bytes(packets.TAG_PREFIX, "little")
 _EVENTS_HEADER_BYTES = packets.EVENTS_HEADER.size
@@ -71,7 +72,7 @@ def packet_size(data: Bytes, at: int) -> int:
 @inlined
 def _is_landmark(data: Bytes, at: int) -> bool:
     """Only a whole known tag ends garbage: two letters would turn up in it by chance."""
-    return read_uint32(data, at) in (EVENTS_TAG, _COMMAND_TAG)
+    return read_uint32(data, at) in (EVENTS_TAG, FRAME_TAG, _COMMAND_TAG)
 
 
 @inlined
@@ -119,9 +120,9 @@ def scan(
         if cursor["remaining"]:
             size = min(cursor["remaining"], filled - at)
             count = size // EVENT_BYTES
-            if cursor["inside"] != OTHER:
+            if cursor["inside"] < OTHER:
                 size = count * EVENT_BYTES
-            elif stop_at_others:
+            elif stop_at_others or cursor["inside"] == FRAME:
                 reason = AT_OTHER
                 break
             if size == 0:
@@ -160,7 +161,8 @@ def scan(
                 reject(rejects[0], data, at, 0)
             cursor["at"] += size
         elif read_uint32(data, at) != EVENTS_TAG:
-            cursor["inside"], cursor["remaining"] = OTHER, size
+            cursor["inside"] = FRAME if read_uint32(data, at) == FRAME_TAG else OTHER
+            cursor["remaining"] = size
         elif not _open_events(data, cursor, numbering, history, ended):
             break
         elif cursor["gap"] and start < stop:

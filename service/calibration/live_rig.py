@@ -9,6 +9,8 @@ import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT, Events
+from ...core.frames.sampler import FrameSampler
+from ...core.settings import Camera
 from ...core.stream.lateness import Lateness
 from ...hardware.actuators import Outlet
 from ...hardware.live.clock import SourceClock
@@ -23,7 +25,14 @@ class LiveRig:
     A thread reads the source, so that the mirror's steps do not wait for its batches.
     """
 
-    def __init__(self, source: Source, outlet: Outlet, is_stopped: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        source: Source,
+        outlet: Outlet,
+        is_stopped: Callable[[], bool],
+        camera: Camera | None = None,
+    ) -> None:
+        self._sampler = FrameSampler(camera or Camera())
         self._outlet, self._is_stopped = outlet, is_stopped
         self._seq = self._newest = 0
         self._clock, self._clock_is_free = SourceClock(Lateness()), threading.Lock()
@@ -65,13 +74,14 @@ class LiveRig:
             for batch in source.batches():
                 if self._closed:
                     return
+                events = self._sampler.events(*batch.frame) if batch.frame else batch.events.copy()
                 with self._clock_is_free:
-                    if len(batch.events):
-                        self._newest = int(batch.events["t"][-1])
-                        self._clock.hear(int(batch.events["t"][0]), self._newest)
+                    if len(events):
+                        self._newest = int(events["t"][-1])
+                        self._clock.hear(int(events["t"][0]), self._newest)
                     if batch.mark is not None:
                         self._clock.mark(batch.mark, time.monotonic())
-                self._arrived.append(batch.events.copy())
+                self._arrived.append(events)
             raise PhotonlockError("the source ended during calibration")
         except BaseException as error:
             self._failure = error

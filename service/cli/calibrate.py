@@ -34,7 +34,7 @@ def calibrate(
         detector = stack.enter_context(contextlib.closing(open_source(source, given, 1.0)))
         if detector.progress is not None:
             raise PhotonlockError(f"{source} is a recording: calibrate needs a live source")
-        outlet = open_actuator(given, detector)
+        outlet = open_actuator(given.sized(detector.size), detector)
         if outlet is None:
             raise PhotonlockError("calibrate needs a mirror to move: set control.actuator")
         stack.callback(outlet.close)
@@ -42,7 +42,8 @@ def calibrate(
         Tracker(settings).compile()
         # A flag in place of an exception, so that no signal cuts short the mirror's way back.
         stopped = stack.enter_context(stopping_at_ctrl_c(True))
-        rig = stack.enter_context(contextlib.closing(LiveRig(detector, outlet, stopped.is_set)))
+        rig = LiveRig(detector, outlet, stopped.is_set, settings.input)
+        stack.callback(rig.close)
         result = calibration.calibrate(rig, settings)
         out.write(report(given, result, source == "sim").encode())
 

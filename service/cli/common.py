@@ -1,20 +1,22 @@
 """Options and helpers that the commands share."""
 
 import contextlib
+import itertools
 import logging
 import math
 import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
 import typer
 
 from ...core.errors import PhotonlockError
-from ...hardware.source import Batch, Source
+from ...hardware.source import Batch, Frame, Source
 from ..settings import ServiceSettings, load_settings
 
 SettingsFile = Annotated[
@@ -65,9 +67,37 @@ class Reading:
         self.settings = settings
         self.skipped: Counter[str] = Counter()
         self.lost = self._read = 0
+        self._has_frames = False
         self.source, self._label = source, label
+        self._pass = self._reading()
+        self._batches: Iterator[Batch] = self._pass
+
+    def look_ahead(self, most_frames: int = 1, most_pixels: int = 2**24) -> list[Frame]:
+        """The first frames, or none if events come first. The pass still begins with them."""
+        batches, ahead, frames = iter(self), list[Batch](), list[Frame]()
+        for batch in batches:
+            if frame := batch.frame:
+                frames.append(frame._replace(pixels=frame.pixels.copy()))
+                batch = replace(batch, frame=frames[-1])
+            if frame or len(batch.events) or batch.notes or batch.lost:
+                ahead.append(batch)
+            is_full = frame and len(frames) >= min(most_frames, max(most_pixels / frame[1].size, 4))
+            if is_full or len(batch.events):
+                break
+        self._batches = itertools.chain(ahead, batches)
+        return frames
+
+    @property
+    def unit(self) -> str:
+        return "frames" if self._has_frames else "events"
 
     def __iter__(self) -> Iterator[Batch]:
+        return self._batches
+
+    def close(self) -> None:
+        self._pass.close()
+
+    def _reading(self) -> Generator[Batch]:
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress
@@ -82,7 +112,8 @@ class Reading:
             for batch in self.source.batches():
                 self.skipped.update(batch.skipped)
                 self.lost += batch.lost
-                self._read += len(batch.events)
+                self._read += len(batch.events) + bool(batch.frame)
+                self._has_frames |= bool(batch.frame)
                 yield batch
                 bar.update(task, completed=self.source.progress)
                 if stopped.is_set():
@@ -114,7 +145,8 @@ def reading_from(
         if source.progress is None:
             log.info("reading %s until Ctrl-C", name)
         settings = sized_for(name, source, settings) if needs_size else settings
-        yield Reading(source, Path(name).name, settings)
+        with contextlib.closing(Reading(source, Path(name).name, settings)) as reading:
+            yield reading
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from ...core.errors import PhotonlockError
 from ...core.events import SECOND
 from ...core.settings import MAX_SIDE, Detector
 from .common import Assignments, SettingsFile, log, reading_from, refuse_to_overwrite
@@ -31,6 +32,11 @@ def convert(
         mask = Mask(Detector(width=MAX_SIDE, height=MAX_SIDE, mask=reading.settings.detector.mask))
         sorter, masked, written = Sorter(scratch), 0, 0
         for batch in reading:
+            if batch.frame:
+                raise PhotonlockError(
+                    f"{source} holds frames, and convert takes only events. track, inspect and "
+                    "serve read frames as they are"
+                )
             events = batch.events
             if len(mask.bits):
                 x, y = events["x"], events["y"]

@@ -36,6 +36,7 @@ def inspect(
     """Summarise a recording, and print settings fitted to it as TOML."""
     from ...core.learning.picture import rendered
     from ...hardware.pictures import check_picture_name, save_picture
+    from ..offline.camera import MOST_FRAMES, with_camera
     from ..offline.fitted_settings import report
     from ..offline.plotting import SpotPlot
     from ..offline.survey import survey
@@ -45,7 +46,8 @@ def inspect(
     check_picture_name(picture)
     drawing = plot and SpotPlot(plot, Path(file).name)
     with reading_from(file, config, assignments) as reading, output_file(output) as out:
-        found, settings = survey(reading, reading.settings), reading.settings
+        settings, about_camera = with_camera(reading.settings, reading.look_ahead(MOST_FRAMES))
+        found = survey(reading, settings)
         look = found.look
         if output and look and len(look.spot) > 1 and not (picture or settings.spot.picture):
             refuse_to_overwrite(Path(file), picture := output.with_suffix(".spot.npy"))
@@ -55,6 +57,7 @@ def inspect(
             log.warning("no spot was found, so %s was not written", picture)
         hot_pixels = described_pixels(found.tracker.hot_pixels)
         lines, sections = report(Path(file).name, settings, found, hot_pixels, picture)
+        lines[1:1] = about_camera
         # Side by side, the two can be moved together.
         is_beside = picture and output and picture.absolute().parent == output.absolute().parent
         if picture and is_beside and sections["spot"].get("shape") == str(picture.absolute()):
@@ -62,4 +65,4 @@ def inspect(
         out.write(("".join(map(comment, lines)) + "\n" + toml_text(sections)).encode())
         if drawing:
             drawing.save(look and look.spot, look.motions[0] if look and look.motions else None)
-    reading.report(f"read {found.tracker.processed:,} events", found.tracker.dropped)
+    reading.report(f"read {found.tracker.processed:,} {reading.unit}", found.tracker.dropped)

@@ -14,7 +14,8 @@ def serve(
     source: Annotated[
         str,
         typer.Argument(
-            help="sim, a file to replay, or udp, tcp, tpx3 or tpx3+connect followed by ://HOST:PORT."
+            help="sim, a file to replay, pva://NAME, "
+            "or udp, tcp, tpx3 or tpx3+connect followed by ://HOST:PORT."
         ),
     ] = "sim",
     host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,

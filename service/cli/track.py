@@ -25,7 +25,8 @@ def track(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Time between rows; 0 is a row per event. Default: about ten signal events.",
+            help="Time between rows; 0 is a row per event. "
+            "Default: about ten signal events, or each frame.",
         ),
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the track.")] = None,
@@ -68,7 +69,9 @@ def track(
             if picture:
                 picture.write(rows)
 
-        if every is None:
+        if every is None and reading.look_ahead():
+            every = 0.0
+        elif every is None:
             can_look_ahead = reading.source.progress is not None
             rate = settings.spot.rate or (first_rate(file, settings) if can_look_ahead else None)
             every = round_step(rate)
@@ -87,7 +90,7 @@ def track(
         table.flush()
     if picture:
         picture.save()
-    reading.report(f"tracked {tracker.processed:,} events", tracker.dropped)
+    reading.report(f"tracked {tracker.processed:,} {reading.unit}", tracker.dropped)
     if settings.motion.knock_rate:
         log.info("%s", knock_list.summary())
     if tracker.hot_pixels:

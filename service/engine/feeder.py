@@ -78,9 +78,15 @@ class Feeder:
         count = taken[0].events
         if taken[0].missing or taken[0].notes:
             self._mind_the_gap(taken[0].missing, taken[0].notes)
-        while (
-            arrivals and count < _EVENTS_PER_PASS and not (arrivals[0].missing or arrivals[0].notes)
-        ):
+        if frame := taken[0].frame:
+            self._clock.expect(taken[0].time)
+            self._tracker.take_frame(*frame)
+            self._intake.release(taken[0])
+            if self._recorder:
+                self._recorder.frame(frame)
+            self._finish_pass(taken)
+            return True
+        while arrivals and count < _EVENTS_PER_PASS and arrivals[0].is_plain:
             taken.append(arrivals.popleft())
             count += taken[-1].events
         self._clock.expect(next((part for part in taken if part.events), taken[0]).time)
@@ -171,11 +177,11 @@ class Feeder:
 
     def _shed_backlog(self) -> None:
         """Old news is of no use to a mirror, so skip to the newest events."""
-        arrivals, ring = self._intake.arrivals, self._intake.ring
+        arrivals = self._intake.arrivals
         fresh, missing = time.monotonic() - _KEPT_WHEN_SHEDDING * self._max_lag, 0
         while len(arrivals) > 1 and arrivals[0].time < fresh:
             stale = arrivals.popleft()
-            ring.release(stale.events)
+            self._intake.release(stale)
             self._shed += stale.events
             missing += stale.events + stale.missing
         if missing:
@@ -187,6 +193,9 @@ class Feeder:
         if time.monotonic() < self._next_warning:
             return
         self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if self._tracker.grids.is_by_frame:
+            log.warning("frames come faster than they can be tracked, so some are being shed")
+            return
         settings = self._tracker.settings_in_force
         block = max(suggested_block(settings), 2 * settings.tracker.block, _SMALLEST_USEFUL_BLOCK)
         log.warning(
@@ -204,6 +213,7 @@ class Feeder:
             self._follow_the_clock()
         elif (
             self._tracker.waiting
+            and not self._tracker.grids.is_by_frame
             and time.monotonic() - self._last_arrival > _SETTLE_AFTER
             and not self._intake.can_wait
             and self._clock.is_overdue

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...core.events import EVENT, Events
 from ...hardware.ring import Ring
-from ...hardware.source import Batch, Source
+from ...hardware.source import Batch, Frame, Source
 
 _WAIT_FOR_ROOM = 0.001
 _FEW_EVENTS = 256
@@ -24,6 +24,13 @@ class Arrival(NamedTuple):
     notes: Sequence[tuple[bytes, bytes]]
     mark: int | None = None
     """No event from before this time follows these."""
+    frame: Frame | None = None
+    """It waits here and not in the ring, and counts as the one event."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it can be taken together with the one before."""
+        return not (self.missing or self.notes or self.frame)
 
 
 class Intake(threading.Thread):
@@ -48,6 +55,7 @@ class Intake(threading.Thread):
         self.stopping = False
         self._source, self._wake, self._offer = source, wake, offer
         self.can_wait = source.progress is not None
+        self._frame_bytes_in = self._frame_bytes_out = 0
         self._missing = 0
         self._notes: Sequence[tuple[bytes, bytes]] = ()
 
@@ -72,6 +80,8 @@ class Intake(threading.Thread):
             self._missing += batch.lost
         if batch.notes:
             self._notes = [*self._notes, *batch.notes]
+        if batch.frame:
+            self._queue(batch.frame)
         is_few = 0 < len(events) <= _FEW_EVENTS
         if is_few and self._is_plain(events) and self._offer(events, batch.mark):
             return
@@ -87,6 +97,28 @@ class Intake(threading.Thread):
         if batch.mark is not None and not (self._missing or self.can_wait):
             self.arrivals.append(Arrival(0, time.monotonic(), 0, (), batch.mark))
             self._wake()
+
+    def release(self, arrival: Arrival) -> None:
+        """Give its room back."""
+        if arrival.frame:
+            self._frame_bytes_out += arrival.frame.pixels.nbytes
+        else:
+            self.ring.release(arrival.events)
+
+    def _queue(self, frame: Frame) -> None:
+        """Frames may take as much memory as the ring does."""
+        self.received += 1
+        while self._frame_bytes_in - self._frame_bytes_out > self.ring.capacity * EVENT.itemsize:
+            if self.stopping or not self.can_wait:
+                self.dropped["ring_full"] += 1
+                self._missing += 1
+                return
+            time.sleep(_WAIT_FOR_ROOM)
+        self._frame_bytes_in += frame.pixels.nbytes
+        frame = frame._replace(pixels=frame.pixels.copy())
+        self.arrivals.append(Arrival(1, time.monotonic(), self._missing, self._notes, None, frame))
+        self._missing, self._notes = 0, ()
+        self._wake()
 
     def _is_plain(self, events: Events) -> bool:
         """The ring carries gaps and notes, and checks what a plug-in yields."""

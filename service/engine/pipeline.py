@@ -18,6 +18,7 @@ from ...core.events import Events
 from ...core.evidence.pulses import Train
 from ...core.model.dynamics import Line
 from ...core.model.mixture import Mixture
+from ...core.settings.section import without_secrets
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.formats.skipping import skip_warnings
@@ -45,6 +46,10 @@ class Pipeline:
             raise PhotonlockError('tracker.estimator = "full" is for short records, not a service')
         self._tracker = tracker = Tracker(settings, every=None)
         tracker.compile()
+        self._has_frames = bool(getattr(source, "has_frames", settings.input.frame_time))
+        # Any sender may turn out to have frames, and then they must not wait for the compiler.
+        if self._has_frames or job.source != "sim":
+            tracker.compile_for_frames()
         self._is_replay = source.progress is not None
         self._refuse_to_close_on_a_replay(settings.control.mode)
         outlet = None if self._is_replay else open_actuator(settings, source)
@@ -96,7 +101,8 @@ class Pipeline:
         if job.record:
             self._files.append(recorder := Recorder(job.record, job.overwrite, settings))
         if job.output:
-            every = round_step(settings.spot.rate) if job.every is None else job.every
+            usual = 0.0 if self._has_frames else round_step(settings.spot.rate)
+            every = usual if job.every is None else job.every
             try:
                 self._files.append(saver := EstimateSaver(job.output, every, settings.physical))
             except PhotonlockError:
@@ -197,6 +203,7 @@ class Pipeline:
     def settings(self) -> dict[str, Any]:
         control = {key: self._steerer.status()[key] for key in ("mode", "target", "matrix")}
         values = self._tracker.settings_in_force.model_dump(mode="json")
+        values["service"]["publish"] = list(map(without_secrets, self._settings.service.publish))
         return values | {"control": values["control"] | control}
 
     def recent_events(self) -> tuple[Any, tuple[int, int], float]:
@@ -229,6 +236,9 @@ class Pipeline:
     def _lines(self) -> list[dict[str, float]]:
         lines = self._tracker.bank.lines if self._tracker.supervisor.lock.following else []
         return [line.described(self._settings.detector.dims) for line in lines]
+
+    def control_status(self) -> dict[str, Any]:
+        return self._steerer.status()
 
     def change_control(self, mode: str | None, target: Any) -> dict[str, Any]:
         self._refuse_to_close_on_a_replay(mode)

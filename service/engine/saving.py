@@ -14,6 +14,8 @@ from ...core.estimates import Estimates, Reader
 from ...core.events import Events
 from ...core.settings import Settings
 from ...hardware.settings import Physical
+from ...hardware.source import Frame
+from ...hardware.wire.frames import encode_frame
 from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
 from ...hardware.wire.recording import settings_packet
 
@@ -123,6 +125,10 @@ class Recorder(_Writer):
             part = events[start : start + MAX_PACKET_EVENTS]
             self.put(encode_events(part, self._index), part.nbytes, len(part))
             self._index += len(part)
+
+    def frame(self, frame: Frame) -> None:
+        self.put(b"".join(encode_frame(frame, self._index)), frame.pixels.nbytes, 1)
+        self._index += 1
 
     def gap(self, missing: int) -> None:
         self._index += missing

@@ -31,16 +31,24 @@ def report(
     """`picture` is where the spot's has been saved."""
     tracker, look = found.tracker, found.look
     values = settings.model_dump(mode="json", exclude_unset=True)
-    lines = [f"{name}: {tracker.processed + tracker.dropped['masked']:,} events"]
+    unit = "frames" if tracker.grids.is_by_frame else "events"
+    lines = [f"{name}: {tracker.processed + tracker.dropped['masked']:,} {unit}"]
     if found.first is not None:
         lines[0] += f" over {found.seconds:.6g} s, from t = {found.first / SECOND:.3f} s"
-    if found.seconds:
+    if found.seconds and unit == "events":
         lines.append(f"{tracker.processed / found.seconds:,.5g} events/s on unmasked pixels")
     lines.append(hot_pixels)
     if tracker.hot_pixels:
         values["detector"]["mask"] = [*settings.detector.mask, *sorted(tracker.hot_pixels)]
     fitted: Sections = {}
-    if look and (fit := look.light):
+    if look and unit == "frames":
+        row = found.first_lock
+        lines += [_about_the_lock(found), *_about_the_motion(settings, look)]
+        lines.append(
+            f"Its σ is {look.spot.width:.3g} px, with {row['signal_rate']:,.4g} photons/s. "
+            "The light and the motion are left to be learnt"
+        )
+    elif look and (fit := look.light):
         lines += [_about_the_lock(found), *_about_the_light(look, fit, picture)]
         lines += _about_the_motion(settings, look)
         fitted = {"spot": _spot(settings, look, fit, picture), "motion": _motion(settings, look)}

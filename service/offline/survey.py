@@ -69,6 +69,15 @@ class _Walk:
             if batch.lost:
                 tracker.note_gap()
             events, is_after_gap = batch.events, is_after_gap or follows_gap(batch)
+            if batch.frame:
+                before = tracker.newest
+                tracker.take_frame(*batch.frame)
+                if (estimate := tracker.estimate()) is not None:
+                    self.first = int(estimate["t"]) if self.first is None else self.first
+                    if before is not None and not is_after_gap:
+                        self.spent[int(estimate["state"])] += max(int(estimate["t"]) - before, 0)
+                    is_after_gap = False
+                    yield estimate
             while len(events):
                 # Pieces grow with the count, so that a short recording is sampled finely too.
                 size = min(max(tracker.processed // 16, 1), _EVENTS_PER_LOOK)

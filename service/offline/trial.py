@@ -55,7 +55,7 @@ class Stretch:
         while not self.has_lock and self._events > _MOST_EVENTS / 2:
             self._events -= len(self.batches.popleft().events) + 1
         if self._events < _MOST_EVENTS:
-            self.batches.append(replace(batch, events=batch.events.copy()))
+            self.batches.append(replace(batch, events=batch.events.copy(), frame=None))
             self._events += len(batch.events) + 1
 
 

@@ -36,6 +36,7 @@ from .messages import (
     estimate_fields,
 )
 from .metrics import Scrape
+from .publishers import Publishers
 from .spectrum import spectrum_of
 from .stream import Streams
 
@@ -53,10 +54,11 @@ _MAY_BE_UNAVAILABLE: dict[int | str, Any] = {503: {"model": Problem, "descriptio
 def make_app(engine: EngineProcess, settings: Service, token: str | None) -> FastAPI:
     feed, grids = Feed(engine), GridHub(engine)
     streams = Streams(feed, grids, settings.max_subscribers)
+    publishers = Publishers(engine, feed, settings)
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        tasks = [asyncio.create_task(part.run()) for part in (feed, grids)]
+        tasks = [asyncio.create_task(part.run()) for part in (feed, grids, publishers)]
         yield
         for task in tasks:
             task.cancel()
@@ -86,16 +88,18 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
     app.add_api_websocket_route("/v1/stream", streams.serve)
     # The guard enforces the token. This only gives /docs its Authorize button.
     bearer = [Depends(HTTPBearer(auto_error=False))] if token else []
-    tracker_routes = _tracker_routes(engine, feed, streams)
+    tracker_routes = _tracker_routes(engine, feed, streams, publishers)
     app.include_router(tracker_routes, responses=_MAY_BE_UNAVAILABLE, dependencies=bearer)
     app.include_router(_page_routes(token is not None))
     app.mount("/page", StaticFiles(directory=_PAGE))
     app.add_middleware(Guard, settings=settings, token=token)
-    app.include_router(_monitoring_routes(engine, feed, streams))
+    app.include_router(_monitoring_routes(engine, feed, streams, publishers))
     return app
 
 
-def _tracker_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> APIRouter:
+def _tracker_routes(
+    engine: EngineProcess, feed: Feed, streams: Streams, publishers: Publishers
+) -> APIRouter:
     routes = APIRouter(prefix="/v1", tags=["tracker"])
 
     @routes.get("/estimate", response_model_exclude_unset=True)
@@ -110,6 +114,7 @@ def _tracker_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> APIR
         """Counters and states."""
         counts = await engine.call("status")
         state = estimate_fields(feed.newest())["state"]
+        counts["publishing"] = publishers.status()
         return Status(state=state, subscribers=streams.subscribers, **counts)
 
     @routes.get("/settings")
@@ -163,7 +168,9 @@ def _page_routes(token_required: bool) -> APIRouter:
     return routes
 
 
-def _monitoring_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> APIRouter:
+def _monitoring_routes(
+    engine: EngineProcess, feed: Feed, streams: Streams, publishers: Publishers
+) -> APIRouter:
     routes = APIRouter(tags=["monitoring"])
 
     @routes.get("/healthz", responses=_MAY_BE_UNAVAILABLE)
@@ -184,7 +191,7 @@ def _monitoring_routes(engine: EngineProcess, feed: Feed, streams: Streams) -> A
     )
     async def metrics() -> Response:
         """Prometheus metrics."""
-        scrape = Scrape(None, None, streams.subscribers)
+        scrape = Scrape(None, None, streams.subscribers, publishers.status())
         with contextlib.suppress(Unavailable):
             scrape.estimate = estimate_fields(feed.newest())
             scrape.status = await engine.call("status")

@@ -24,6 +24,16 @@ def _compact(message: dict[str, Any]) -> str:
     return json.dumps(message, separators=(",", ":"), allow_nan=False)
 
 
+async def ticks(rate: float) -> AsyncIterator[int]:
+    """Their numbers, which skip those that the reader was too slow for."""
+    began, seq = time.monotonic(), 0
+    while True:
+        yield seq
+        elapsed = time.monotonic() - began
+        seq = max(seq + 1, int(elapsed * rate))
+        await asyncio.sleep(seq / rate - elapsed)
+
+
 class Feed:
     def __init__(self, engine: EngineProcess) -> None:
         self._engine = engine

@@ -159,6 +159,14 @@ class FileStatus(Message):
     error: str | None
 
 
+class Publishing(Message):
+    to: str
+    sent: int
+    unsent: int
+    """Messages that a broker was away or too slow for, or did not confirm."""
+    error: str | None
+
+
 class Status(Message):
     state: Literal["searching", "locked", "coasting"]
     source: SourceStatus
@@ -177,6 +185,7 @@ class Status(Message):
     files: list[FileStatus]
     """Those of `--record` and `-o`."""
     subscribers: int
+    publishing: list[Publishing]
 
 
 class Problem(Message):

@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +22,18 @@ class Scrape(Collector):
     status: dict[str, Any] | None
     estimate: dict[str, Any] | None
     subscribers: int
+    publishing: Sequence[dict[str, Any]] = ()
 
     def collect(self) -> Iterator[Metric]:
         yield _gauge("ready", "1 once the tracker is running", self.estimate is not None)
         yield _gauge("subscribers", "Open websockets", self.subscribers)
         yield _gauge("web_tasks", "asyncio tasks in the web process", len(asyncio.all_tasks()))
+        if self.publishing:
+            sent, unsent = (
+                {p["to"]: p[key] for p in self.publishing} for key in ("sent", "unsent")
+            )
+            yield _counter("published", "Messages sent by service.publish", sent, "to")
+            yield _counter("unpublished", "Those that could not be", unsent, "to")
         if self.status is not None:
             yield from _accounting(self.status)
             yield from _vibration(self.status["lines"])

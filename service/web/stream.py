@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from typing import Annotated, Literal
 
 from fastapi import WebSocket, WebSocketDisconnect
@@ -12,7 +11,7 @@ from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE, State, step_of
 from ...core.settings.section import Section
 from .engine_process import Unavailable
-from .feed import Feed
+from .feed import Feed, ticks
 from .grids import GridHub
 
 MAX_RATE = 1000.0
@@ -70,11 +69,10 @@ class Streams:
             await websocket.close(code, reason)
 
     async def _send_newest(self, websocket: WebSocket, rate: float, types: str | None) -> None:
-        """`seq` counts this subscriber's ticks, so it skips those that it was too slow for."""
-        began, seq, wanted = time.monotonic(), 0, types.split(",") if types else None
+        wanted = types.split(",") if types else None
         knocks, warned = self._feed.knocks, []
         async with self._feed.wanted_at(rate):
-            while True:
+            async for seq in ticks(rate):
                 with contextlib.suppress(Unavailable):
                     texts = self._feed.texts(seq, wanted)
                     if wanted is None or "knock" in wanted:
@@ -84,9 +82,6 @@ class Streams:
                         texts, warned = [w for w in standing if w not in warned] + texts, standing
                     for text in texts:
                         await websocket.send_text(text)
-                elapsed = time.monotonic() - began
-                seq = max(seq + 1, int(elapsed * rate))
-                await asyncio.sleep(seq / rate - elapsed)
 
     async def _send_grid(self, websocket: WebSocket, every: float) -> None:
         if step_of(every) and every < MIN_EVERY:

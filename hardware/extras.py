@@ -1,4 +1,4 @@
-"""Libraries that only some formats need."""
+"""Libraries that only some formats and systems need."""
 
 import importlib
 from collections.abc import Iterator
@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...core.errors import PhotonlockError
+from ..core.errors import PhotonlockError
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str, user: str = "this format") -> Any:
     """Import `module`, or say how to install the `extra` that holds it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise PhotonlockError(
-            f"this format needs {module.partition('.')[0]} ({error}): "
+            f"{user} needs {module.partition('.')[0]} ({error}): "
             f'run pip install ".[{extra}]" in a clone of photonlock'
         ) from None
 

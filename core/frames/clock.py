@@ -1,0 +1,64 @@
+"""The frames' times: their period, and what a step that is not one period means."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import Any
+
+from ..events import SECOND
+
+_LATE = 1.5
+# So many odd steps in a row are a new period, or a new start.
+_STEPS_TO_BELIEVE = 3
+_MEMORY = 8
+
+
+class Step(Enum):
+    NEXT = auto()
+    AFTER_A_GAP = auto()
+    RESTARTED = auto()
+
+
+Admitted = Iterator[tuple[int, Any, Step]]
+
+
+class FrameClock:
+    def __init__(self, frame_time: float | None) -> None:
+        self.period = max(round(frame_time * SECOND), 1) if frame_time else 0
+        """In nanoseconds, and 0 until it is known."""
+        self.taken = self.stale = 0
+        self.first: tuple[int, Any] | None = None
+        """It waits for the second, which shows their period."""
+        self._newest: int | None = None
+        self._odd_steps = 0
+
+    def admit(self, t: int, frame: Any) -> Admitted:
+        if not self.period:
+            if self.first is None or t <= self.first[0]:
+                self.stale += self.first is not None
+                self.first = t, frame.copy()
+                return
+            yield from self.release(t - self.first[0])
+        if step := Step.NEXT if self._newest is None else self._judge(t - self._newest):
+            self._newest, self.taken = t, self.taken + 1
+            yield t, frame, step
+        else:
+            self.stale += 1
+
+    def release(self, period: int = SECOND) -> Admitted:
+        """Stop waiting for a second frame."""
+        if first := self.first:
+            self.first, self.period = None, period
+            yield from self.admit(*first)
+
+    def _judge(self, step: int) -> Step | None:
+        if 0 < step <= _LATE * self.period:
+            memory = _MEMORY if step > self.period / _LATE else 1
+            self.period, self._odd_steps = self.period + round((step - self.period) / memory), 0
+            return Step.NEXT
+        self._odd_steps += 1
+        is_lasting = self._odd_steps >= _STEPS_TO_BELIEVE
+        self._odd_steps *= not is_lasting
+        if step <= 0:
+            return Step.RESTARTED if step < 0 and (is_lasting or step < -SECOND) else None
+        self.period = step if is_lasting else self.period
+        return Step.NEXT if is_lasting else Step.AFTER_A_GAP

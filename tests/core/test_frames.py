@@ -1,0 +1,125 @@
+"""Frames of counts, against their own events and against a filter that is told everything."""
+
+import numpy as np
+import pytest
+
+from photonlock.core import PhotonlockError, State, Tracker, make_events
+from tests.oracles.frames import Camera, binned
+from tests.oracles.scenes import REFERENCE
+
+
+def sized(side=64, **sections):
+    return {"detector": {"width": side, "height": side}} | sections
+
+
+def against_told(camera, t, frames, run, is_one_bit=False, **sections):
+    """The error over the told filter's, and its square over the claimed variance."""
+    rows = Tracker(sized(camera.side, **sections)).feed_frames(t, frames)
+    half = slice(len(t) // 2, None)
+    told = (camera.told_track(frames, is_one_bit) - run.truth(rows["t"]))[half]
+    error = run.rms(rows[half])
+    return error / np.sqrt(np.mean(told**2)), error**2 / rows["var_x"][half].mean()
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_frames_of_a_millisecond_track_as_well_as_their_events(name):
+    run, tracker = REFERENCE[name].but(whole_pixels=True).run(20), Tracker(sized(), 0.002)
+    rows = np.concatenate([tracker.feed_frames(*part) for part in binned(run.events, 0.001)])
+    of_events = Tracker(sized(), 0.002).feed(run.events)
+    assert run.rms(rows[-5000:]) < 1.05 * run.rms(of_events[-5000:])
+
+
+def test_one_bit_pixels_that_saturate_track_as_well_as_a_filter_told_so():
+    camera = Camera(17.7, 0.002)
+    t, frames, run = camera.run(2000)
+    assert -np.expm1(-camera.expected(np.array([[32.0, 32.0]])).max()) == pytest.approx(0.5, 0.02)
+    ratio, honesty = against_told(camera, t, frames > 0, run, is_one_bit=True)
+    assert ratio < 1.05
+    assert 0.8 < honesty < 1.25
+
+
+@pytest.mark.parametrize(
+    ("signal", "floor", "diffusion"), [(1e3, 0.1, 3), (1e5, 10, 10), (1e6, 1, 0.3), (300, 20, 1)]
+)
+def test_bright_frames_lose_nothing_to_sampling(signal, floor, diffusion):
+    camera = Camera(signal, floor, diffusion)
+    ratio, honesty = against_told(camera, *camera.run(3000))
+    assert ratio < 1.03
+    assert 0.75 < honesty < 1.5
+
+
+def test_camera_units_give_the_same_track_as_their_photons():
+    t, frames, _ = Camera(200, 0.5).run(200)
+    plain = Tracker(sized()).feed_frames(t, frames)
+    scaled = Tracker(sized(input={"offset": 100, "gain": 4})).feed_frames(t, 100 + 4 * frames)
+    assert plain.tobytes() == scaled.tobytes()
+
+
+def test_the_estimates_do_not_depend_on_how_the_frames_are_cut_up():
+    (t, frames, _), tracker = Camera(2000, 1).run(120), Tracker(sized())
+    singly = np.concatenate([tracker.feed_frames(*each) for each in zip(t, frames, strict=True)])
+    assert singly.tobytes() == Tracker(sized()).feed_frames(t, frames).tobytes()
+    assert np.array_equal(singly["t"], np.rint(t * 1e9))
+
+
+def test_a_large_frame_is_read_about_the_spot_and_searched_again_when_it_jumps():
+    camera = Camera(2000, 0.2, side=256)
+    t, frames, run = camera.run(160, offset=lambda t: np.outer(t > 0.08, [70, -60]))
+    rows = Tracker(sized(256)).feed_frames(t, frames)
+    assert max(run.rms(rows[20:78]), run.rms(rows[-40:])) < 0.1
+    assert rows["background_rate"][[70, -1]] == pytest.approx(0.2 * 256**2 * 1000, rel=0.1)
+    assert rows["signal_rate"][[70, -1]] == pytest.approx(2e6, rel=0.1)
+
+
+@pytest.mark.parametrize(("signal", "error"), [(100, 0.12), (1e4, 0.025)])
+def test_a_vibration_is_found_in_frames(signal, error):
+    def hum(t):
+        return np.outer(np.sin(2 * np.pi * 50 * t), [1, 1])
+
+    (t, frames, run), tracker = Camera(signal, 0.05, 1.0).run(6000, offset=hum), Tracker(sized())
+    rows = tracker.feed_frames(t, frames)
+    assert [line.frequency for line in tracker.bank.lines] == [pytest.approx(50, abs=0.5)]
+    assert run.rms(rows[-1000:]) < error
+
+
+def test_missing_frames_are_no_fade_but_dark_ones_are():
+    t, frames, _ = Camera(100, 0.05).run(400)
+    kept = np.r_[:200, 230:400]
+    assert (Tracker(sized()).feed_frames(t[kept], frames[kept])["state"][20:] == State.LOCKED).all()
+    frames[200:230] = Camera(0, 0.05).run(30)[1]
+    states = Tracker(sized()).feed_frames(t, frames)["state"]
+    assert (states[203:230] != State.LOCKED).all()
+    assert (states[250:] == State.LOCKED).all()
+
+
+def test_an_old_frame_is_counted_and_a_restarted_clock_is_followed():
+    (t, frames, _), tracker = Camera(100, 0.05).run(100), Tracker(sized())
+    tracker.feed_frames(t + 50, frames)
+    assert not len(tracker.feed_frames(t[-2] + 50, frames[-2]))
+    assert (tracker.feed_frames(t, frames)["state"] == State.LOCKED).all()
+    assert (tracker.processed, tracker.dropped["out_of_order"]) == (200, 1)
+
+
+@pytest.mark.parametrize(
+    ("t", "frames", "cause"),
+    [
+        (0, np.zeros((64, 32)), "32×64 pixels has come, but the detector is 64×64"),
+        (0, np.zeros((64, 64, 3)), "in colour"),
+        (0, np.where(np.eye(64, k=5), np.nan, 0), "NaN or infinity at x = 5, y = 0"),
+        ([0, 1], np.zeros((3, 64, 64)), "a time for each frame"),
+        (0, np.zeros((64, 64), complex), "not complex128"),
+    ],
+)
+def test_what_is_no_frame_is_refused(t, frames, cause):
+    with pytest.raises(PhotonlockError, match=cause):
+        Tracker(sized()).feed_frames(t, frames)
+
+
+def test_events_and_frames_do_not_mix():
+    first, second = Tracker(sized()), Tracker(sized())
+    first.feed(make_events([0.0], [1.0], [1.0]))
+    second.feed_frames(0, np.zeros((64, 64)))
+    with pytest.raises(PhotonlockError, match="either events or frames"):
+        first.feed_frames(1, np.zeros((64, 64)))
+    with pytest.raises(PhotonlockError, match="either events or frames"):
+        second.feed(make_events([1.0], [1.0], [1.0]))
