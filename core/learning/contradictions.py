@@ -24,7 +24,8 @@ class Contradictions:
         self.warnings: dict[str, str] = {}
         self._settings = settings
 
-    def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
+    def check(self, fit: Fit, seen_rate: float, background_rate: float, age: float) -> None:
+        """`age` is the photons of the lock so far."""
         settings, dims = self._settings, self._settings.detector.dims
         self.check_pixels(fit.scene, fit.errors[WIDTH])
         if (shape := settings.spot.gaussian) is not None:
@@ -48,7 +49,7 @@ class Contradictions:
             # A spot that moves less than this looks still.
             unseen = _width(fit.scene.spot, dims) / math.sqrt(fit.run.photons * fit.excerpt.seconds)
             # A vibration looks like a livelier wander until its lines have been found.
-            is_early = settings.motion.lines is None and fit.run.photons < _PHOTONS_TO_FIND_LINES
+            is_early = settings.motion.lines is None and age < _PHOTONS_TO_FIND_LINES
             may_vibrate = is_early and found > (given or 0.0)
             if given is not None and max(given, found) > _PLAIN_MOTION * unseen and not may_vibrate:
                 self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])

@@ -239,8 +239,8 @@ class Learner:
 
     def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
         """Warn of any given setting that these rates of events contradict."""
-        weight = float(self._bank.model.weight)
-        self.contradictions.check(fit, weight * seen_rate, weight * background_rate)
+        weight, age = float(self._bank.model.weight), float(self._window.age)
+        self.contradictions.check(fit, weight * seen_rate, weight * background_rate, age)
 
     def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""

@@ -37,6 +37,7 @@ _LOOSE = 0.4
 _SLIGHT = 0.3
 # A free wander seems to relax this often in any stretch. That would drag the estimate back.
 _SPURIOUS_RELAXATIONS = 1.0
+_WIDTHS_PER_PULSE = 0.5
 
 
 class MotionLearner:
@@ -111,9 +112,11 @@ class MotionLearner:
             self._put_in_force(replace(bank.dynamics, diffusion=diffusion))
 
     def _dynamics_in(self, scene: Scene) -> Dynamics:
-        return Dynamics(
-            scene.diffusion, scene.relaxation, scene.centre, self._bank.design.is_velocity
-        )
+        """A fit that knows nothing of pulses takes the dark between them for a spot on the run."""
+        design, hertz = self._bank.design, self._settings.spot.pulse_rate or math.inf
+        most = math.inf if design.is_velocity else _WIDTHS_PER_PULSE * scene.width(design.dims)
+        diffusion = min(scene.diffusion, most * math.sqrt(hertz))
+        return Dynamics(diffusion, scene.relaxation, scene.centre, design.is_velocity)
 
     def refresh(self) -> None:
         """Call when the light has changed."""
@@ -152,7 +155,8 @@ class MotionLearner:
 
     def _reviewing(self, count: int, alarms_from: Floats) -> Iterator[None]:
         whiteness = self._whiteness
-        if spectrum := Spectrum.of(self.recent(count - self._since), self._bank.design.dims):
+        entries = self.recent(count - self._since)
+        if spectrum := Spectrum.of(entries, self._bank.design.dims):
             fits = yield from self.fit(spectrum)
             dynamics = self._followed(self.dynamics_of(fits))
             has_modes = dynamics.lines or dynamics.is_smooth != self._bank.design.is_velocity
@@ -161,7 +165,7 @@ class MotionLearner:
                 self.diffusion_error = fits[0].diffusion_error * self._learns_slow
                 self._put_in_force(dynamics)
         steady = count - self._since
-        growth = _GROWTH_WHILE_YOUNG if steady < _YOUNG else _GROWTH
+        growth = _GROWTH_WHILE_YOUNG if len(entries) < _YOUNG else _GROWTH
         whiteness.due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
         whiteness.alarms_from[:] = alarms_from
 

@@ -21,6 +21,8 @@ REACH_IN_WIDTHS = 4.0
 
 # With an error of this many widths, a view shows the filter's slips more than the spot.
 _LOOSEST = 0.55
+# With this share of its variance due to them, taking them out leaves nothing to be trusted.
+_MOST_BLUR = 0.5
 # In nats, and for each blob: by how much a new picture must beat the one in force.
 _EVIDENCE_OF_CHANGE, _EVIDENCE_PER_BLOB = 10.0, 5.0
 # A view with this share of the photons behind the picture in force is as good.
@@ -57,6 +59,7 @@ class PictureLearner:
         bank, own = self._bank, seen.sources.own
         had_one, width = bool(bank.model.picture.count), bank.scene.width(own.dims)
         is_loose = bank.variance > (_LOOSEST * width) ** 2 and not had_one
+        is_loose |= seen.blur > _MOST_BLUR * own.width**2
         if (
             not self.learns
             or min(own.light, bank.model.seen_rate * seen.view.seconds) < FEWEST_PHOTONS

@@ -124,8 +124,9 @@ class Spectrum:
 
 def one_to_a_pulse(entries: Floats, hertz: float) -> Floats:
     """Merges them. Nothing is seen between pulses, so a finer spectrum would show only aliases."""
-    firsts = np.flatnonzero(np.diff(np.floor(entries[:, SECONDS] * hertz), prepend=-np.inf))
-    weights = np.maximum(entries[:, [INFORMATION]], 1e-12)
+    weights, cycles = np.maximum(entries[:, [INFORMATION]], 1e-12), entries[:, SECONDS] * hertz
+    phase = np.angle(weights[:, 0] @ np.exp(2j * np.pi * cycles)) / (2 * np.pi)
+    firsts = np.flatnonzero(np.diff(np.rint(cycles - phase), prepend=-np.inf))
     merged = np.add.reduceat(entries, firsts)
     means = np.add.reduceat(weights * entries, firsts) / np.add.reduceat(weights, firsts)
     averaged = [SECONDS, PRIOR, PRIOR + 1]

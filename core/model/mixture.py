@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints, Point
 from ..compiler.jit import inlined
 
+_MOST_SHARPENING = 0.99
 MOST_BLOBS = 16
 # A blob's columns.
 LIGHT, X, Y, XX, XY, YY = range(6)
@@ -111,9 +112,11 @@ class Mixture:
         return Mixture(self.blobs + np.r_[0, by, 0, 0, 0], self.dims)
 
     def blurred(self, variance: float) -> "Mixture":
-        """A negative `variance` sharpens it."""
-        added = [0, 0, 0, variance, 0, variance * (self.dims - 1)]
-        return Mixture(self.blobs + added, self.dims)
+        """A negative `variance` sharpens it, but no blob to nothing."""
+        xx, xy, yy = self.blobs[:, [XX, XY, YY]].T
+        narrowest = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy) if self.dims == 2 else xx
+        added = np.maximum(variance, -_MOST_SHARPENING * narrowest)
+        return Mixture(self.blobs + np.outer(added, [0, 0, 0, 1, 0, self.dims - 1]), self.dims)
 
     def density(self, x: Floats, y: Floats) -> Floats:
         return self.densities(x, y).sum(axis=-1)

@@ -14,7 +14,7 @@ INTRUSIONS = light.intrusions(SECONDS)
 def test_the_lock_stays_on_the_spot_or_says_that_it_is_not(name):
     other, lit = INTRUSIONS[name]
     outcomes = []
-    for seed in range(3):
+    for seed in range(5):
         run = STEADY.run(SECONDS, seed, lit)
         outcomes.append(light.honesty(run, track(merged(run.events, other(seed)))[1], lit))
     wrong, right = np.median(outcomes, axis=0)

@@ -98,7 +98,7 @@ def test_a_rescue_allows_for_extra_diffusion():
 @pytest.mark.parametrize("place", [None, (2, 15)])
 def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background(place):
     scene, missing = Scene(2, 100, 2500, 4, side=32, whole_pixels=True, place=place), []
-    for seed in range(12):
+    for seed in range(36):
         run = scene.run(20, seed, brightness=lambda t: t < 6)
         rows = Tracker({"detector": {"width": 32, "height": 32}}, 0.1).feed(run.events)[60:]
         missing.append(np.sum(rows["state"] == State.LOCKED) * 0.1 * scene.signal)
