@@ -1,16 +1,17 @@
-"""Timepix3 on a synthetic quad: 5 hits to a photon, 20 million hits/s, 0.4 ms of disorder."""
+"""Timepix3 on a synthetic quad: 5 hits to a photon, 20 million hits/s, 0.4 ms of disorder.
+
+A tenth of the photons are in a spot of σ = 2 px. The file is 40 million hits.
+"""
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from photonlock.hardware.formats import open_file
-from photonlock.hardware.settings import SourceSettings
 from photonlock.hardware.timepix.decoder import HitDecoder
 from photonlock.hardware.timepix.layout import Layout
+from photonlock.service.cli import app
 from tests.hardware.timepix.words import chunk, hit_words
 
 from .measuring import Row, at_most, fastest, peak_megabytes
@@ -27,11 +28,15 @@ for _ in open_file(Path({!r}), SourceSettings()).batches(): pass
 
 def _write(path: Path, stretches: int) -> None:
     rng, chips = np.random.default_rng(0), []
-    for _ in range(4):
+    for chip in range(4):
         photons = _HITS // 20
         ticks = rng.integers(0, _TICKS, (photons, 1)) + rng.integers(0, 8, (photons, 5))
         column = rng.integers(1, 255, (photons, 1)) + np.array([0, 1, -1, 0, 0])
         row = rng.integers(1, 255, (photons, 1)) + np.array([0, 0, 0, 1, -1])
+        if chip == 0:
+            for place in (column, row):
+                lit = place[: 4 * photons // 10]
+                lit += np.rint(rng.normal(100, 2, (len(lit), 1))).astype(int) - lit[:, :1]
         arrival = np.argsort(ticks.ravel() + rng.integers(0, 16_000, ticks.size))
         chips.append([field.ravel()[arrival] for field in (ticks, column, row)])
     with path.open("wb") as file:
@@ -49,29 +54,28 @@ def _decode(path: Path) -> None:
             decoder.decode(size)
 
 
-def _read(path: Path) -> None:
-    with closing(open_file(path, SourceSettings())) as source:
-        for batch in source.batches():
-            assert not batch.skipped
-
-
-def _rate(what: str, seconds: float, target: int) -> Row:
-    rate = 10 * _HITS / seconds / 1e6
-    return Row(what, f"{rate:.1f} million hits/s", f"≥ {target}", rate >= target)
+def _track(path: Path, *flags: str) -> None:
+    words = ["track", str(path), "-o", f"{path}.csv", "--every", "0.001", *flags]
+    app(words, standalone_mode=False)
 
 
 def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         short, long = Path(folder, "short.tpx3"), Path(folder, "long.tpx3")
-        _write(short, 1)
-        _write(long, 10)
-        decoding, once, tenfold = fastest(
-            lambda: _decode(long), lambda: _read(short), lambda: _read(long), repeats=15
+        _write(short, 4)
+        _write(long, 40)
+        decoding, once, tenfold, whole = fastest(
+            lambda: _decode(long),
+            lambda: _track(short),
+            lambda: _track(long),
+            lambda: _track(long, "--set", "input.thin=false"),
+            repeats=4,
         )
         small, large = (peak_megabytes(_READ.format(str(path))) for path in (short, long))
-    yield _rate("Timepix3 decoding", decoding, 80)
-    yield _rate("Timepix3 decoding, reordering and clustering", tenfold, 15)
-    yield at_most("ten times the `.tpx3` file: time", tenfold / once, 12, "the short one")
-    yield at_most(
-        "ten times the `.tpx3` file: memory", large / small, 1.1, "the short one", f"{large:.0f} MB"
-    )
+    yield Row("decoding alone", f"{40 * _HITS / decoding / 1e6:.0f} million hits/s")
+    for what, seconds, least in (("", tenfold, 0.25), (", with `input.thin = false`", whole, 0)):
+        measured = f"{decoding / seconds:.2f} × that ({40 * _HITS / seconds / 1e6:.0f} million)"
+        target = f"≥ {least} ×" * bool(least)
+        yield Row(f"`track`, told nothing{what}", measured, target, decoding / seconds >= least)
+    yield at_most("ten times the file: time", tenfold / once, 12, "the short one's")
+    yield at_most("its memory", large / small, 1.1, "the short one's", f"{large:.0f} MB")

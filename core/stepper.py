@@ -14,10 +14,13 @@ from .estimators.bank import Bank
 from .estimators.knocks import Knock, Knocks
 from .events import Events
 from .evidence.journal import UPDATE, Journal
+from .learning.advice import MAX_BLOCK
 from .lock.supervisor import Supervisor
 from .loops.events import advance
+from .model.design import Design
+from .pacer import Pacer
 from .settings import Settings
-from .stream.history import EVENTS_PER_PASS
+from .stream.history import EVENTS_PER_PASS, NO_SHIFTS
 
 
 class Stepper:
@@ -38,32 +41,58 @@ class Stepper:
         self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
         tracking, waypoints = settings.tracker, supervisor.learner.path
+        self._by_event, self._by_block, elements = (), (), None
         if tracking.estimator == "ensemble":
+            from .estimators.counts import Counts
             from .lock.ensemble import Ensemble
-            from .loops import elements
+            from .loops import counts
+            from .loops import elements as by_element
 
             self.ensemble = Ensemble(settings, bank, supervisor)
-            self._advance = elements.advance, self.ensemble.cloud, self.ensemble.array
-        elif tracking.block > 1:
-            from .loops import blocks
-
-            block = blocks.Filling.zeros(), np.zeros((2, tracking.block), np.float32)
-            self._advance = blocks.advance, waypoints, block
+            cloud, elements = self.ensemble.cloud, self.ensemble.array.elements
+            self._by_event = by_element.advance, cloud, self.ensemble.array
+            block = elements, Counts.of(len(elements.dark)), bank.memory.copy()
+            self._by_block = counts.advance, cloud, block
         else:
             self._knocks = Knocks.expected(settings.motion) if settings.motion.knock_rate else None
-            self._advance = advance, None if tracking.bare else waypoints, self._knocks
+            self._by_event = advance, None if tracking.bare else waypoints, self._knocks
+            if tracking.block != 1:
+                from .loops import blocks
+
+                block = np.zeros((2, MAX_BLOCK), np.float32), bank.memory.copy()
+                self._by_block = blocks.advance, waypoints, block
+        self.pacer = Pacer(settings, bank, supervisor.readers, elements)
+        self._is_in_blocks = supervisor.readers.pace.size > 1
         self.report_updates(None)
 
     def report_updates(self, callback: Callable[[Journal], None] | None) -> None:
         """`callback` is called between passes with a reused array of `UPDATE` records."""
         self._on_updates = callback
         self._journal = np.zeros(EVENTS_PER_PASS, UPDATE) if callback else None
-        loop, *own = self._advance
         design, *state = self.parts
-        self._loop = self._plain_loop = bound(loop, design, *state, *own, self._journal)
-        if loop is advance and design.sifts:
-            plain = replace(design, is_plain=True)
-            self._plain_loop = bound(loop, plain, *state, *own, self._journal)
+
+        def bind(design: Design, loop: Any, *own: Any) -> Callable[..., int]:
+            return bound(loop, design, *state, *own, self._journal)
+
+        self._loop = self._plain_loop = self._block_loop = bind(design, *self._by_event)
+        if self._by_event[0] is advance and design.sifts:
+            self._plain_loop = bind(replace(design, is_plain=True), *self._by_event)
+        if self._by_block:
+            self._block_loop = bind(design, *self._by_block)
+
+    def choose_the_pace(self) -> None:
+        """Call only at points that the events themselves fix."""
+        if self.pacer.chooses:
+            self.pacer.choose()
+            pace, was_in_blocks = self._readers.pace, self._is_in_blocks
+            self._is_in_blocks = pace.size > 1 or pace.count > 0
+            if was_in_blocks and not self._is_in_blocks and self.ensemble:
+                self.ensemble.take_over()
+
+    def compile_blocks(self) -> None:
+        if self.pacer.chooses:
+            batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
+            self._block_loop(self._mask.pixels, batch, self._grids.output)
 
     def step(self, events: Events, shifts: Floats, is_rehearsal: bool = False) -> int:
         """Take in some of `events`, and return how many. A rehearsal's updates go unreported."""
@@ -71,6 +100,7 @@ class Stepper:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         flags = self._history.space_for_flags(len(events))
         loop = self._loop if len(flags) or self._blobs[0] else self._plain_loop
+        loop = self._block_loop if self._is_in_blocks else loop
         taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
         if self._on_updates:
             self._report(is_rehearsal)
@@ -97,10 +127,11 @@ def _refuse_mixtures(settings: Settings) -> None:
     extras = {
         "motion.knock_rate": settings.motion.knock_rate,
         "spot.fading_time": settings.spot.fading_time,
-        "tracker.block": tracking.block > 1,
+        "tracker.block": tracking.has_fixed_blocks,
     }
     chosen = [name for name, value in extras.items() if value]
-    if tracking.block > 1 and len(chosen) > 1:
+    if tracking.has_fixed_blocks and len(chosen) > 1:
         raise PhotonlockError(f"{chosen[0]} works event by event, so tracker.block must be 1")
-    if chosen and tracking.estimator != "best-half":
+    has_own_blocks = chosen == ["tracker.block"] and tracking.estimator == "ensemble"
+    if chosen and tracking.estimator != "best-half" and not has_own_blocks:
         raise PhotonlockError(f'{chosen[0]} needs tracker.estimator = "best-half"')

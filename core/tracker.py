@@ -228,6 +228,7 @@ class Tracker:
             raise PhotonlockError("with tracker.bare there is no search")
         if self.newest is not None:
             self._decider.search(self.newest)
+            self.stepper.choose_the_pace()
 
     def note_gap(self) -> None:
         """Say that events were lost before the next ones, so that it is not taken for a fade."""
@@ -244,6 +245,7 @@ class Tracker:
         rehearsal._history.set_aside(np.zeros(0, bool))
         rehearsal.feed(np.zeros(1, EVENT))
         rehearsal.estimate()
+        rehearsal.stepper.compile_blocks()
         rehearsal.mirror.compile(np.zeros(1, EVENT), np.zeros(1, ESTIMATE))
         rehearsal.bank.start(0, (0.0, 0.0), np.eye(2))
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
@@ -321,6 +323,7 @@ class Tracker:
         supervisor = self.supervisor
         if self.newest is None:
             self._decider.begin(began, self._previous)
+            self.stepper.choose_the_pace()
             self.grids.begin(oldest)
         elif self._after_gap and began > self.newest:
             supervisor.readers.excuse(began - self.newest)
@@ -336,10 +339,12 @@ class Tracker:
 
     def _attend(self, t: int) -> None:
         """The loop has stopped for Python before an event at `t`."""
-        if self._calling[0]:
-            self._decider.answer(t)
-        while self.supervisor.events_until_due <= 0:
-            self.supervisor.carry_on()
+        if self._calling[0] or self.supervisor.events_until_due <= 0:
+            if self._calling[0]:
+                self._decider.answer(t)
+            while self.supervisor.events_until_due <= 0:
+                self.supervisor.carry_on()
+            self.stepper.choose_the_pace()
 
     def _close_epoch(self) -> None:
         """Write any row that falls on the very last event."""

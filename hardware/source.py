@@ -22,6 +22,10 @@ SKIP_REASONS = (
 )
 
 
+Region = tuple[float, float, float]
+"""The x and y of a square's middle, and half its side."""
+
+
 class Frame(NamedTuple):
     t: int
     """The middle of its exposure, in nanoseconds."""

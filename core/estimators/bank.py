@@ -37,7 +37,7 @@ class Bank:
             settings.tracker.estimator,
         )
         tracking = settings.tracker.model_copy(update=_FIXED.get(estimator))
-        if tracking.block > 1 or estimator == "ensemble":
+        if tracking.has_fixed_blocks or estimator == "ensemble":
             tracking, estimator = tracking.model_copy(update=_FIXED["direct"]), "direct"
         states = len(motion.F) if motion.F else dims * (2 if motion.model == "velocity" else 1)
         steps = "best-half" if estimator in ("full", "direct") else estimator
@@ -173,16 +173,20 @@ class Bank:
     def variance(self) -> float:
         """The estimate's, as a mean over the axes."""
         dims, states = self.design.dims, self.design.states
-        return float(self._moments()[[1 + states, 1 + dims * states]].mean())
+        return float(self.moments()[[1 + states, 1 + dims * states]].mean())
 
     def show_picture(self, mixture: Mixture | None, moved: Floats) -> None:
         """From now on, the position is that of a point `moved` from the one that it has been."""
-        model, moments, dims = self.model, self._moments(), self.design.dims
+        model, moments, dims = self.model, self.moments(), self.design.dims
         model.picture.show(mixture, model.background_density / model.seen_rate, self.variance)
         moments[1 : 1 + dims] += moved[:dims]
         restart(self.design, self.models, self.memory, int(model.t), moments)
 
-    def _moments(self) -> Floats:
+    def collapse(self) -> None:
+        """Merge the hypotheses into one."""
+        self.resume(int(self.model.t), self.moments())
+
+    def moments(self) -> Floats:
         moments = np.empty(self.design.rows)
         read_moments(self.design, self.memory, moments)
         return moments

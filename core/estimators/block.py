@@ -11,7 +11,7 @@ to its late ones.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,17 +31,27 @@ _LEAST_INFORMATION = 0.05
 _LARGEST_LOG2_ODDS = 60.0
 
 
+class Newton(NamedTuple):
+    """A block's step, which has yet to be taken."""
+
+    t: int
+    step: Step
+    slope: Point
+    information: tuple[float, float, float]
+    nudge: Point
+
+
 @inlined
-def take_in_block(
+def weigh_block(
     design: Design,
     model: Model,
     memory: Floats,
-    places: Singles,
+    places: tuple[Singles, Singles],
     span: tuple[int, int],
     shift: Point,
     tested: float,
     reach: float,
-) -> tuple[Evidence, int]:
+) -> tuple[Newton, Evidence, int]:
     """`places` holds a row of x and a row of y, less the mirror's `shift`.
 
     Its light is tested for a spot `tested` times as bright. Also returns the events within `reach`.
@@ -82,20 +92,14 @@ def take_in_block(
         photons * b - kept * (a * b * uxx + (a * c + b * b) * uxy + b * c * uyy),
         photons * c - kept * (b * b * uxx + 2 * b * c * uxy + c * c * uyy),
     )
-    is_wander = not (design.is_velocity or design.is_linear)
-    wander = model.diffusivity * (span[1] - span[0]) * 1e-9 * is_wander
-    wander /= 1 + 0.1 * wander * photons * a
-    nudge = wander * (a * trend[0] + b * trend[1]), wander * (b * trend[0] + c * trend[1])
+    trend = a * trend[0] + b * trend[1], b * trend[0] + c * trend[1]
     slope = a * pull_x + b * pull_y, b * pull_x + c * pull_y
-    absorb(design, model, memory, step, slope, information, nudge)
-    model.t = max(t, model.t)
-    draw_box(design, model, memory)
+    newton = Newton(t, step, slope, information, nudge_of(design, model, span, photons * a, trend))
     # The prior's own error is common to the whole block, so the pulls do not average out.
     pull, squares = (pull_x, pull_y), power * (1 + worth * xx / model.spot[0])
     sight = worth, pull_x + worth * (x + shift[0]), pull_y + worth * (y + shift[1])
     score = score_of(design, model, pull, photons)
     sharpness = power * (a if design.dims == 1 else (a + c) / 4)
-    correct_modes(model, score, sharpness)
     block = Evidence(
         span[1],
         photons,
@@ -110,7 +114,46 @@ def take_in_block(
         evidence,
         sight,
     )
-    return block, int(surround)
+    return newton, block, int(surround)
+
+
+@inlined
+def nudge_of(
+    design: Design, model: Model, span: tuple[int, int], information: float, trend: Point
+) -> Point:
+    """`trend` sums each event's slope times its lateness, from −½ to ½."""
+    is_wander = not (design.is_velocity or design.is_linear)
+    wander = model.diffusivity * (span[1] - span[0]) * 1e-9 * is_wander
+    wander /= 1 + 0.1 * wander * information
+    return wander * trend[0], wander * trend[1]
+
+
+@inlined
+def take_step(
+    design: Design, model: Model, memory: Floats, newton: Newton, evidence: Evidence
+) -> None:
+    absorb(design, model, memory, newton.step, newton.slope, newton.information, newton.nudge)
+    model.t = max(newton.t, model.t)
+    draw_box(design, model, memory)
+    correct_modes(model, evidence.score, evidence.information)
+
+
+@inlined
+def glimpse(design: Design, model: Model, memory: Floats, scratch: Floats, newton: Newton) -> None:
+    """Note what the step would change, without taking it. `scratch` is a copy of `memory`."""
+    for index in range(design.table_at):
+        scratch[index] = memory[index]
+    before = predict(design, model, memory, newton.step)
+    absorb(design, model, scratch, newton.step, newton.slope, newton.information, newton.nudge)
+    after = predict(design, model, scratch, step_over(design, model, scratch, 0))
+    for index in range(5):
+        model.glimpse[index] = after[index] - before[index]
+
+
+@inlined
+def forget_glimpse(model: Model) -> None:
+    for index in range(5):
+        model.glimpse[index] = 0.0
 
 
 @vectorised

@@ -9,6 +9,7 @@ from ..events import Event
 from ..model.design import Design
 from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
+from .block import forget_glimpse
 from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box, keep_box
 from .pictured import update_by_picture
@@ -65,7 +66,9 @@ def position_at(
     design: Design, model: Model, memory: Floats, t: int
 ) -> tuple[float, float, float, float, float]:
     """x, y, var_x, cov_xy and var_y."""
-    return predict(design, model, memory, step_over(design, model, memory, max(t - model.t, 0)))
+    step, more = step_over(design, model, memory, max(t - model.t, 0)), model.glimpse
+    x, y, xx, xy, yy = predict(design, model, memory, step)
+    return x + more[0], y + more[1], xx + more[2], xy + more[3], yy + more[4]
 
 
 @kernel
@@ -87,6 +90,7 @@ def restart(
     model = models[0]
     seed(design, memory, moments)
     model.t, model.recent = t, 0
+    forget_glimpse(model)
     derive(design, model)
     draw_box(design, model, memory)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Point
-from ..compiler.jit import inlined, vectorised
+from ..compiler.jit import in_python, inlined, vectorised
 from ..errors import PhotonlockError
 from ..model.design import Design
 from ..model.lookup import packed_outlines
@@ -34,9 +34,9 @@ _RATE_DRIFT = 1e-5
 LEAST_DARK_SHARE = 1e-6
 _SPARE_NORMALS = 2**15
 _MOST_STEPS = 64
-_NEAR = 3.5
+NEAR = 3.5
 # Darkness pushes the particles off the array, where they would explain it for ever.
-_LEAST_VISIBLE = 0.25
+LEAST_VISIBLE = 0.25
 
 
 class Elements(NamedTuple):
@@ -70,6 +70,19 @@ class Elements(NamedTuple):
         area = float(layout.areas @ ~is_masked)
         outlines, areas = packed_outlines(layout), layout.areas * ~is_masked / area
         return cls(table, outlines, layout.centres, areas, area, dark, is_masked, best_share)
+
+
+def information_at(elements: Elements, rate: float, place: Floats) -> float:
+    """What a spot there says of its position along the better axis, per px² and second."""
+    table, most = elements.table, 0.0
+    column, row = (in_python(locate)(table, axis, place[axis])[0] for axis in range(2))
+    here = rate * table.shares[row, column]
+    for axis, there in enumerate((table.shares[row, column + 1], table.shares[row + 1, column])):
+        slopes = (rate * there - here) / table.spacing[axis]
+        most = max(
+            most, float(np.sum(slopes**2 / (here + elements.dark + LEAST_DARK_SHARE * rate)))
+        )
+    return most
 
 
 class Cloud(NamedTuple):
@@ -143,7 +156,7 @@ def take_in_count(
         if cloud.dark_row >= 0:
             model.background_density = _darken(cloud, elements) / elements.area
         model.seen_rate = model.signal_rate * elements.best_share
-        model.visible = max(counted / model.seen_rate, _LEAST_VISIBLE)
+        model.visible = max(counted / model.seen_rate, LEAST_VISIBLE)
         prior = _position(design, cloud)
         if is_lit:
             correct(model, cloud, elements.dark, silence * 1e-9 / steps, fired if left == 1 else -1)
@@ -315,7 +328,7 @@ def _net_light(
     light = x = y = 0.0
     for element in range(len(elements.dark)):
         centre_x, centre_y = elements.centres[element, 0], elements.centres[element, 1]
-        if (centre_x - spot_x) ** 2 + (centre_y - spot_y) ** 2 < _NEAR**2 * model.spot[0]:
+        if (centre_x - spot_x) ** 2 + (centre_y - spot_y) ** 2 < NEAR**2 * model.spot[0]:
             net = (element == fired) - elements.dark[element] * seconds
             light, x, y = light + net, x + net * centre_x, y + net * centre_y
     return light, x, y

@@ -19,6 +19,7 @@ from .background import Background, background_rate, forget_background
 from .fading import Fading
 from .lock import Lock, notice_gap, put_off_the_look, shortest_silence, weigh_evidence, weigh_light
 from .others import Others
+from .pace import Pace, wants_choosing
 from .pulses import Pulses
 from .rates import (
     RATE_MEMORY,
@@ -66,6 +67,7 @@ class Readers(Record):
     """The estimator's own. It is here because a window that ends or is skipped affects it."""
     whiteness: Whiteness
     journalled: int
+    pace: Pace
     pulses: Pulses
     others: Others
     response: Response
@@ -73,6 +75,7 @@ class Readers(Record):
 
     def begin_lock(self, model: Model, t: int, shift: Point) -> None:
         self.lock.begin(t)
+        self.pace.is_open, self.pace.count = False, 0
         self.edges.begin(t)
         self.fading.begin(t)
         self.window.begin(t)
@@ -188,7 +191,9 @@ def watch_motion(design: Design, model: Model, memory: Floats, readers: Readers)
     gain = window.scores.information * leading_variance(design, memory) / model.spot[0]
     set_stride(readers.track, window.photons, window.age)
     weigh_echoes(whiteness, window.scores, design.dims, gain, count)
-    readers.lock.calling |= whiteness.is_wanted
+    readers.lock.calling |= whiteness.is_wanted | wants_choosing(
+        readers.pace, window.age, model.seen_rate
+    )
 
 
 @inlined

@@ -58,6 +58,7 @@ class FrameIntake:
         width = _USUAL_WIDTH if spot is None else math.sqrt(spot.max())
         self._about_a_start = _WIDTHS_ABOUT_A_START * max(width, settings.tracker.start_sigma or 0)
         self._glanced = 0.0, 0.0
+        stepper.pacer.chooses = False
         self._weigh = bound(weigh_frame, *stepper.parts)
 
     def take(self, frame: Any, t: int, span: int, shift: Point | None) -> None:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..model.dynamics import lines_of
+from ..model.dynamics import Dynamics, lines_of
 from ..settings import Settings
 from ..settings.layout import MOST_ELEMENTS, layout_of
 
@@ -22,14 +22,22 @@ def suggested_block(settings: Settings) -> int:
     rate, shape, diffusion = settings.spot.rate, settings.spot.gaussian, settings.motion.diffusion
     if rate is None or shape is None or diffusion is None:
         return 1
-    information = rate / shape[0, 0] * diffusion**2 + 1e-300
-    seconds = information ** (-0.25 if settings.motion.model == "velocity" else -0.5)
-    if lines := lines_of(settings.motion.lines or ()):
-        livelier = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in lines)
-        seconds = 1 / (1 / seconds + math.sqrt(rate / shape[0, 0] * livelier))
-        seconds = min(seconds, 1 / (_BLOCKS_PER_CYCLE * max(line.frequency for line in lines)))
+    is_smooth, lines = settings.motion.model == "velocity", lines_of(settings.motion.lines or ())
+    seconds = block_seconds(rate / shape[0, 0], Dynamics(diffusion, 0, (0, 0), is_smooth, lines))
     events = seconds * (rate + (settings.background.rate or 0.0))
     return 2 ** int(math.log2(min(max(events, 1), MAX_BLOCK)))
+
+
+def block_seconds(information: float, dynamics: Dynamics) -> float:
+    """The filter's memory. `information` is what the light gives, per px² and second."""
+    seconds = (information * dynamics.diffusion**2 + 1e-300) ** -(
+        0.25 if dynamics.is_smooth else 0.5
+    )
+    if lines := dynamics.lines:
+        livelier = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in lines)
+        seconds = 1 / (1 / seconds + math.sqrt(information * livelier))
+        seconds = min(seconds, 1 / (_BLOCKS_PER_CYCLE * max(line.frequency for line in lines)))
+    return seconds
 
 
 def too_coarse(settings: Settings, spot_width: float) -> str | None:
@@ -63,7 +71,7 @@ def too_coarse(settings: Settings, spot_width: float) -> str | None:
 def with_estimator(settings: Settings) -> Settings:
     """A quadrant cell gets the ensemble, unless the settings ask for what only the bank can do."""
     tracking, spot = settings.tracker, settings.spot
-    needs_bank = tracking.block > 1 or settings.motion.knock_rate or spot.fading_time
+    needs_bank = settings.motion.knock_rate or spot.fading_time
     is_open = "estimator" not in tracking.model_fields_set and not needs_bank
     if is_open and settings.detector.layout == "quadrant" and spot.gaussian is not None:
         return settings.updated(tracker={"estimator": "ensemble"})

@@ -70,7 +70,6 @@ class Learner:
         self._window, self._rates, self._review = readers.window, readers.rates, readers.review
         self._history, self._mask = history, mask
         # Blocks make events cheaper, and reviews must keep their share of the cost.
-        self._longest_interval = LONGEST_INTERVAL * max(settings.tracker.block / 8, 1)
         self._calm, self._steady_since = _SHORTEST_CALM, 0.0
         self._wait_to_look, self._is_well_fitted = _SHORTEST_CALM, False
         self._chooses_until = 0.0
@@ -111,6 +110,10 @@ class Learner:
         self._put_in_force(scene)
         self.contradictions.check_pixels(self._bank.scene)
         return offset
+
+    @property
+    def _longest_interval(self) -> float:
+        return LONGEST_INTERVAL * max(self._readers.pace.size / 8, 1)
 
     def waypoints(self) -> Waypoints:
         """Where the spot was at the end of each recent window, the oldest first."""

@@ -67,7 +67,7 @@ class MotionLearner:
     def begin(self, t: int) -> None:
         """A lock begins, with the slow motion of the bank's scene."""
         bank, whiteness = self._bank, self._whiteness
-        self._track.begin(t, 1 if self._settings.tracker.block > 1 else 4)
+        self._track.begin(t, 1 if self._settings.tracker.has_fixed_blocks else 4)
         whiteness.is_wanted = False
         self._since = int(self._track.count)
         whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0

@@ -85,7 +85,9 @@ class PictureLearner:
 
 def takes_pictures(tracking: Tracking) -> bool:
     return (
-        tracking.block == 1 and tracking.estimator in ("best-half", "direct") and not tracking.bare
+        tracking.estimator in ("best-half", "direct")
+        and not tracking.has_fixed_blocks
+        and not tracking.bare
     )
 
 

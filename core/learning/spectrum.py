@@ -15,6 +15,8 @@ from ..arrays import Floats, Ints, Point
 from ..evidence.track import INFORMATION, LEAP, PRIOR, SCORE, SECONDS
 from ..model.dynamics import Line
 
+# In photons with no background.
+_WORTH_OF_A_BLOCK = 12.0
 _FEWEST_BINS, _LEAST_SCATTER = 24, 1e-6
 # In usual gaps between entries: any longer, and the spot was dark or its events were lost.
 _LONGEST_GAP = 20.0
@@ -51,7 +53,10 @@ class Spectrum:
         first = silences[-1] + 1 if len(silences) else 0
         entries, gaps = entries[first:], gaps[first:]
         # A coarse clock can put any number of entries at one instant.
-        if (bins := _quick_length(int(np.count_nonzero(gaps)))) < _FEWEST_BINS:
+        count, weights = int(np.count_nonzero(gaps)), entries[:, INFORMATION]
+        are_blocks = count > 0 and weights @ weights > _WORTH_OF_A_BLOCK * weights.sum()
+        count = int(gaps.sum() ** 2 / (gaps @ gaps)) if are_blocks else count
+        if (bins := _quick_length(count)) < _FEWEST_BINS:
             return None
         times, seconds = entries[:, SECONDS] - entries[0, SECONDS], float(gaps.sum())
         lit = np.minimum(gaps, _LONGEST_GAP * np.median(gaps[gaps > 0])).sum() / seconds
@@ -63,11 +68,12 @@ class Spectrum:
         for axis in range(dims):
             priors = entries[:, PRIOR + axis]
             leapt = np.cumsum(np.diff(priors, prepend=priors[0]) * is_leap)
-            path = np.interp(middles, times, priors + leapt[-1] - leapt)
-            path += (
-                np.bincount(slots, entries[:, SCORE + axis] * (1 - is_leap), bins)[:bins]
-                / information
-            )
+            priors, scores = priors + leapt[-1] - leapt, entries[:, SCORE + axis] * (1 - is_leap)
+            if are_blocks:
+                path = _binned(slots, weights * priors + scores, weights, bins)
+            else:
+                path = np.interp(middles, times, priors)
+                path += np.bincount(slots, scores, bins)[:bins] / information
             mean[axis] = float(path.mean())
             coefficients[axis:] = _cosine_transform(path - mean[axis])
         # Made-up events may lie exactly on a line, and then there is no floor to measure by.
@@ -132,6 +138,13 @@ def one_to_a_pulse(entries: Floats, hertz: float) -> Floats:
     averaged = [SECONDS, PRIOR, PRIOR + 1]
     merged[:, averaged], merged[:, LEAP] = means[:, averaged], merged[:, LEAP] > 0
     return merged
+
+
+def _binned(slots: Ints, sums: Floats, weights: Floats, bins: int) -> Floats:
+    """A block moves the next one's prior so far that each must stay with its own score."""
+    sums, weights = (np.bincount(slots, values, bins)[:bins] for values in (sums, weights))
+    filled = np.flatnonzero(weights > 0)
+    return np.interp(np.arange(bins), filled, sums[filled] / weights[filled])
 
 
 def _quick_length(count: int) -> int:

@@ -64,6 +64,7 @@ class Ensemble:
 
     def search(self, t: int) -> None:
         self._readers.lock.drop()
+        self._readers.pace.size, self._readers.pace.count = 1, 0
         self._readers.lock.grain, self._tally.events, self._tally.began = NEVER, 0, t
 
     def answer(self, _t: int) -> None:
@@ -77,6 +78,24 @@ class Ensemble:
         began, ended = int(tally.began), int(tally.ended)
         if sighting := self._search.look(self.array.counts, began, ended, unsure_rate):
             self._adopt(sighting, ended)
+
+    def take_over(self) -> None:
+        """Draw the particles afresh from what blocks have left in the bank."""
+        bank, cloud, size = self._bank, self.cloud, self._bank.design.states
+        moments, spread = bank.moments(), np.zeros((size, size))
+        spread[np.triu_indices(size)] = moments[1 + size :]
+        cloud.states[:size] = (
+            moments[1 : 1 + size] + self._scatter(spread + np.triu(spread, 1).T)
+        ).T
+        signal, dark = float(bank.model.signal_rate), float(self.array.elements.dark.sum())
+        rates = (
+            (cloud.rate_row, signal + dark * (cloud.dark_row >= 0)),
+            (cloud.dark_row, dark / signal),
+        )
+        for row, value in rates:
+            if row >= 0:
+                cloud.states[row] += math.log(value) - cloud.states[row].mean()
+        self._tally.events, self._tally.began = 0, self._readers.lock.since
 
     def _adopt(self, sighting: Sighting, t: int) -> None:
         search, rng, count = self._search, self._rng, self._settings.tracker.particles

@@ -102,7 +102,7 @@ class Rescue:
         self._is_possible = (
             tracking.rescue
             and (given.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
-            and not (tracking.block > 1 or given.knock_rate or settings.spot.fading_time)
+            and not (tracking.has_fixed_blocks or given.knock_rate or settings.spot.fading_time)
         )
         self._lock.cusum_to_rescue = CUSUM_TO_COAST
 

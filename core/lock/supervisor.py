@@ -145,6 +145,12 @@ class Supervisor:
             self.search(t)
             self.lock.presumed = is_presumed
 
+    def region(self) -> tuple[float, float, float] | None:
+        """While the lock is calm: the spot's x and y, and how far about it the events matter."""
+        if not self.lock.is_calm:
+            return None
+        return *self._last_place(), self.learner.surroundings.reach + self._bank.model.box_sway
+
     def limit_the_search(self, reach: float) -> None:
         """Only events within `reach` of the spot are kept, and their square is no wide spot."""
         self._finder.largest_cell = reach / 4

@@ -1,38 +1,31 @@
-"""The loop for `tracker.block`. Blocks are cut by count, so batching changes nothing."""
+"""The loop that gives the bank its events a block at a time."""
 
 import numpy as np
 
 from ..arrays import Bits, Floats, Point, Singles
 from ..compiler.jit import inlined, kernel
-from ..compiler.records import Record, Records
+from ..compiler.records import Records
 from ..estimates import Output
-from ..estimators.block import take_in_block
+from ..estimators.block import Newton, forget_glimpse, glimpse, take_step, weigh_block
 from ..estimators.edges import allow_for_edges
+from ..estimators.evidence import Evidence
 from ..estimators.filtering import notice_continuous_position
 from ..estimators.gate_box import leading_position
 from ..events import Event, Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS, calls_for_a_look
+from ..evidence.pace import is_full
 from ..evidence.readers import Readers, close_window, read
 from ..evidence.window import Waypoints
 from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
-from ..stream.history import fetch_next_pass
+from .filling import allow_for_filling, end_of_piece
 from .rows import next_due, wants_each_event, write_due, write_each
 from .sieve import Batch, is_in_use, is_set_aside, plain_odds, weigh
 
-
-class Filling(Record):
-    is_open: bool
-    count: int
-    began: int
-    lock: int
-    """The lock's number. A new one begins a new block."""
-
-
-# The block that is being filled, and its places as a row of x and a row of y.
-Block = tuple[Records[Filling], Singles]
+# The places of the block's events, as a row of x and a row of y, and room for a glimpse.
+Block = tuple[Singles, Floats]
 
 
 @kernel
@@ -49,65 +42,74 @@ def advance(
     output: Output,
 ) -> int:
     """Like `events.advance`."""
-    model, readers, filling, places = models[0], all_readers[0], block[0][0], block[1]
-    events, shifts, sieve = batch
-    lock, size, after_each, index = readers.lock, places.shape[1], wants_each_event(output), 0
-    if filling.lock != lock.count:
-        filling.is_open, filling.count, filling.lock = False, 0, lock.count
-    while index < len(events):
-        first = events[index]
-        if not write_due(design, model, memory, readers, output, first.t - 1):
+    model, readers, (places, scratch) = models[0], all_readers[0], block
+    (events, shifts, sieve), lock, pace = batch, readers.lock, readers.pace
+    index, taken, shift, after_each = 0, 0, (0.0, 0.0), wants_each_event(output)
+    while True:
+        is_over = index == len(events) or lock.calling
+        is_read = is_over or after_each or events[index].t > next_due(output)
+        if is_read and pace.glimpses and pace.count and lock.following:
+            glimpse(
+                design,
+                model,
+                memory,
+                scratch,
+                _weigh(design, model, memory, readers, places, shift)[0],
+            )
+        if taken and not write_each(design, model, memory, readers, output, events[index - 1].t):
             return index
-        if not filling.is_open:
-            if lock.following:
-                # The time that a block takes to fill is no silence.
-                lock.grain = int(min(1.5e9 * size / (model.seen_rate * model.visible), 1e18))
-            if design.watched and first.t > lock.poll_at and calls_for_a_look(model, lock, first.t):
+        if is_over or not write_due(design, model, memory, readers, output, events[index].t - 1):
+            return index
+        if not pace.is_open:
+            allow_for_filling(model, readers)
+            t = events[index].t
+            if design.watched and t > lock.poll_at and calls_for_a_look(model, lock, t):
                 return index
-            filling.is_open, filling.began = True, first.t
-        stop = index + 1 if after_each else min(index + size - filling.count, len(events))
-        due = next_due(output)
-        while events[stop - 1].t > due:
-            stop = index + (stop - index + 1) // 2
-        fetch_next_pass(events, index, stop - index)
+            pace.is_open, pace.began = True, t
+        stop = end_of_piece(readers, events, index, output)
         if design.watched and is_in_use(readers) and len(sieve[1]):
             part = events[index:stop], shifts[index:stop], (sieve[0], sieve[1][index:stop])
-            taken = _sift(design, model, memory, readers, pixels[0], part, places, filling.count)
+            taken = _sift(design, model, memory, readers, pixels[0], part, places, pace.count)
         else:
             taken = _gather(
-                design, pixels[0], events[index:stop], shifts[index:stop], places, filling.count
+                design, pixels[0], events[index:stop], shifts[index:stop], places, pace.count
             )
             readers.background.masked += stop - index - taken
             readers.background.counted += taken
-        filling.count += taken
-        last, index = events[stop - 1], stop
-        if filling.count == size:
-            filling.is_open, filling.count = False, 0
+        last, index, is_steered = events[stop - 1], stop, len(shifts) > 0
+        pace.count, pace.ended = pace.count + taken, last.t
+        if is_full(pace):
             if lock.following:
-                shift = (shifts[stop - 1, 0], shifts[stop - 1, 1]) if len(shifts) else (0.0, 0.0)
+                shift = (shifts[stop - 1, 0], shifts[stop - 1, 1]) if is_steered else shift
                 _update(
                     design,
                     model,
                     memory,
                     readers,
                     waypoints,
-                    block,
+                    places,
                     pixels[1],
                     last,
                     shift,
-                    len(shifts) > 0,
+                    is_steered,
                 )
                 if journal is not None:
-                    log_update(
-                        design, model, memory, journal[readers.journalled], last.t, shift, False
-                    )
+                    entry = journal[readers.journalled]
+                    log_update(design, model, memory, entry, last.t, shift, False)
                     readers.journalled += 1
-        is_row_due = after_each and taken > 0
-        if (
-            is_row_due and not write_each(design, model, memory, readers, output, last.t)
-        ) or lock.calling:
-            return index
-    return index
+            pace.is_open, pace.count = False, 0
+            lock.calling |= pace.size == 1
+
+
+@inlined
+def _weigh(
+    design: Design, model: Model, memory: Floats, readers: Readers, places: Singles, shift: Point
+) -> tuple[Newton, Evidence, int]:
+    pace, tested = readers.pace, TESTED_BRIGHTNESS * model.seen_rate / model.signal_rate
+    filled, span = (places[0][: pace.count], places[1][: pace.count]), (pace.began, pace.ended)
+    return weigh_block(
+        design, model, memory, filled, span, shift, tested, readers.window.surround_reach
+    )
 
 
 @inlined
@@ -166,24 +168,20 @@ def _update(
     memory: Floats,
     readers: Readers,
     waypoints: Waypoints,
-    block: Block,
+    places: Singles,
     rectangles: Floats,
     last: Event,
     shift: Point,
     is_steered: bool,
 ) -> None:
     window, is_dark = readers.window, readers.lock.coasting
+    forget_glimpse(model)
     if model.may_be_continuous:
         notice_continuous_position(design, model, memory, last)
     if design.watched:
         allow_for_edges(design, model, memory, readers.edges, rectangles, shift, last.t, is_dark)
-    tested, span = (
-        TESTED_BRIGHTNESS * model.seen_rate / model.signal_rate,
-        (block[0][0].began, last.t),
-    )
-    evidence, surround = take_in_block(
-        design, model, memory, block[1], span, shift, tested, window.surround_reach
-    )
+    newton, evidence, surround = _weigh(design, model, memory, readers, places, shift)
+    take_step(design, model, memory, newton, evidence)
     window.surround += surround
     if design.watched and read(design, model, memory, readers, evidence, shift, is_steered):
         close_window(design, model, memory, readers, waypoints, rectangles[0], shift, is_steered)

@@ -18,6 +18,8 @@ class Model(Record):
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
     weight: float
     """The photons that each event stands for. The rates here are of events."""
+    glimpse: Annotated[Floats, 5]
+    """What a block that is not yet full would add to x, y, var_x, cov_xy and var_y."""
     frame_time: float
     """In seconds, or 0 if the events do not come from frames."""
     duty: float

@@ -283,8 +283,8 @@ class Tracking(Section):
     gate: Annotated[NonNegative, Field(le=0.5)] = 0.001
     """An event with signal odds below this counts as background and does not enter the bank.
     0 is the published rule."""
-    block: Annotated[Whole, Field(ge=1, le=4096)] = 1
-    """Events per update. More is for very bright light."""
+    block: Annotated[Whole, Field(ge=1, le=4096)] | Literal["auto"] = 1
+    """Events per update, for bright light. `"auto"` takes as many as cost under 1% in error."""
     weight_floor: Annotated[NonNegative, Field(le=0.1)] = 0.0
     """The least weight that a surviving hypothesis may have."""
     extra_diffusion: NonNegative = 0.0
@@ -306,6 +306,10 @@ class Tracking(Section):
     bare: bool = False
     """Run the estimator alone: always `locked`, with no search, learning, hot pixels or edge
     correction. The spot, background, motion and start must then be given."""
+
+    @property
+    def has_fixed_blocks(self) -> bool:
+        return self.block not in (1, "auto")
 
 
 class Camera(Section):

@@ -17,6 +17,7 @@ from .reordering import Reorderer
 
 # A shorter pause may be the network's, with earlier hits still on their way.
 LEAST_SILENCE = 0.05
+_HITS_TO_COUNT = 2**17
 
 
 def conditioned(source: Source, settings: SourceSettings) -> Source:
@@ -37,9 +38,15 @@ class Conditioner:
         self._cluster = round(cluster * SECOND)
         self._clock = SourceClock(Lateness(), hiccup=max(LEAST_SILENCE, reorder + cluster))
         self._is_holding = False
+        self._hits = self._clusters = 0
         # Load the kernels now, so that no live hit waits for them.
         self.push(np.zeros(1, HIT))
         self.finish()
+
+    @property
+    def photons_per_hit(self) -> float | None:
+        """Over the first hits, once there have been enough. None if they are not clustered."""
+        return self._clusters / self._hits if self._hits >= _HITS_TO_COUNT else None
 
     def push(self, hits: Hits) -> Batch:
         if not len(hits):
@@ -80,8 +87,15 @@ class Conditioner:
         return self._batch(photons)
 
     def _photons(self, pieces: Iterable[Hits]) -> list[Events]:
-        convert = self._clusterer.push if self._clusterer else as_events
+        convert = self._clustered if self._clusterer else as_events
         return [convert(piece) for piece in pieces]
+
+    def _clustered(self, hits: Hits) -> Events:
+        assert self._clusterer
+        photons = self._clusterer.push(hits)
+        if self._hits < _HITS_TO_COUNT:
+            self._hits, self._clusters = self._hits + len(hits), self._clusters + len(photons)
+        return photons
 
     def _batch(self, photons: list[Events]) -> Batch:
         skipped = dict(self._skipped)

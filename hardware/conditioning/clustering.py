@@ -155,8 +155,8 @@ def _enter(state: Any, times: Any, columns: Any, rows: Any, hits: Any) -> None:
         if number and _is_break(now, hit.t):
             break
         times[index] = now = hit.t
-        # A hit with no real place stays alone, for the tracker to count.
-        if abs(hit.x) < _FARTHEST and abs(hit.y) < _FARTHEST:
+        # A hit with no real place stays alone, for the tracker to count. So does a thinned one.
+        if abs(hit.x) < _FARTHEST and abs(hit.y) < _FARTHEST and hit.weight >= 0:
             columns[index], rows[index] = np.floor(hit.x + 0.5), np.floor(hit.y + 0.5)
         else:
             columns[index] = _NOWHERE

@@ -34,6 +34,7 @@ class Tpx3Source:
             raise
         self.size = layout.size
         self._stream = PhotonStream(layout, settings.input)
+        self.focus = self._stream.focus
 
     @property
     def progress(self) -> float:

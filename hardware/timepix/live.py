@@ -38,6 +38,7 @@ class LiveTimepix:
         self, link: StreamListener | StreamConnector, stream: PhotonStream, size: tuple[int, int]
     ) -> None:
         self._link, self._stream, self.size = link, stream, size
+        self.focus = stream.focus
 
     def batches(self) -> Iterator[Batch]:
         while not self._link.closed:

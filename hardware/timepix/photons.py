@@ -7,9 +7,10 @@ from ..conditioning import Conditioner
 from ..conditioning.hits import Hits
 from ..rawbytes import Bytes
 from ..settings import Input
-from ..source import Batch
+from ..source import Batch, Region
 from .decoder import HitDecoder
 from .layout import Layout
+from .thinning import Thinner
 
 # Hits of a quad have been seen 1.23 ms out of order.
 DEFAULT_REORDER = 0.003
@@ -25,11 +26,14 @@ class PhotonStream:
             DEFAULT_REORDER if settings.reorder is None else settings.reorder,
             DEFAULT_CLUSTER if settings.cluster is None else settings.cluster,
         )
-        self._warned = False
+        self._warned, self._may_thin, self._thinner = False, settings.thin, Thinner()
 
     @property
     def was_cut(self) -> bool:
         return self._decoder.was_cut
+
+    def focus(self, region: Region | None) -> None:
+        self._thinner.region = region if self._may_thin else None
 
     def space(self) -> Bytes:
         return self._decoder.space()
@@ -50,6 +54,7 @@ class PhotonStream:
         if "unexpected_chip" in skipped and not self._warned:
             self._warned = True
             self._warn_of_chip(self._decoder.stray_chip)
+        hits = self._thinner.thinned(hits, self._conditioner.photons_per_hit)
         # Triggers and global time keep coming in the dark, so only hits end a silence.
         ready = self.idle() if live and not len(hits) else self._conditioner.push(hits)
         return Batch(ready.events, skipped={**skipped, **ready.skipped}, mark=ready.mark)

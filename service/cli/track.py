@@ -80,8 +80,11 @@ def track(
             tracker.grids.add(Reader(every, take), None)
             tracker.on_knock = knock_list.add
         table = EstimateCsv(out, settings.physical)
+        focus = getattr(reading.source, "focus", None)
         for batch in reading:
             play(tracker, batch)
+            if focus:
+                focus(tracker.supervisor.region())
             if reading.source.progress is None:
                 table.flush()
         tracker.finish()

@@ -8,7 +8,6 @@ from collections import Counter
 from typing import Any
 
 from ...core.events import Events
-from ...core.learning.advice import MAX_BLOCK, suggested_block
 from ...core.tracker import Tracker
 from ...hardware.live.clock import SourceClock
 from ...hardware.wire.packets import COMMAND_TAG, encode_other
@@ -21,7 +20,6 @@ from .saving import Recorder
 _EVENTS_PER_PASS = 16_384
 _SETTLE_AFTER = 0.1
 _KEPT_WHEN_SHEDDING = 0.1
-_SMALLEST_USEFUL_BLOCK = 32
 _SECONDS_BETWEEN_WARNINGS = 10.0
 
 log = logging.getLogger("photonlock")
@@ -189,19 +187,14 @@ class Feeder:
             self._warn_of_overload()
 
     def _warn_of_overload(self) -> None:
-        # Working out the advice takes time from a tracker that has none to spare.
         if time.monotonic() < self._next_warning:
             return
         self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
-        if self._tracker.grids.is_by_frame:
-            log.warning("frames come faster than they can be tracked, so some are being shed")
-            return
-        settings = self._tracker.settings_in_force
-        block = max(suggested_block(settings), 2 * settings.tracker.block, _SMALLEST_USEFUL_BLOCK)
+        unit = "frames" if self._tracker.grids.is_by_frame else "events"
+        is_open = unit == "events" and self._tracker.settings.tracker.block != "auto"
+        advice = ': try tracker.block = "auto"' * is_open
         log.warning(
-            "events come faster than they can be tracked, so some are being shed: try "
-            "tracker.block = %d",
-            min(block, MAX_BLOCK),
+            "%s come faster than they can be tracked, so some are being shed%s", unit, advice
         )
 
     def _idle(self) -> None:

@@ -50,6 +50,7 @@ class Pipeline:
         # Any sender may turn out to have frames, and then they must not wait for the compiler.
         if self._has_frames or job.source != "sim":
             tracker.compile_for_frames()
+        self._focus = getattr(source, "focus", None)
         self._is_replay = source.progress is not None
         self._refuse_to_close_on_a_replay(settings.control.mode)
         outlet = None if self._is_replay else open_actuator(settings, source)
@@ -155,6 +156,8 @@ class Pipeline:
             chore()
 
     def publish(self) -> None:
+        if self._focus:
+            self._focus(self._tracker.supervisor.region())
         estimate = self._tracker.estimate(self._feeder.now())
         self._snapshots.publish(
             estimate, self._steerer.latest, getattr(self._source, "truth", None)

@@ -58,7 +58,7 @@ def report(
         block = suggested_block(ServiceSettings.parse(_merged(values, fitted)))
         is_costly = tracker.processed > _RATE_WORTH_A_MENTION * found.seconds
         if block >= _BLOCK_WORTH_A_MENTION and is_costly and settings.tracker.block == 1:
-            lines.append(f"The light is bright: tracker.block = {block} is faster, and as accurate")
+            lines.append('The light is bright: tracker.block = "auto" is faster, and as accurate')
     elif look and tracker.stepper.ensemble:
         lines += [_about_the_lock(found), "The rates are those that the ensemble ended with"]
         lines += _about_the_motion(settings, look)
