@@ -6,6 +6,7 @@ A tenth of the photons are in a spot of σ = 2 px. The file is 40 million hits.
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,22 +27,23 @@ for _ in open_file(Path({!r}), SourceSettings()).batches(): pass
 """
 
 
+def _words(rng: np.random.Generator, began: int, has_spot: bool) -> Any:
+    """One chip's, over `_TICKS`."""
+    photons = _HITS // 20
+    ticks = began + rng.integers(0, _TICKS, (photons, 1)) + rng.integers(0, 8, (photons, 5))
+    places = rng.integers(1, 255, (2, photons, 1))
+    lit = places[:, : 4 * photons // 10 * has_spot]
+    lit[:] = np.rint(rng.normal(100, 2, lit.shape))
+    column, row = places + np.array([[[0, 1, -1, 0, 0]], [[0, 0, 0, 1, -1]]])
+    arrival = np.argsort(ticks.ravel() + rng.integers(0, 16_000, ticks.size))
+    return hit_words(*(field.ravel()[arrival] for field in (ticks, column, row)), 20)
+
+
 def _write(path: Path, stretches: int) -> None:
-    rng, chips = np.random.default_rng(0), []
-    for chip in range(4):
-        photons = _HITS // 20
-        ticks = rng.integers(0, _TICKS, (photons, 1)) + rng.integers(0, 8, (photons, 5))
-        column = rng.integers(1, 255, (photons, 1)) + np.array([0, 1, -1, 0, 0])
-        row = rng.integers(1, 255, (photons, 1)) + np.array([0, 0, 0, 1, -1])
-        if chip == 0:
-            for place in (column, row):
-                lit = place[: 4 * photons // 10]
-                lit += np.rint(rng.normal(100, 2, (len(lit), 1))).astype(int) - lit[:, :1]
-        arrival = np.argsort(ticks.ravel() + rng.integers(0, 16_000, ticks.size))
-        chips.append([field.ravel()[arrival] for field in (ticks, column, row)])
+    rng = np.random.default_rng(0)
     with path.open("wb") as file:
         for stretch in range(stretches):
-            words = [hit_words(t + stretch * _TICKS, x, y, 20) for t, x, y in chips]
+            words = [_words(rng, stretch * _TICKS, chip == 0) for chip in range(4)]
             for start in range(0, _HITS // 4, 1000):
                 for chip in range(4):
                     file.write(chunk(words[chip][start : start + 1000], chip))

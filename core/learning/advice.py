@@ -9,7 +9,7 @@ from ..settings.layout import MOST_ELEMENTS, layout_of
 MAX_BLOCK = 4096
 
 # With fewer, a block blurs a line by over 1%.
-_BLOCKS_PER_CYCLE = 12
+_BLOCKS_PER_CYCLE, _SLIGHT = 12, 0.01
 # Below half an element, a photon's reported place is far from Gaussian about the spot.
 _LEAST_WIDTH = 0.5
 
@@ -36,7 +36,10 @@ def block_seconds(information: float, dynamics: Dynamics) -> float:
     if lines := dynamics.lines:
         livelier = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in lines)
         seconds = 1 / (1 / seconds + math.sqrt(information * livelier))
-        seconds = min(seconds, 1 / (_BLOCKS_PER_CYCLE * max(line.frequency for line in lines)))
+        # A line that is slight beside the estimate's error may be blurred away.
+        least = _SLIGHT / (information * seconds)
+        hertz = max((line.frequency for line in lines if max(line.rms) ** 2 > least), default=0)
+        seconds = min(seconds, 1 / (_BLOCKS_PER_CYCLE * hertz + 1e-300))
     return seconds
 
 

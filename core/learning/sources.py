@@ -24,6 +24,7 @@ _OVER_THE_OUTSKIRTS, _BRIGHT_OUTSKIRTS = 2.0, 0.1
 _SHARE_OF_OURS, _LEAST_SEEN = 0.25, 0.3
 # While another spot shines, ours must have this share of its mean rate.
 _SHARE_MEANWHILE, _LONGEST_GAP_IN_MEDIANS = 0.4, 4.0
+_NODES, _REACH_OF_A_SHARE = 128, 5.0
 
 
 class Sources(NamedTuple):
@@ -89,6 +90,13 @@ class Sources(NamedTuple):
         return np.random.default_rng(0).random(len(shares)) < shares
 
     def _share_of(self, spots: list[Mixture], offsets: Floats) -> Floats:
+        if offsets.shape[1] > _NODES**2:
+            # A long view holds a million events, and weighing each would stall the loop.
+            step = 2 * max(spot.reach(_REACH_OF_A_SHARE) for spot in spots) / _NODES
+            nodes = step * (np.indices((_NODES, _NODES)).reshape(2, -1) - _NODES // 2)
+            table = np.pad(self._share_of(spots, nodes).reshape(_NODES, _NODES), 1)
+            x, y = (offsets / step + (_NODES // 2 + 1.5)).clip(0, _NODES + 1).astype(int)
+            return table[x, y]
         x, y = offsets[0], offsets[1] * (self.own.dims - 1)
         total = self.floor + self.own.density(x, y) + self.rest.density(x, y) + 1e-300
         return sum(spot.density(x, y) for spot in spots) / total

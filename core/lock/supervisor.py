@@ -41,6 +41,8 @@ _PHOTONS_TO_CHECK_THE_WIDTH = 100
 # Above this many photons a second, the steps of a review are spaced in time.
 # They would otherwise stall a live loop.
 _BRIGHT, _SECONDS_PER_STEP, _LONGEST_PAUSE = 5000.0, 0.001, 512
+# A step takes a millisecond or two, and at such rates the queue must drain before the next.
+_SECONDS_PER_STEP_IN_BLOCKS, _BLOCKS_PER_STEP = 0.005, 64
 _UNKNOWN = Scene(1.0, 1.0, 4 * np.eye(2), 0.0, 0.0, (0.0, 0.0))
 
 # A search or a review. It yields how many events to wait between its steps, or what replaces it.
@@ -232,8 +234,11 @@ class Supervisor:
         rate, lines = float(self._bank.model.seen_rate), len(self._bank.dynamics.lines)
         events = rate + self._background.measured(int(self.lock.since))
         pause = min(events * _SECONDS_PER_STEP, _LONGEST_PAUSE) if rate > _BRIGHT else events / rate
+        pause, block = min(pause, _LONGEST_PAUSE), int(self.readers.pace.size)
+        if block > 1:
+            pause = max(pause, min(events * _SECONDS_PER_STEP_IN_BLOCKS, _BLOCKS_PER_STEP * block))
         for ending in review:
-            yield ending or 1 + int(min(pause, _LONGEST_PAUSE))
+            yield ending or 1 + int(pause)
         if len(self._bank.dynamics.lines) != lines:
             self.learner.hasten()
         self.motion.refresh()
