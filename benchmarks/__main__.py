@@ -1,4 +1,7 @@
-"""`python -m benchmarks [NAME...]` prints the tables that docs/performance.md holds."""
+"""`python -m benchmarks [NAME...]` prints the tables that docs/performance.md holds.
+
+With no name it prints the quick ones, and with `all` every one.
+"""
 
 import importlib
 import logging
@@ -7,13 +10,12 @@ import re
 import sys
 from pathlib import Path
 
+QUICK = "kernel", "service_costs", "timepix", "latency"
 NAMES = (
-    "kernel",
+    *QUICK,
     "rivals",
     "processors",
     "features",
-    "latency",
-    "service_costs",
     "locking",
     "unaided",
     "vibration",
@@ -25,7 +27,6 @@ NAMES = (
     "batches",
     "throughput",
     "subscribers",
-    "timepix",
     "streaming",
     "pixel_faults",
     "soak",
@@ -42,10 +43,11 @@ def _cpu() -> str:
 
 def main(names: list[str]) -> None:
     logging.getLogger("photonlock").setLevel(logging.CRITICAL)
+    names = list(NAMES) if names == ["all"] else names
     if unknown := set(names) - set(NAMES):
         sys.exit(f"no benchmark named {', '.join(unknown)}; there are {', '.join(NAMES)}")
     print(f"CPU: {_cpu()}")
-    for name in names or NAMES:
+    for name in names or QUICK:
         module = importlib.import_module(f".{name}", __package__)
         print(f"\n### {name}\n\n{module.__doc__}\n\n| what | measured | target |\n|---|---|---|")
         for row in module.measure():

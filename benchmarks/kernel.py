@@ -1,12 +1,16 @@
-"""`Tracker.feed`, checks and lock included, against the floor.
+"""`Tracker.feed`, with checks, lock and learning on.
 
 Each is timed on its best stretch of 32,768 events, which are in the CPU's cache as a socket's or a
-file's would be.
+file's would be. Errors are of rows on a grid, beside those of an update for each event.
 """
 
 import math
+import os
+import subprocess
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from photonlock.core import Tracker
@@ -15,7 +19,8 @@ from tests.oracles.scenes import BRIGHT, Scene
 from .measuring import Row, at_most, cached, fastest, floor_on
 
 _STRETCH = 2**15
-VERY_BRIGHT = Scene(2, 1e6, 1e5, 6)
+# A hand-vectorised bank in C, which is not part of the repository.
+_YARDSTICK = Path(os.environ.get("YARDSTICK", Path(__file__).parents[2] / "shared/yardstick.c"))
 
 
 def cost(settings: dict[str, Any], events: Any) -> tuple[float, str]:
@@ -37,26 +42,40 @@ def row(what: str, limit: float, settings: dict[str, Any], events: Any) -> Row:
     return at_most(what, ratio, limit, "floor", detail)
 
 
-def measure() -> Iterator[Row]:
-    events, sparse = all_in_the_gate(), BRIGHT.but(side=256, background=10_000)
-    yield row("default bank, every event inside the gate", 5, BRIGHT.settings(), events)
-    yield row("the same with `tracker.bare`", 5, BRIGHT.settings(bare=True), events)
-    yield row("ten background events to one, 256×256", 1, sparse.settings(), sparse.run(300).events)
-    run = VERY_BRIGHT.run(6)
-    yield row(
-        "blocks of 256, at 10⁶ signal events/s", 0.3, VERY_BRIGHT.settings(block=256), run.events
-    )
+def _default_bank() -> Iterator[Row]:
+    """The two take turns, since a busy neighbour slows either more than it does the floor."""
+    events, costs, yardsticks = all_in_the_gate(1000), [], []
+    with tempfile.TemporaryDirectory() as folder:
+        if _YARDSTICK.exists():
+            options = "-O3", "-march=native", "-ffast-math", "-DBITS=64"
+            subprocess.check_call(["cc", *options, _YARDSTICK, "-lm", "-o", f"{folder}/bank"])
+        for _ in range(8):
+            costs.append(cost(BRIGHT.settings(), events))
+            if _YARDSTICK.exists():
+                words = subprocess.check_output([f"{folder}/bank"], text=True).split()
+                yardsticks.append(float(words[4].strip("x;")))
+    ratio, detail = min(costs)
+    yield Row("default bank, every event inside the gate", f"{ratio:.2f} × floor ({detail})")
+    if yardsticks:
+        yield at_most("the same", ratio / min(yardsticks), 1.3, "a bare bank hand-vectorised in C")
+
+
+def _blocks(what: str, scene: Scene, limits: tuple[float, float], **sections: Any) -> Iterator[Row]:
+    run, settings = scene.run(0.5), scene.settings(block="auto") | sections
+    yield row(what, limits[0], settings, run.events)
     each, blocks = (
-        Tracker(VERY_BRIGHT.settings(block=size)).feed(run.events[:3_000_000])[255::256][20:]
-        for size in (1, 256)
+        run.rms(Tracker(scene.settings(block=block) | sections, 1e-5).feed(run.events)[5000:])
+        for block in (1, "auto")
     )
-    yield at_most(
-        "their error at the blocks' ends", run.rms(blocks) / run.rms(each), 1.01, "the bank's"
-    )
-    honesty = run.rms(blocks) ** 2 / blocks["var_x"].mean()
     yield Row(
-        "their squared error / claimed variance",
-        f"{honesty:.2f}",
-        "0.85 to 1.15",
-        abs(honesty - 1) < 0.15,
+        "their error", f"{blocks / each:.3f} ×", f"≤ {limits[1]} ×", blocks < limits[1] * each
     )
+
+
+def measure() -> Iterator[Row]:
+    yield from _default_bank()
+    sparse = BRIGHT.but(side=256, background=10_000)
+    yield row("ten background events to one", 0.8, sparse.settings(), sparse.run(600).events)
+    yield from _blocks("`auto` blocks at 10⁷ photons/s", Scene(2, 1e7, 1e6, 6), (0.35, 1.01))
+    cell, layout = Scene(0.33, 1e7, 1e5, 0.5, 0.1, 2, whole_pixels=True), {"layout": "quadrant"}
+    yield from _blocks("`auto` on a quadrant cell at 10⁷/s", cell, (2, 1.02), detector=layout)

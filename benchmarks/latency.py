@@ -93,7 +93,7 @@ def measure() -> Iterator[Row]:
             alone, echo = prober.trips()
             with _helper(_AUDIENCE, service.url):
                 watched, _ = prober.trips()
-    for what, share, limit in (("median", 50, 3), ("99th percentile", 99, 5)):
+    for what, share, limit in (("median", 50, 1.7), ("99th percentile", 99, 5)):
         ours, theirs = (np.percentile(times, share) * 1e6 for times in (alone, echo))
         yield at_most(what, ours / theirs, limit, "the echo's", f"{ours:.0f} µs; echo {theirs:.0f}")
     ratio = np.median(watched) / np.median(alone)

@@ -67,14 +67,14 @@ def _blocks_over_tcp(seconds: float = 3) -> Row:
     bare, best = flood.sent / flood.seconds_taken, 0.0
     for share in (0.5, 0.36, 0.25, 0.15):
         scene = steady_scene(share * bare)
-        with serving("tcp://127.0.0.1:0", *flags(scene.settings(block=1024))) as service:
+        with serving("tcp://127.0.0.1:0", *flags(scene.settings(block="auto"))) as service:
             flood = Flood(service.source_address, scene, seconds)
             flood.run()
             if service.drained(flood.sent)["processed"] == flood.sent:
                 best = flood.sent / flood.seconds_taken
                 break
     measured = f"{best / bare:.2f} × a bare socket ({best / 1e6:.0f} M/s; bare {bare / 1e6:.0f})"
-    return Row("TCP in blocks of 1,024, none dropped", measured, "≥ 0.33 ×", best >= bare / 3)
+    return Row("live over TCP with `auto`, none dropped", measured, "≥ 0.33 ×", best >= bare / 3)
 
 
 def _idle_and_start(seconds: float = 5) -> Iterator[Row]:

@@ -79,5 +79,7 @@ def measure() -> Iterator[Row]:
         measured = f"{decoding / seconds:.2f} × that ({40 * _HITS / seconds / 1e6:.0f} million)"
         target = f"≥ {least} ×" * bool(least)
         yield Row(f"`track`, told nothing{what}", measured, target, decoding / seconds >= least)
+    steady = 0.9 * decoding / (tenfold - once)
+    yield Row("the first, once the spot has been learnt", f"{steady:.2f} × decoding")
     yield at_most("ten times the file: time", tenfold / once, 12, "the short one's")
     yield at_most("its memory", large / small, 1.1, "the short one's", f"{large:.0f} MB")

@@ -41,7 +41,8 @@ class Stepper:
         self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
         tracking, waypoints = settings.tracker, supervisor.learner.path
-        self._by_event, self._by_block, elements = (), (), None
+        self._by_event: tuple[Any, ...]
+        self._by_block, elements = (), None
         if tracking.estimator == "ensemble":
             from .estimators.counts import Counts
             from .lock.ensemble import Ensemble

@@ -93,7 +93,7 @@ class Sources(NamedTuple):
         if offsets.shape[1] > _NODES**2:
             # A long view holds a million events, and weighing each would stall the loop.
             step = 2 * max(spot.reach(_REACH_OF_A_SHARE) for spot in spots) / _NODES
-            nodes = step * (np.indices((_NODES, _NODES)).reshape(2, -1) - _NODES // 2)
+            nodes = step * (np.indices((_NODES, _NODES), np.float64).reshape(2, -1) - _NODES // 2)
             table = np.pad(self._share_of(spots, nodes).reshape(_NODES, _NODES), 1)
             x, y = (offsets / step + (_NODES // 2 + 1.5)).clip(0, _NODES + 1).astype(int)
             return table[x, y]

@@ -142,9 +142,9 @@ def one_to_a_pulse(entries: Floats, hertz: float) -> Floats:
 
 def _binned(slots: Ints, sums: Floats, weights: Floats, bins: int) -> Floats:
     """A block moves the next one's prior so far that each must stay with its own score."""
-    sums, weights = (np.bincount(slots, values, bins)[:bins] for values in (sums, weights))
-    filled = np.flatnonzero(weights > 0)
-    return np.interp(np.arange(bins), filled, sums[filled] / weights[filled])
+    totals, worths = (np.bincount(slots, values, bins)[:bins] for values in (sums, weights))
+    filled = np.flatnonzero(worths > 0)
+    return np.interp(np.arange(bins), filled, totals[filled] / worths[filled])
 
 
 def _quick_length(count: int) -> int:

@@ -235,7 +235,7 @@ class Supervisor:
         events = rate + self._background.measured(int(self.lock.since))
         pause = min(events * _SECONDS_PER_STEP, _LONGEST_PAUSE) if rate > _BRIGHT else events / rate
         pause, block = min(pause, _LONGEST_PAUSE), int(self.readers.pace.size)
-        if block > 1:
+        if block > 1 and pause == _LONGEST_PAUSE:
             pause = max(pause, min(events * _SECONDS_PER_STEP_IN_BLOCKS, _BLOCKS_PER_STEP * block))
         for ending in review:
             yield ending or 1 + int(pause)

@@ -23,7 +23,7 @@ class Thinner:
         self._is_busy, self._count, self._since = False, 0, 0
         self._owed = 0.0
         # Load the kernel now, so that no live hit waits for it.
-        _thin(np.zeros(0, HIT), *np.zeros(3, np.float32), 1.0, 0.0)
+        _thin(np.zeros(0, HIT), np.zeros(3, np.float32), 1.0, 0.0)
 
     def thinned(self, hits: Hits, photons_per_hit: float | None) -> Hits:
         """In place. `photons_per_hit` is as clustering has found it, if it has."""
@@ -36,13 +36,16 @@ class Thinner:
             self._count = 0
         if not (self._is_busy and self.region and photons_per_hit):
             return hits
-        count, self._owed = _thin(hits, *map(np.float32, self.region), photons_per_hit, self._owed)
+        count, self._owed = _thin(
+            hits, np.array(self.region, np.float32), photons_per_hit, self._owed
+        )
         return hits[:count]
 
 
 @kernel
-def _thin(hits: Any, x: Any, y: Any, reach: Any, share: float, owed: float) -> tuple[int, float]:
+def _thin(hits: Any, region: Any, share: float, owed: float) -> tuple[int, float]:
     """A far hit that is kept gets a negative weight, which keeps it out of every cluster."""
+    x, y, reach = region[0], region[1], region[2]
     count, step, debt = 0, np.uint64(share * 2**32), np.uint64(owed * 2**32)
     for index in range(len(hits)):
         hit, kept = hits[index], hits[np.uint64(count)]
@@ -51,4 +54,4 @@ def _thin(hits: Any, x: Any, y: Any, reach: Any, share: float, owed: float) -> t
         weight = hit.weight * np.float32(1 - 2 * is_far)
         kept.t, kept.x, kept.y, kept.weight = hit.t, hit.x, hit.y, weight
         count += np.int64(debt >> np.uint64(32)) | (not is_far)
-    return count, np.float64(debt & np.uint64(2**32 - 1)) / 2**32
+    return int(count), float(debt & np.uint64(2**32 - 1)) / 2**32
