@@ -1,6 +1,6 @@
 # The steps are scripts so that .ci/check-install can run them without a container engine.
 FROM python:3.11-slim-bookworm AS build
-ARG EXTRAS=serial
+ARG EXTRAS=nats,serial
 COPY . /src
 RUN python -m venv /opt/photonlock && /src/deploy/image/install /opt/photonlock "$EXTRAS"
 

@@ -1,11 +1,14 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: run test lint bench docs
+.PHONY: run demo test lint bench docs dashboard
 
 run: .venv/.run
 	$(BIN)/photonlock serve $(ARGS)
+
+demo: .venv/.run
+	$(BIN)/photonlock demo $(ARGS)
 
 # The tests start hundreds of processes, which would each compile the source if they may not save it.
 test: .venv/.test
@@ -23,6 +26,9 @@ bench: .venv/.bench
 
 docs: .venv/.run
 	$(BIN)/python -m docs.write_settings
+
+dashboard: .venv/.test
+	$(BIN)/python deploy/grafana/write_dashboard.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

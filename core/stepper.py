@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -90,10 +91,12 @@ class Stepper:
             if was_in_blocks and not self._is_in_blocks and self.ensemble:
                 self.ensemble.take_over()
 
-    def compile_blocks(self) -> None:
-        if self.pacer.chooses:
-            batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
-            self._block_loop(self._mask.pixels, batch, self._grids.output)
+    def compile_steps(self) -> list[Callable[[], object]]:
+        batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
+        loops = [self._loop, self._plain_loop] * (not self._is_in_blocks)
+        loops += [self._block_loop] * bool(self.pacer.chooses or self._is_in_blocks)
+        arguments = self._mask.pixels, batch, self._grids.output
+        return [partial(loop, *arguments) for loop in dict.fromkeys(loops)]
 
     def step(self, events: Events, shifts: Floats, is_rehearsal: bool = False) -> int:
         """Take in some of `events`, and return how many. A rehearsal's updates go unreported."""

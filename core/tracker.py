@@ -240,21 +240,23 @@ class Tracker:
 
     def compile(self) -> None:
         """Compile the kernels, or load them from the cache, now and not at the first event."""
-        rehearsal = Tracker(self.settings)
-        rehearsal.feed(np.zeros(1, EVENT))
-        rehearsal._history.set_aside(np.zeros(0, bool))
-        rehearsal.feed(np.zeros(1, EVENT))
-        rehearsal.estimate()
-        rehearsal.stepper.compile_blocks()
-        rehearsal.mirror.compile(np.zeros(1, EVENT), np.zeros(1, ESTIMATE))
-        rehearsal.bank.start(0, (0.0, 0.0), np.eye(2))
-        if not self.settings.tracker.bare and self.stepper.ensemble is None:
-            rehearsal.supervisor.compile()
+        for step in self.compile_steps():
+            step()
 
-    def compile_for_frames(self) -> None:
-        rehearsal = Tracker(self.settings)
-        write_until(*rehearsal.parts, (rehearsal.grids.schedule, rehearsal.grids.rows), 0)
-        rehearsal._begin_frames().compile()
+    def compile_steps(self, has_frames: bool = False) -> list[Callable[[], object]]:
+        """They may run in any order. Those that share the most code are neighbours."""
+        copy, event = Tracker(self.settings), np.zeros(1, EVENT)
+        copy.bank.start(0, (0.0, 0.0), np.eye(2))
+        steps = [*copy.stepper.compile_steps(), lambda: copy._row(0)]
+        if has_frames:
+            steps.append(
+                lambda: write_until(*copy.parts, (copy.grids.schedule, copy.grids.rows), 0)
+            )
+            steps.append(lambda: Tracker(self.settings)._begin_frames().compile())
+        if not self.settings.tracker.bare and self.stepper.ensemble is None:
+            steps += copy.supervisor.compile_steps()
+        steps.append(lambda: copy.mirror.compile(event, np.zeros(1, ESTIMATE)))
+        return [*steps, lambda: copy._screen.sift(event, copy._history.space())]
 
     def _row(self, t: int, known: int | None = None) -> Estimate:
         row = np.empty(1, ESTIMATE)

@@ -14,7 +14,7 @@ from .conditioning import conditioned
 from .formats import open_file
 from .formats.replay import Replay
 from .live.checkup import CheckedSource
-from .network.address import parse_address
+from .network.address import parse_address, require_posix
 from .network.packet_sources import TcpSource, UdpSource
 from .plugins import load_plugin, plugin_names
 from .settings import SourceSettings
@@ -52,6 +52,8 @@ def _open(name: str, settings: SourceSettings) -> Source:
     if not is_url:
         plugin = load_plugin("sources", Path(name).suffix.lower())
         return plugin(name, settings) if plugin else open_file(Path(name), settings)
+    if scheme in (*_LISTENERS, *_TIMEPIX_SCHEMES):
+        require_posix(f"{scheme}:// as a source")
     if scheme in _LISTENERS:
         return _LISTENERS[scheme](*parse_address(name)[1:], settings.input.senders)
     if scheme in _TIMEPIX_SCHEMES:

@@ -16,6 +16,7 @@ from .network.peer import Peer
 from .source import Frame
 from .wire.frames import encode_frame
 from .wire.packets import (
+    EVENTS_HEADER,
     MARK_TAG,
     MAX_BODY_BYTES,
     MAX_DATAGRAM_EVENTS,
@@ -31,6 +32,7 @@ _MOVED_TIMEOUT_SECONDS = 5.0
 _STREAM_PACKET_EVENTS = 16_384
 # macOS sends no datagram over 9,216 bytes, unless it is set to.
 _DATAGRAM_BYTES = 9200
+_DATAGRAM_EVENTS = (_DATAGRAM_BYTES - EVENTS_HEADER.size) // EVENT.itemsize
 
 
 class PacketSender:
@@ -51,7 +53,9 @@ class PacketSender:
             raise PhotonlockError(
                 f"a {scheme} packet holds from 1 to {limit:,} events, not {packet_events:,}"
             )
-        self._packet_events = packet_events or min(limit, _STREAM_PACKET_EVENTS)
+        self._packet_events = packet_events or (
+            _STREAM_PACKET_EVENTS if self._is_stream else _DATAGRAM_EVENTS
+        )
         self.sent = 0
         """The number of events written, failed writes included, which is the index of the next."""
         self._frames_sent = 0

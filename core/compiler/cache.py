@@ -7,7 +7,7 @@ Here each file starts with the digest of the rest, and nothing is unpickled unle
 import contextlib
 import hashlib
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,17 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_watchers: list[Callable[[], None]] = []
+
+
+@contextlib.contextmanager
+def watching_misses(callback: Callable[[], None]) -> Iterator[None]:
+    """`callback` is called just before any kernel is compiled that the cache lacks."""
+    _watchers.append(callback)
+    try:
+        yield
+    finally:
+        _watchers.remove(callback)
 
 
 class CheckedCache(FunctionCache):
@@ -23,6 +34,12 @@ class CheckedCache(FunctionCache):
         names: Any = self._impl
         stamp = names.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, names.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        loaded = super().load_overload(sig, target_context)
+        for callback in _watchers if loaded is None else ():
+            callback()
+        return loaded
 
     def save_overload(self, sig: Any, data: Any) -> None:
         # A kernel that cannot be saved, as on a full disk, still runs.

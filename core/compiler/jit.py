@@ -20,6 +20,7 @@ import numba
 from numba.core import config as numba_config
 
 from .cache import CheckedCache
+from .pipelines import KernelCompiler, StepCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +30,7 @@ _INLINED: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
     "_nrt": False,
+    "pipeline_class": StepCompiler,
 }
 _CALLS_BEFORE_BINDING = 200
 _RELATIVE_IMPORT = re.compile(r"^from (\.[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -82,7 +84,7 @@ def bound(dispatcher: Any, *leading: Any) -> Callable[..., Any]:
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    dispatcher: Any = numba.njit(**options, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**options, **_OPTIONS, pipeline_class=KernelCompiler)(function)
     root = _cache_root()
     if root is None:
         return dispatcher
@@ -99,11 +101,12 @@ def _cached(function: Function, **options: Any) -> Function:
 @functools.cache
 def _cache_root() -> Path | None:
     """The first usable cache folder. With none, kernels are compiled at every start."""
-    home = os.environ.get("HOME")
+    home = os.path.expanduser("~")  # noqa: PTH111
     for parent in (
         os.environ.get("NUMBA_CACHE_DIR"),
         os.environ.get("XDG_CACHE_HOME"),
-        home and f"{home}/.cache",
+        os.environ.get("LOCALAPPDATA"),
+        home != "~" and f"{home}/{'Library/Caches' if sys.platform == 'darwin' else '.cache'}",
     ):
         if not parent:
             continue

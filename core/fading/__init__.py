@@ -1,6 +1,18 @@
 """Following a brightness that flickers.
 
 The names here load on first use, because the tracker's loop imports this package for `live` alone.
+
+The amplitude follows aₖ₊₁ = A aₖ + noise of variance Q, and the count in step k is Poisson with mean
+(C aₖ)². It can drive sₖ₊₁ = f(aₖ) sₖ from s₀ = 1, such as the share of a dye left unbleached.
+
+    FadingModel(A, Q, C, first_variance)   without the last, a₀ has the steady variance
+    exact_rates(model, counts)             the expected (C aₖ)², given the counts up to step k
+    exact_driven(model, counts, f)         the expected sₖ, for an `Exponential` or `Polynomial` f
+    live_rates(model, counts)              nearly `exact_rates`, for a record of any length
+
+The exact posterior is a Gaussian times a polynomial whose degree grows by two with each photon, so
+it takes at most 1,000. Also refused are |A| ≥ 1, counts that are not whole, a record on which
+rounding could exceed 10⁻⁶ of sₖ, and an sₖ with no finite mean.
 """
 
 import importlib

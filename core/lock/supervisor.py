@@ -96,13 +96,15 @@ class Supervisor:
     def events_until_due(self) -> int:
         return self._due - self.history.count
 
-    def compile(self) -> None:
-        self.learner.fitter.compile()
-        OddsMap(np.ones((2, 2), bool), 1.0).take_in(np.zeros(1, EVENT))
-        self.history.count_since(0)
-        find_peaks(np.zeros(1, EVENT), self.mask)
-        earlier_mates(np.zeros(1, EVENT), 1.0, 1.0)
-        self.learner.surroundings.compile()
+    def compile_steps(self) -> list[Callable[[], object]]:
+        event = np.zeros(1, EVENT)
+        return [
+            self.learner.fitter.compile,
+            lambda: OddsMap(np.ones((2, 2), bool), 1.0).take_in(event),
+            lambda: find_peaks(event, self.mask),
+            lambda: (earlier_mates(event, 1.0, 1.0), self.history.count_since(0)),
+            self.learner.surroundings.compile,
+        ]
 
     def begin(self, t: int, previous: Estimate | None) -> None:
         """Start an epoch at `t`. `previous` is the last estimate of the epoch before, if any."""

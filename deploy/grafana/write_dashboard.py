@@ -1,5 +1,6 @@
-"""Write the dashboard with Grafana's own builders: `python -m deploy.grafana.write_dashboard`."""
+"""Write the dashboard with Grafana's own builders: `make dashboard`."""
 
+import json
 from pathlib import Path
 
 from grafana_foundation_sdk.builders import common, dashboard, prometheus, statetimeline, timeseries
@@ -8,6 +9,7 @@ from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.common import DataSourceRef, LegendDisplayMode, VisibilityMode
 
 FILE = Path(__file__).parent / "dashboards" / "photonlock.json"
+IMPORTABLE = Path(__file__).parents[2] / "service/web/grafana.json"
 SOURCE = DataSourceRef(type_val="prometheus", uid="prometheus")
 CHOSEN = 'instance=~"$instance"'
 
@@ -68,7 +70,7 @@ def text() -> str:
     panels = [
         timeline(
             "Service",
-            f'up{{job="photonlock", {CHOSEN}}} + ({gauge("ready")} or 0 * up)',
+            f"up{{{CHOSEN}}} + ({gauge('ready')} or 0 * up)",
             ("down", "red"),
             ("not ready", "yellow"),
             ("ready", "green"),
@@ -125,7 +127,7 @@ def text() -> str:
         dashboard.QueryVariable("instance")
         .label("Tracker")
         .datasource(SOURCE)
-        .query('label_values(up{job="photonlock"}, instance)')
+        .query("label_values(photonlock_ready, instance)")
         .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
         .current(model.VariableOption(text="All", value="$__all"))
         .multi(True)
@@ -138,5 +140,14 @@ def text() -> str:
     return JSONEncoder(sort_keys=True, indent=2).encode(board.build()) + "\n"
 
 
+def importable() -> str:
+    """On import, Grafana asks for a value for each of `__inputs`."""
+    board = json.loads(text().replace('"uid": "prometheus"', '"uid": "${DS_PROMETHEUS}"'))
+    source = {"name": "DS_PROMETHEUS", "label": "Prometheus", "type": "datasource"}
+    source |= {"pluginId": "prometheus", "pluginName": "Prometheus"}
+    return json.dumps({"__inputs": [source], **board}, separators=(",", ":")) + "\n"
+
+
 if __name__ == "__main__":
     FILE.write_text(text(), encoding="utf-8")
+    IMPORTABLE.write_text(importable(), encoding="utf-8")

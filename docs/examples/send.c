@@ -1,5 +1,6 @@
 #include <arpa/inet.h>
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 /* Both layouts have no padding. The host must be little-endian. */
@@ -13,9 +14,12 @@ int main(int argc, char **argv) {
     struct sockaddr_in to = {.sin_family = AF_INET, .sin_port = htons(atoi(argv[1]))};
     inet_pton(AF_INET, "127.0.0.1", &to.sin_addr);
     int link = socket(AF_INET, SOCK_DGRAM, 0);
-    for (struct packet p = {"PLE1", 10, 0, {{0}}}; p.index < 2000; p.index += p.count, usleep(2000)) {
+    for (struct packet p = {"PLE1", 10, 0, {{0}}}; ; p.index += p.count, usleep(2000)) {
+        struct timespec now;
+        clock_gettime(CLOCK_MONOTONIC, &now);
+        int64_t t = now.tv_sec * 1000000000LL + now.tv_nsec;
         for (uint32_t i = 0; i < p.count; i++) /* put your detector's events here */
-            p.events[i] = (struct event){(p.index + i) * 200000, near(20), near(40)};
+            p.events[i] = (struct event){t - (p.count - i) * 200000LL, near(20), near(40)};
         sendto(link, &p, 16 + 16 * p.count, 0, (struct sockaddr *)&to, sizeof to);
     }
 }

@@ -1,7 +1,7 @@
-import random, socket, struct, sys, time  # noqa: E401, I001
+import itertools, random, socket, struct, sys, time  # noqa: E401, I001
 
 link = socket.socket(type=socket.SOCK_DGRAM)
-for index in range(0, 2000, 10):
+for index in itertools.count(0, 10):
     packet = b"PLE1" + struct.pack("<IQ", 10, index)
     for _ in range(10):  # time in nanoseconds, x, y: put your detector's events here
         packet += struct.pack("<qff", time.monotonic_ns(), random.gauss(20, 2), random.gauss(40, 2))

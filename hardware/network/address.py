@@ -1,5 +1,6 @@
 """Network addresses, written as SCHEME://HOST:PORT."""
 
+import select
 import socket
 from collections.abc import Sequence
 from typing import Any
@@ -82,3 +83,11 @@ def bind(kind: socket.SocketKind, host: str, port: int) -> socket.socket:
         raise PhotonlockError(f"cannot listen on {url}: {error.strerror}") from None
     bound.setblocking(False)
     return bound
+
+
+def require_posix(what: str) -> None:
+    if not hasattr(select, "poll"):
+        raise PhotonlockError(
+            f"{what} needs Linux or macOS. On Windows, run it in WSL or a container: the file "
+            "commands, the library, the sender and the client work here"
+        )

@@ -1,6 +1,8 @@
-"""Emptying a UDP socket in compiled code, many datagrams to a system call. Linux only."""
+"""Emptying a UDP socket: on Linux in compiled code, many datagrams to a system call."""
 
+import ctypes
 import socket
+import sys
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,36 @@ _memmove: Any = types.ExternalFunction(
 )
 
 
+def datagram_reader(senders: Senders, rejects: Any) -> "DatagramReader | PortableReader":
+    has_recvmmsg = sys.platform == "linux" and hasattr(ctypes.CDLL(None), "recvmmsg")
+    return (DatagramReader if has_recvmmsg else PortableReader)(senders, rejects)
+
+
+class PortableReader:
+    """Like `DatagramReader`, a datagram at a time."""
+
+    def __init__(self, senders: Senders, rejects: Any) -> None:
+        self._senders, self._rejects = senders, rejects
+        _judge_one(rejects.copy(), np.zeros(1, np.uint8), 0, 1)
+
+    def drain(self, link: socket.socket, space: Bytes) -> tuple[int, int, int]:
+        filled = malformed = forbidden = 0
+        for _ in range(_MAX_CALLS):
+            if space.size - filled < _ROOM:
+                break
+            try:
+                size, sender = link.recvfrom_into(space[filled:].data, _ROOM)
+            except OSError:
+                break
+            if not self._senders.allows(sender[0]):
+                forbidden += 1
+            elif (kept := _judge_one(self._rejects, space, filled, size)) < 0:
+                malformed += 1
+            else:
+                filled += kept
+        return filled, malformed, forbidden
+
+
 class DatagramReader:
     def __init__(self, senders: Senders, rejects: Any) -> None:
         self._slots = np.zeros(_PER_CALL, _SLOT)
@@ -47,14 +79,15 @@ class DatagramReader:
         self._headers["name"] = self._headers["vectors"] + 16
         self._headers["vector_count"] = 1
         self._drain = bound(_drain, self._headers, self._slots, senders.table(), rejects)
+        self._drain(-1, np.zeros(0, np.uint8))
 
-    def drain(self, fd: int, space: Bytes) -> tuple[int, int, int]:
+    def drain(self, link: socket.socket, space: Bytes) -> tuple[int, int, int]:
         """Lay the events, frames and marks on a non-blocking socket end to end in `space`.
 
         Returns their size in bytes, the number of datagrams that were not exactly one packet, and
         the number from senders that are not allowed.
         """
-        return self._drain(fd, space)
+        return self._drain(link.fileno(), space)
 
 
 @kernel
@@ -73,15 +106,28 @@ def _drain(
             at, size = first + number * _ROOM, int(headers[number].received)
             if len(allowed) and not _is_allowed(slots[number].address, allowed):
                 forbidden += 1
-            elif size == 0 or packet_size(space[: at + size], at) != size:
+            elif (kept := _judge(rejects, space, at, size)) < 0:
                 malformed += 1
-                reject(rejects[0], space[: at + size], at, size)
-            elif read_uint32(space, at) in (EVENTS_TAG, FRAME_TAG, MARK_TAG):
-                _memmove(origin + filled, origin + at, size * (at != filled))
-                filled += size
+            else:
+                _memmove(origin + filled, origin + at, kept * (at != filled))
+                filled += kept
         if count < max(room, 1):
             break
     return filled, malformed, forbidden
+
+
+@inlined
+def _judge(rejects: Any, space: Bytes, at: int, size: int) -> int:
+    """The bytes to keep of the datagram at `at`, or -1 if it is not exactly one packet."""
+    if size == 0 or packet_size(space[: at + size], at) != size:
+        reject(rejects[0], space[: at + size], at, size)
+        return -1
+    return size * (read_uint32(space, at) in (EVENTS_TAG, FRAME_TAG, MARK_TAG))
+
+
+@kernel
+def _judge_one(rejects: Any, space: Bytes, at: int, size: int) -> int:
+    return _judge(rejects, space, at, size)
 
 
 @inlined

@@ -14,7 +14,7 @@ from ..wire.decoder import StreamDecoder
 from ..wire.packets import TAG_PREFIX
 from .address import bind
 from .allow_list import Senders
-from .datagrams import DatagramReader
+from .datagrams import datagram_reader
 from .listener import StreamListener
 
 IDLE_SECONDS = 0.05
@@ -63,8 +63,7 @@ class UdpSource(_PacketSource):
     def __init__(self, host: str, port: int, senders: Sequence[str] = ()) -> None:
         super().__init__()
         # Load the kernel before the port opens, so that no datagram waits for it.
-        self._reader = DatagramReader(Senders(senders), self._decoder.rejects)
-        self._reader.drain(-1, self._decoder.space())
+        self._reader = datagram_reader(Senders(senders), self._decoder.rejects)
         self._socket = bind(socket.SOCK_DGRAM, host, port)
         self._address: tuple[str, int] = self._socket.getsockname()[:2]
         _enlarge_receive_buffer(self._socket)
@@ -87,7 +86,7 @@ class UdpSource(_PacketSource):
                 yield _NOTHING
                 continue
             silence = 0.0
-            size, malformed, forbidden = self._reader.drain(self._socket.fileno(), space)
+            size, malformed, forbidden = self._reader.drain(self._socket, space)
             yield from _or_nothing(self._decoder.decode(size))
             if malformed:
                 yield Batch(_NOTHING.events, skipped={"malformed": malformed})

@@ -16,6 +16,7 @@ from ...core.errors import PhotonlockError
 from ..logs import start_logging
 from .calibrate import calibrate
 from .convert import convert
+from .demo import demo
 from .inspect import inspect
 from .serve import serve
 from .simulate import simulate
@@ -55,7 +56,7 @@ class _Commands(TyperGroup):
 app = typer.Typer(
     cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
 )
-for command in (serve, watch, track, simulate, inspect, convert, calibrate, study):
+for command in (demo, serve, watch, track, simulate, inspect, convert, calibrate, study):
     app.command(cls=_Command)(command)
 
 

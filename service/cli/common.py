@@ -1,6 +1,7 @@
 """Options and helpers that the commands share."""
 
 import contextlib
+import functools
 import itertools
 import logging
 import math
@@ -139,14 +140,28 @@ def reading_from(
     from ...hardware.opening import open_source, sized_for
 
     settings = load_settings(config, assignments, name)
-    with contextlib.closing(
-        open_source(name, settings, 1.0 if name == "sim" else math.inf)
-    ) as source:
+    with (
+        _saying_why_it_is_slow(),
+        contextlib.closing(
+            open_source(name, settings, 1.0 if name == "sim" else math.inf)
+        ) as source,
+    ):
         if source.progress is None:
             log.info("reading %s until Ctrl-C", name)
         settings = sized_for(name, source, settings) if needs_size else settings
         with contextlib.closing(Reading(source, Path(name).name, settings)) as reading:
             yield reading
+
+
+def _saying_why_it_is_slow() -> contextlib.AbstractContextManager[None]:
+    from ...core.compiler.cache import watching_misses
+
+    @functools.cache
+    def say() -> None:
+        if sys.stderr.isatty():
+            log.info("compiling for this machine, once: it can take half a minute")
+
+    return watching_misses(say)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from ...core.errors import PhotonlockError
 from ...hardware.opening import open_source
 from ...hardware.ring import Ring
 from ..logs import start_logging
-from .link import GRID_ROW, SNAPSHOT, Failure, Job
+from .compiling import Compilation
+from .link import GRID_ROW, SNAPSHOT, Failure, Job, Progress
 from .pipeline import Pipeline
 
 _GRACE = 8.0
@@ -31,6 +32,9 @@ class _Listener(threading.Thread):
     def send(self, message: Any) -> None:
         with self._sending, contextlib.suppress(OSError):
             self._link.send(message)
+
+    def report(self, text: str) -> None:
+        self.send(Progress(text))
 
     def run(self) -> None:
         with contextlib.suppress(EOFError, OSError):
@@ -74,9 +78,12 @@ def main() -> int:
     listener = _Listener(link)
     listener.start()
     try:
-        with contextlib.closing(open_source(job.source, job.settings, job.speed)) as source:
+        with (
+            Compilation(job, listener.report) as compilation,
+            contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
+        ):
             rings = Ring.attach(snapshots_fd, SNAPSHOT), Ring.attach(rows_fd, GRID_ROW)
-            listener.pipeline = pipeline = Pipeline(job, source, *rings)
+            listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation)
             listener.send(pipeline.status())
             pipeline.run()
             if failure := pipeline.failure_to_save():

@@ -57,3 +57,10 @@ class Failure:
 
     message: str
     fatal: bool = False
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How a slow start is getting on."""
+
+    message: str

@@ -25,6 +25,7 @@ from ...hardware.formats.skipping import skip_warnings
 from ...hardware.opening import sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
+from .compiling import Compilation
 from .feeder import Feeder
 from .intake import Intake
 from .link import Job
@@ -38,18 +39,16 @@ _IMAGE_NANOSECONDS = 500_000_000
 
 
 class Pipeline:
-    def __init__(self, job: Job, source: Source, snapshots: Ring, rows: Ring) -> None:
+    def __init__(
+        self, job: Job, source: Source, snapshots: Ring, rows: Ring, compilation: Compilation
+    ) -> None:
         self.stopping = False
         self._job, self._source, self._rows = job, source, rows
         self._settings = settings = sized_for(job.source, source, job.settings)
         if settings.tracker.estimator == "full":
             raise PhotonlockError('tracker.estimator = "full" is for short records, not a service')
         self._tracker = tracker = Tracker(settings, every=None)
-        tracker.compile()
         self._has_frames = bool(getattr(source, "has_frames", settings.input.frame_time))
-        # Any sender may turn out to have frames, and then they must not wait for the compiler.
-        if self._has_frames or job.source != "sim":
-            tracker.compile_for_frames()
         self._focus = getattr(source, "focus", None)
         self._is_replay = source.progress is not None
         self._refuse_to_close_on_a_replay(settings.control.mode)
@@ -68,10 +67,11 @@ class Pipeline:
         recorder = self._open_files()
         speed = job.speed if self._is_replay or job.source == "sim" else 1.0
         max_lag = math.inf if self._is_replay else settings.service.max_lag
-        self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
         self._snapshots = Snapshots(snapshots, settings.physical)
         tracker.on_knock = self._announce
         self._grids: dict[int, GridOutlet] = {}
+        compilation.finish(tracker)
+        self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
         self._steerer = Steerer(tracker, self._feeder, outlet, recorder)
 
     def run(self) -> None:

@@ -1,4 +1,9 @@
-"""Adaptive control of a plant that jumps: Chen, Lai and Wu (2009), section 3.4."""
+"""Adaptive control of a plant that jumps: Chen, Lai and Wu (2009), section 3.4.
+
+The paper gives only rankings, and its gain from rule (20) over rule (18) barely shows here. The
+reference is our choice. So are the probing steps at the start: without them, rule (20) commands 0
+for ever under a prior whose mean gain is 0.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

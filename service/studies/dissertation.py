@@ -1,4 +1,12 @@
-"""The Monte Carlo study of Meer (1982), chapter VI: one dimension, with a pixel as a centimetre."""
+"""The Monte Carlo study of Meer (1982), chapter VI: one dimension, with a pixel as a centimetre.
+
+Its parameters are on figures that were not available. The text gives the counts, the depth and the
+start, and implies τ. The diffusion, the variances and the hard case are our choices, so only trends
+can be checked. The published bank follows most, but not these: that a signal-to-noise ratio down to
+0.01 has no effect, that a wide start acquires quickly, and, but for a slow spot, that it beats a
+filter that believes every event and claims its true variance. The default bank assumes an even
+background, so it alone gets background events beyond the detector's ends.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

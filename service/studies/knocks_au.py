@@ -1,4 +1,10 @@
-"""Au's examples I and II (1978, section 4.6): dx = a x dt + 2 dW + U dN, seen in white noise."""
+"""Au's examples I and II (1978, section 4.6): dx = a x dt + 2 dW + U dN, seen in white noise.
+
+We take the noise's intensity as 1, and depart from his scheme in three ways. A jump's size stays in
+the covariance, which keeps the unstable examples bounded. The jumps that must have been missed
+count as noise. And the path is averaged over each jump's time: in this much noise, one time for
+each is worse than a linear smoother. `track` uses one, since a knock is placed to about a photon.
+"""
 
 import math
 from collections.abc import Iterator

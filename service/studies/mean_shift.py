@@ -1,4 +1,7 @@
-"""Tables 1 to 3 of Chen, Lai and Wu (2009): a mean that jumps, seen through noise of variance 1."""
+"""Tables 1 to 3 of Chen, Lai and Wu (2009): a mean that jumps, seen through noise of variance 1.
+
+The paper names no resampling scheme, and ours is residual.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

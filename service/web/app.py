@@ -186,6 +186,11 @@ def _monitoring_routes(
         feed.newest()
         return {"status": "ready"}
 
+    @routes.get("/grafana.json")
+    async def dashboard() -> Response:
+        """The dashboard, to import into any Grafana."""
+        return FileResponse(_PAGE.with_name("grafana.json"))
+
     @routes.get(
         "/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}}
     )

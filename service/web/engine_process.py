@@ -15,7 +15,15 @@ from typing import Any
 
 from ...core.errors import PhotonlockError
 from ...hardware.ring import Ring
-from ..engine.link import GRID_ROW, GRID_ROW_CAPACITY, SNAPSHOT, SNAPSHOT_CAPACITY, Failure, Job
+from ..engine.link import (
+    GRID_ROW,
+    GRID_ROW_CAPACITY,
+    SNAPSHOT,
+    SNAPSHOT_CAPACITY,
+    Failure,
+    Job,
+    Progress,
+)
 
 _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
 _MOST_WAITING = 64
@@ -42,9 +50,12 @@ async def _reply_deadline() -> AsyncIterator[None]:
 
 class EngineProcess:
     def __init__(self, job: Job) -> None:
-        if job.settings.service.cpu not in (None, *os.sched_getaffinity(0)):
+        cpu = job.settings.service.cpu
+        if cpu is not None and not hasattr(os, "sched_getaffinity"):
+            raise PhotonlockError("service.cpu needs Linux")
+        if cpu is not None and cpu not in os.sched_getaffinity(0):
             raise PhotonlockError(f"service.cpu must be one of {sorted(os.sched_getaffinity(0))}")
-        self.ready = False
+        self.ready, self.starting = False, "the tracker is still starting"
         self.failure: str | None = None
         self._verdict: str | None = None
         self._files = [str(path) for path in (job.record, job.output) if path]
@@ -60,15 +71,18 @@ class EngineProcess:
             self._process = subprocess.Popen(
                 [*command, *map(str, descriptors)], pass_fds=descriptors, start_new_session=True
             )
-        if (cpu := job.settings.service.cpu) is not None and (
-            others := os.sched_getaffinity(0) - {cpu}
-        ):
+        if cpu is not None and (others := os.sched_getaffinity(0) - {cpu}):
             os.sched_setaffinity(self._process.pid, {cpu})
             os.sched_setaffinity(0, others)
         self._link = Connection(ours.detach())
         self._link.send(job)
 
-    def listen(self, on_ready: Callable[[Any], None], on_failure: Callable[[], None]) -> None:
+    def listen(
+        self,
+        on_ready: Callable[[Any], None],
+        on_progress: Callable[[str], None],
+        on_failure: Callable[[], None],
+    ) -> None:
         """Start handling the tracking process's messages on the running event loop."""
         loop = asyncio.get_running_loop()
 
@@ -78,6 +92,9 @@ class EngineProcess:
                 loop.remove_reader(self._link.fileno())
                 self.ready, self.failure = False, message.message
                 on_failure()
+            elif isinstance(message, Progress):
+                self.starting = f"the tracker is still starting ({message.message})"
+                on_progress(message.message)
             elif not self.ready:
                 self.ready = True
                 on_ready(message)
@@ -89,7 +106,7 @@ class EngineProcess:
     async def call(self, method: str, *arguments: Any) -> Any:
         """Run one of the pipeline's methods in the tracking process."""
         if not self.ready:
-            raise Unavailable(self.failure or "the tracker is still starting")
+            raise Unavailable(self.failure or self.starting)
         # More would fill the socket of a hung process, and then block this one.
         if len(self._replies) >= _MOST_WAITING and self._replies[0].cancelled():
             raise Unavailable("the tracking process does not answer")

@@ -53,7 +53,7 @@ class Feed:
         stale_before = time.monotonic() - _STALE_AFTER
         self._drain()
         if self._snapshot is None:
-            raise Unavailable(self._engine.failure or "the tracker is still starting")
+            raise Unavailable(self._engine.failure or self._engine.starting)
         if self._engine.failure or self._snapshot["published"] < stale_before:
             raise Unavailable(self._engine.failure or "the tracking process has stalled")
         return self._snapshot

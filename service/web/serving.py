@@ -3,26 +3,30 @@
 import asyncio
 import ipaddress
 import logging
+import math
 import os
 import signal
 import socket
 import ssl
 import threading
+import time
 from typing import Any
 
 from ...core.errors import PhotonlockError
-from ...hardware.network.address import resolve
+from ...hardware.network.address import require_posix, resolve
 from ..engine.link import Job
 from ..settings import Service
 from .engine_process import EngineProcess
 
 _BACKLOG = 1024
+_SECONDS_BETWEEN_REPORTS = 2.5
 
 log = logging.getLogger("photonlock")
 
 
 def serve(job: Job) -> None:
     """Run until Ctrl-C or SIGTERM. Raises `PhotonlockError` if the service cannot go on."""
+    require_posix("serve")
     stopped = threading.Event()
     # uvicorn handles these while it runs, and then raises them again for us.
     for stop in (signal.SIGINT, signal.SIGTERM):
@@ -83,16 +87,25 @@ async def _run_front_end(
     def stop() -> None:
         server.should_exit = True
 
+    host, port = listener.getsockname()[:2]
+    host = f"[{host}]" if ":" in host else host
+    said_at = -math.inf
+
+    def show_progress(text: str) -> None:
+        nonlocal said_at
+        if time.monotonic() > said_at + _SECONDS_BETWEEN_REPORTS:
+            # With no scheme, since scripts take the first URL to mean that the tracker is ready.
+            log.info("%s", text + f" (see the page on {host}:{port})" * math.isinf(said_at))
+            said_at = time.monotonic()
+
     def announce(status: dict[str, Any]) -> None:
-        host, port = listener.getsockname()[:2]
-        host = f"[{host}]" if ":" in host else host
         source = job.source
         if source.endswith(":0"):
             source = f"{source[:-1]}{status['source']['port']}"
         scheme = "https" if service.tls_cert else "http"
         log.info("tracking %s at %s://%s:%d", source, scheme, host, port)
 
-    engine.listen(announce, stop)
+    engine.listen(announce, show_progress, stop)
     with server.capture_signals():
         if not stopped.is_set():
             await server.serve([listener])

@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def promtool(*arguments, **options):
 
 
 def test_promtool_passes_the_settings_and_rules():
-    promtool("check", "config", "--lint-fatal", "prometheus.yml")
+    promtool("check", "config", "--lint-fatal", "prometheus.yml", "host.yml")
 
 
 def test_each_alert_fires_in_a_unit_test():
@@ -46,10 +47,28 @@ def test_each_alert_fires_in_a_unit_test():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:grafana_foundation_sdk")
 def test_the_dashboard_is_current_and_fits_grafanas_schema():
-    assert json.loads(write_dashboard.text()) == DASHBOARD, "run deploy.grafana.write_dashboard"
+    assert json.loads(write_dashboard.text()) == DASHBOARD, "run `make dashboard`"
+    assert write_dashboard.importable() == write_dashboard.IMPORTABLE.read_text()
     register_default_plugins()
     # The models leave out any key that the schema does not have.
     assert json.loads(JSONEncoder().encode(Dashboard.from_json(DASHBOARD))) == DASHBOARD
+
+
+def test_the_served_dashboard_asks_for_its_data_source():
+    with serving() as service:
+        board = service.get("/grafana.json")
+    (asked,) = board["__inputs"]
+    users = board["panels"] + board["templating"]["list"]
+    assert {user["datasource"]["uid"] for user in users} == {"${" + asked["name"] + "}"}
+    assert (asked["type"], asked["pluginId"]) == ("datasource", "prometheus")
+    assert "job=" not in json.dumps(board)
+
+
+def test_the_script_writes_both_dashboards_as_make_runs_it(tmp_path):
+    (tmp_path / "service/web").mkdir(parents=True)
+    shutil.copytree(DEPLOY / "grafana", tmp_path / "deploy/grafana")
+    subprocess.run([sys.executable, "deploy/grafana/write_dashboard.py"], cwd=tmp_path, check=True)
+    assert (tmp_path / "service/web/grafana.json").read_text() == write_dashboard.importable()
 
 
 def test_the_dashboard_uses_the_provisioned_data_source():

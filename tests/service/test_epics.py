@@ -1,10 +1,8 @@
 """EPICS searches by broadcast, so each of these tests runs itself again in a network namespace."""
 
 import contextlib
-import functools
 import math
 import os
-import socket
 import subprocess
 import sys
 import tomllib
@@ -16,31 +14,11 @@ import pytest
 
 from photonlock.core import PhotonlockError
 from photonlock.hardware.epics.ndarray import pixels_of, shape_of, time_of
+from tests.isolating import isolated
 from tests.running import PHOTONLOCK, eventually, flags, refusal, serving
-from tests.tools import require
 
 CAMERA = Path(__file__).parents[1] / "oracles/epics_camera.py"
-ONLY_LOOPBACK = {"EPICS_PVA_AUTO_ADDR_LIST": "NO", "EPICS_PVA_ADDR_LIST": "127.0.0.1"}
 MIRROR = {"actuator": "pva://CAM:U,CAM:V", "rate": 200, "delay": 0.003}
-
-
-def isolated(test):
-    @functools.wraps(test)
-    def run():
-        if os.environ.get("IN_A_NAMESPACE"):
-            assert [name for _, name in socket.if_nameindex()] == ["lo"]
-            return test()
-        unshare = [require("unshare"), "--net", *["--map-root-user"] * bool(os.geteuid())]
-        inside = f'{require("ip")} link set lo up && exec "$@"'
-        again = sys.executable, "-m", "pytest", "-q", "--tb=short", f"{__file__}::{test.__name__}"
-        env = os.environ | ONLY_LOOPBACK | {"IN_A_NAMESPACE": "1"}
-        result = subprocess.run(
-            [*unshare, "sh", "-c", inside, "sh", *again], env=env, capture_output=True, text=True
-        )
-        assert result.returncode == 0, result.stdout + result.stderr
-        return None
-
-    return run
 
 
 @contextlib.contextmanager

@@ -29,8 +29,11 @@ def test_the_example_senders_are_tracked(language, tmp_path):
         subprocess.run([require("cc"), EXAMPLES / "send.c", "-o", *command], check=True)
     size = flags({"detector": {"width": 64, "height": 64}})
     with serving("udp://127.0.0.1:0", *size, "-o", tmp_path / "out.csv", "--every", 0) as service:
-        subprocess.run([*command, str(service.source_address[1])], check=True)
-        assert service.drained(2000)["lost"] == 0
+        with subprocess.Popen([*command, str(service.source_address[1])]) as sender:
+            eventually(lambda: service.get("/v1/status")["events"]["received"] > 3000)
+            assert sender.poll() is None
+            sender.terminate()
+        assert service.drained(3000)["lost"] == 0
     rows = read_csv((tmp_path / "out.csv").read_text())
     assert np.nanmedian([rows["x"], rows["y"]], axis=1) == pytest.approx([20, 40], abs=0.5)
 

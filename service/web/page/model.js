@@ -17,6 +17,7 @@ function remember(history, sample) {
 
 export class Model {
   link = "connecting";
+  starting = null;
   linkReason = "";
   zoom = false;
   detector = null;
@@ -94,7 +95,7 @@ export class Model {
   get staleness() {
     const age = (since) => `${Math.round(now() - since)} s`;
     if (this.link === "needs token") return "No data: the token is needed.";
-    if (this.link === "connecting") return "No data yet: waiting for the tracker.";
+    if (this.link === "connecting") return `No data yet: ${this.starting ?? "waiting for the tracker"}.`;
     if (this.link === "lost") {
       const cause = this.linkReason ? `the service said "${this.linkReason}"` : "no service";
       const last = this.estimate ? ` The last estimate is ${age(this.estimateAt)} old.` : "";

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import socket
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -201,3 +202,26 @@ def test_it_shows_the_spectrum_and_names_a_line(page, errors):
         expect(page.locator("#held")).to_be_visible()
         expect(page.locator("#counters")).to_contain_text(re.compile(r"residual 0\.\d+ px RMS"))
         assert errors == []
+
+
+def test_the_javascript_in_the_readme_gets_estimates(simulated, page):
+    readme = (Path(__file__).parents[3] / "README.md").read_text()
+    (script,) = re.findall(r"```js\n(.*?)```", readme, re.S)
+    page.goto(f"{simulated.url}/healthz")
+    with page.expect_console_message(lambda line: line.text.endswith("locked")):
+        page.evaluate(
+            f"() => {{ {script.replace('127.0.0.1:8000', urlsplit(simulated.url).netloc)} }}"
+        )
+
+
+def test_a_first_start_shows_its_progress_and_stops_when_asked(page, tmp_path):
+    with serving(env={"NUMBA_CACHE_DIR": str(tmp_path)}, ready=False) as service:
+        address = eventually(lambda: re.search(r"compiling.* page on ([\d.:]+)", service.log), 120)[
+            1
+        ]
+        helpers = service.children
+        page.goto(f"http://{address}")
+        expect(page.locator("#stale")).to_contain_text(re.compile(r"compiling.* step \d+ of"))
+    eventually(
+        lambda: not any(each.is_running() and each.status() != "zombie" for each in helpers), 60
+    )

@@ -1,0 +1,22 @@
+from typing import Annotated
+
+import typer
+
+from .common import Assignments
+from .serve import serve
+
+_BENCH = [
+    "simulation.lines=[[18, 0.8, 0.005], [47, 0.8, 0.002], [123, 0.5, 0.002]]",
+    "simulation.diffusion=1",
+    "simulation.signal_rate=10000",
+    "simulation.background_rate=4000",
+    "control.mode=closed",
+]
+
+
+def demo(
+    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    assignments: Assignments = None,
+) -> None:
+    """Serve a simulated beam that vibrates, with a mirror that learns to hold it."""
+    serve(port=port, assignments=_BENCH + (assignments or []))
