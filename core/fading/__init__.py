@@ -2,7 +2,7 @@
 
 The names here load on first use, because the tracker's loop imports this package for `live` alone.
 
-The amplitude follows aₖ₊₁ = A aₖ + noise of variance Q, and the count in step k is Poisson with mean
+The amplitude follows aₖ₊₁ = A aₖ + noise of variance Q. The count in step k is Poisson with mean
 (C aₖ)². It can drive sₖ₊₁ = f(aₖ) sₖ from s₀ = 1, such as the share of a dye left unbleached.
 
     FadingModel(A, Q, C, first_variance)   without the last, a₀ has the steady variance

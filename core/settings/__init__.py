@@ -140,11 +140,12 @@ class Spot(Section):
     """The spot's 2×2 covariance in px², in place of `sigma`."""
     shape: str = "auto"
     """`auto`: a Gaussian until the photons show otherwise, unless `sigma` or `covariance` is
-    given. `gaussian`: always. Or the `.npy` [picture](light.md#the-picture) from `inspect`."""
+    given. `gaussian`: always. Or the `.npy` [picture](beams.md#shapes-and-other-light) that
+    `inspect` saves."""
     rate: Positive | None = None
     """Signal events per second from the whole spot. Left out: learnt."""
     pulse_rate: Annotated[Positive, Field(le=2.5e8)] | None = None
-    """The light comes in [pulses](light.md#pulses), at about this many hertz. Left out: it does
+    """The light comes in [pulses](beams.md#pulses), at about this many hertz. Left out: it does
     not."""
     pulse_tolerance: Annotated[NonNegative, Field(le=0.1)] = 1e-4
     """The share by which their true rate, on the detector's clock, may differ from that."""
@@ -201,7 +202,7 @@ class Background(Section):
     and around the spot."""
     dark: Path | None = None
     """A recording made with the beam off, which gives [each pixel's own
-    background](light.md#the-background)."""
+    background](beams.md#shapes-and-other-light)."""
 
 
 class Motion(Section):
@@ -296,7 +297,7 @@ class Tracking(Section):
     """The RMS error of `start` in pixels. Left out: the spot's width."""
     false_lock: Annotated[float, Field(ge=1e-30, le=1e-6)] = 1e-10
     """The false locks that a search may make per background event. Each search also has
-    [a small allowance](lock.md#search) of its own."""
+    [a small allowance](methods.md#search-and-lock) of its own."""
     coast: Positive = 400.0
     """The signal events that may go missing before the lock is given up. It is up to ten times
     as many while the prediction is still tight and a dimmer spot cannot be ruled out."""

@@ -106,7 +106,9 @@ def _drain(
             at, size = first + number * _ROOM, int(headers[number].received)
             if len(allowed) and not _is_allowed(slots[number].address, allowed):
                 forbidden += 1
-            elif (kept := _judge(rejects, space, at, size)) < 0:
+                continue
+            kept = _judge(rejects, space, at, size)
+            if kept < 0:
                 malformed += 1
             else:
                 _memmove(origin + filled, origin + at, kept * (at != filled))

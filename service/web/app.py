@@ -90,7 +90,7 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
     bearer = [Depends(HTTPBearer(auto_error=False))] if token else []
     tracker_routes = _tracker_routes(engine, feed, streams, publishers)
     app.include_router(tracker_routes, responses=_MAY_BE_UNAVAILABLE, dependencies=bearer)
-    app.include_router(_page_routes(token is not None))
+    app.include_router(_page_routes(engine, token is not None))
     app.mount("/page", StaticFiles(directory=_PAGE))
     app.add_middleware(Guard, settings=settings, token=token)
     app.include_router(_monitoring_routes(engine, feed, streams, publishers))
@@ -154,7 +154,7 @@ def _tracker_routes(
     return routes
 
 
-def _page_routes(token_required: bool) -> APIRouter:
+def _page_routes(engine: EngineProcess, token_required: bool) -> APIRouter:
     routes = APIRouter(include_in_schema=False)
 
     @routes.get("/")
@@ -162,8 +162,9 @@ def _page_routes(token_required: bool) -> APIRouter:
         return FileResponse(_PAGE / "index.html", headers=_PAGE_HEADERS)
 
     @routes.get("/access")
-    async def access() -> dict[str, bool]:
-        return {"token_required": token_required}
+    async def access() -> dict[str, Any]:
+        starting = {} if engine.ready or engine.failure else {"starting": engine.starting}
+        return {"token_required": token_required} | starting
 
     return routes
 

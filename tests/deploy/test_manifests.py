@@ -26,7 +26,7 @@ def test_compose_publishes_on_loopback_and_mounts_files_that_exist():
     passes("docker-compose", "--file", DEPLOY / "monitoring.yaml", "config")
     for service in yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"].values():
         assert all(port.startswith("127.0.0.1:") for port in service["ports"])
-        for volume in service["volumes"]:
+        for volume in service.get("volumes", ()):
             assert not volume.startswith(".") or (DEPLOY / volume.partition(":")[0]).exists()
 
 

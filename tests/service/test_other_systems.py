@@ -15,7 +15,8 @@ from tests.running import flags, serving
 IMITATION = f"""#!{sys.executable}
 import os, sys
 os.environ["PYTHONPATH"] = os.path.dirname(sys.argv[0])
-os.execv(sys.executable, [sys.executable, "-c", "from photonlock.service.cli import main; main()", *sys.argv[1:]])
+main = "from photonlock.service.cli import main; main()"
+os.execv(sys.executable, [sys.executable, "-c", main, *sys.argv[1:]])
 """
 MAC = """
 import ctypes, os, socket

@@ -39,7 +39,11 @@ async function stayConnected(model) {
         token.set(await askForToken(prompt));
         model.link = "connecting";
       }
-      await untilStarted(model);
+      model.starting = access.starting;
+      if (access.starting) {
+        await sleep(RETRY_SECONDS / 2);
+        continue;
+      }
       const { opened, reason } = await listen(model);
       model.linkLost(reason);
       // A browser hides why a handshake was refused, but a request is told.
@@ -53,17 +57,6 @@ async function stayConnected(model) {
       model.linkLost(error instanceof Refusal ? error.message : "");
     }
     await sleep(RETRY_SECONDS);
-  }
-}
-
-// A first start compiles, and its refusals say how far it has got.
-async function untilStarted(model) {
-  for (;;) {
-    const response = await fetch("readyz", { cache: "no-store", signal: AbortSignal.timeout(5000) });
-    const { detail } = await response.json();
-    model.starting = detail?.includes("still starting") ? detail : null;
-    if (!model.starting) return;
-    await sleep(RETRY_SECONDS / 2);
   }
 }
 
