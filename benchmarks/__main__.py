@@ -20,6 +20,7 @@ NAMES = (
     "unaided",
     "vibration",
     "light",
+    "star",
     "frames",
     "mirrors",
     "healthy_loop",

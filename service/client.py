@@ -49,6 +49,7 @@ def subscribe(
     It reconnects by itself, for ever or for `patience` seconds at a time. `token` defaults to
     `PHOTONLOCK_TOKEN`.
     """
+    types = types.split(",") if isinstance(types, str) else types
     for text in _messages(
         _stream_url(url, {"rate": rate, "types": ",".join(types)}), patience, token
     ):

@@ -87,10 +87,11 @@ class Supervisor:
         bank.scene = with_given(_UNKNOWN, settings)
         if tracking.bare:
             _require_everything(settings)
+        self._reweighings = 0
 
     @property
     def locks(self) -> int:
-        return int(self.lock.count)
+        return int(self.lock.count) - self._reweighings
 
     @property
     def events_until_due(self) -> int:
@@ -144,6 +145,7 @@ class Supervisor:
             rate, density = factor * scene.signal_rate, factor * scene.background_density
             scene = replace(scene, signal_rate=rate, background_density=density)
             self._follow_from(t, self._last_place(), scene, None, is_same_spot=True)
+            self._reweighings += 1
         else:
             is_presumed = self.lock.presumed
             self.search(t)

@@ -24,6 +24,8 @@ _PHOTONS_PER_KNOT = 4
 _STIFFNESS = 25.0
 # In nats, by which a mirror that rings must beat one that lags.
 _EVIDENCE_OF_RINGING = 20.0
+# In seconds. The jitter in a host's timing rounds a step off for about as long.
+_SHORTEST_RINGING = 0.0005
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 0.9
 
 
@@ -60,7 +62,8 @@ def fit_response(
     pulls, rough = blurred.pulls(response.timing), response.timing
     guesses = ringing.guesses(steps, pulls, blurred.matrix, rough, dwell / 3 + rough.lag)
     ringer, its_surprise = blurred.refine(guesses, dwell)
-    return ringer if its_surprise < surprise - _EVIDENCE_OF_RINGING else response
+    is_better = its_surprise < surprise - _EVIDENCE_OF_RINGING
+    return ringer if is_better and ringer.timing.decay_time > _SHORTEST_RINGING else response
 
 
 class _Fit:

@@ -39,7 +39,9 @@ class Compilation(contextlib.ExitStack):
         steps = _steps(tracker, self._job)
         for number, step in enumerate(steps):
             if self._is_cold:
-                self._report(f"compiling for this machine, once: step {number + 1} of {len(steps)}")
+                self._report(
+                    f"compiling, once for these settings: step {number + 1} of {len(steps)}"
+                )
             self._begun = number + 1
             if self._claims and not _claim(self._claims, number):
                 for helper in self._helpers:

@@ -3,11 +3,11 @@
 import asyncio
 import ipaddress
 import logging
-import math
 import os
 import signal
 import socket
 import ssl
+import sys
 import threading
 import time
 from typing import Any
@@ -19,7 +19,7 @@ from ..settings import Service
 from .engine_process import EngineProcess
 
 _BACKLOG = 1024
-_SECONDS_BETWEEN_REPORTS = 2.5
+_SECONDS_BETWEEN_REPORTS = 3.0
 
 log = logging.getLogger("photonlock")
 
@@ -35,6 +35,8 @@ def serve(job: Job) -> None:
     token = os.environ.pop("PHOTONLOCK_TOKEN", "").strip() or None
     _check_certificate(job.settings.service)
     with _listen(job.settings.service, token) as listener:
+        if sys.stderr.isatty():
+            log.info("starting")
         # Started before the web stack is imported, so that the two load side by side.
         engine = EngineProcess(job)
         try:
@@ -89,14 +91,20 @@ async def _run_front_end(
 
     host, port = listener.getsockname()[:2]
     host = f"[{host}]" if ":" in host else host
-    said_at = -math.inf
+    began, progress = time.monotonic(), ""
 
     def show_progress(text: str) -> None:
-        nonlocal said_at
-        if time.monotonic() > said_at + _SECONDS_BETWEEN_REPORTS:
+        nonlocal progress
+        was_quiet, progress = not progress, text
+        if was_quiet:
             # With no scheme, since scripts take the first URL to mean that the tracker is ready.
-            log.info("%s", text + f" (see the page on {host}:{port})" * math.isinf(said_at))
-            said_at = time.monotonic()
+            log.info("%s (see the page on %s:%d)", text, host, port)
+            asyncio.get_running_loop().call_later(_SECONDS_BETWEEN_REPORTS, remind)
+
+    def remind() -> None:
+        if not (engine.ready or server.should_exit):
+            log.info("%s, after %.0f s", progress, time.monotonic() - began)
+            asyncio.get_running_loop().call_later(_SECONDS_BETWEEN_REPORTS, remind)
 
     def announce(status: dict[str, Any]) -> None:
         source = job.source
@@ -136,7 +144,7 @@ def _listen(service: Service, token: str | None) -> socket.socket:
         listener = socket.create_server(address, family=family, backlog=_BACKLOG)
     except OSError as error:
         cause = str(error.strerror).partition(" (while")[0]
-        raise PhotonlockError(f"cannot serve on {host} port {port}: {cause}") from None
+        raise PhotonlockError(f"cannot serve on {host} port {port}: {cause}. See --port") from None
     # Accepted sockets inherit this. Without it small messages wait for the last one's ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener

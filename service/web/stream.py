@@ -20,6 +20,7 @@ MIN_EVERY = 1e-5
 
 _POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
 _LONGEST_REASON = 120
+_TYPES = "estimate", "command", "knock", "warning", "truth"
 
 
 class StreamQuery(Section):
@@ -70,6 +71,8 @@ class Streams:
 
     async def _send_newest(self, websocket: WebSocket, rate: float, types: str | None) -> None:
         wanted = types.split(",") if types else None
+        if wanted and set(wanted).isdisjoint(_TYPES):
+            raise PhotonlockError(f"types must name some of {', '.join(_TYPES)}")
         knocks, warned = self._feed.knocks, []
         async with self._feed.wanted_at(rate):
             async for seq in ticks(rate):

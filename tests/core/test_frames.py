@@ -60,6 +60,7 @@ def test_the_estimates_do_not_depend_on_how_the_frames_are_cut_up():
     singly = np.concatenate([tracker.feed_frames(*each) for each in zip(t, frames, strict=True)])
     assert singly.tobytes() == Tracker(sized()).feed_frames(t, frames).tobytes()
     assert np.array_equal(singly["t"], np.rint(t * 1e9))
+    assert tracker.supervisor.locks == 1
 
 
 def test_a_large_frame_is_read_about_the_spot_and_searched_again_when_it_jumps():

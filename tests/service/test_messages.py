@@ -3,11 +3,13 @@
 import re
 import struct
 import tomllib
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError
+from photonlock.service.client import subscribe
 from photonlock.service.settings import load_settings
 from tests.hardware.formats import synthetic
 from tests.hardware.formats.test_good_times import exposures
@@ -137,3 +139,11 @@ def test_a_flag_is_shown_with_no_value(command):
     text = run(*command, "--help").stdout
     assert "--help" in text
     assert "bool" not in text.lower()
+
+
+def test_a_subscription_takes_types_as_one_text_and_refuses_what_would_be_silence():
+    with serving() as service:
+        with closing(subscribe(service.url, types="estimate,later")) as messages:
+            assert next(messages)["type"] == "estimate"
+        with pytest.raises(PhotonlockError, match="types must name some of estimate"):
+            next(subscribe(service.url, types=["estimates"]))
