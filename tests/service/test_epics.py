@@ -84,6 +84,7 @@ def test_published_variables_show_the_estimate_on_loopback_and_are_read_only():
 
     with serving("--set", 'service.publish=["pva://BEAM:"]') as service, client() as context:
         eventually(lambda: str(context.get("BEAM:STATE")) == "locked")
+        eventually(lambda: context.get("BEAM:TARGET_Y").severity == 0)
         names = "X", "Y", "SIGMA_X", "SIGMA_Y", "SIGNAL_RATE", "TARGET_X", "TARGET_Y", "MODE"
         x, y, *sigmas, rate, target_x, target_y, mode = context.get([f"BEAM:{n}" for n in names])
         row = service.get("/v1/estimate")

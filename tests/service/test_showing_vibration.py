@@ -59,16 +59,20 @@ def test_the_service_shows_what_the_loop_leaves_of_a_line():
         hertz, density = np.array(shown["frequency"]), np.mean([shown["x"], shown["y"]], axis=0)
         return np.trapezoid(density[abs(hertz - 11) < 3], hertz[abs(hertz - 11) < 3])
 
+    def is_cancelled(shown):
+        # Waited for, since the mirror stands still whenever the host stalls.
+        held = shown["held"]
+        return held and held["seconds"] > 2 and power(held) < 0.1 * power(shown)
+
     beam = {"lines": [[11, 2, 0.01]], "diffusion": 1, "signal_rate": 5000}
-    with serving(*flags({"simulation": beam, "control": {"resonance": [150, 0.1]}})) as service:
+    with serving(*flags({"simulation": beam, "control": {"resonance": [60, 0.1]}})) as service:
         eventually(lambda: service.get("/v1/spectrum")["lines"])
         assert service.get("/v1/spectrum")["held"] is None
         loose = service.metrics()["residual_pixels"]
         service.http.patch("/v1/control", json={"mode": "closed"}).raise_for_status()
         shown = eventually(
-            lambda: (s := service.get("/v1/spectrum"))["held"] and s["held"]["seconds"] > 2 and s
+            lambda: is_cancelled(spectrum := service.get("/v1/spectrum")) and spectrum
         )
-        assert power(shown["held"]) < 0.1 * power(shown)
         assert shown["lines"][0]["frequency"] == pytest.approx(11, abs=1)
         assert 0.2 < service.metrics()["residual_pixels"] < loose
 

@@ -32,7 +32,7 @@ def test_vector_exponential_matches_the_c_library():
 def toy_package(folder):
     package = folder / "toy"
     package.mkdir()
-    for name in ("cache.py", "jit.py"):
+    for name in ("cache.py", "jit.py", "pipelines.py"):
         shutil.copy(Path(photonlock.core.compiler.__path__[0]) / name, package)
     (package / "__init__.py").touch()
     (package / "outer.py").write_text(
