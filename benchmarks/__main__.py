@@ -1,10 +1,11 @@
-"""`python -m benchmarks [NAME...]` prints the tables that docs/performance.md holds.
+"""`python -m benchmarks [NAME...]` prints the figures that docs/performance.md gives.
 
 With no name it prints the quick ones, and with `all` every one.
 """
 
 import importlib
 import logging
+import os
 import platform
 import re
 import sys
@@ -43,6 +44,8 @@ def _cpu() -> str:
 
 
 def main(names: list[str]) -> None:
+    # As in the command.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.getLogger("photonlock").setLevel(logging.CRITICAL)
     names = list(NAMES) if names == ["all"] else names
     if unknown := set(names) - set(NAMES):

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# As in the command, and so that the workers do not fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 RECORDINGS = Path(os.environ.get("PHOTONLOCK_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

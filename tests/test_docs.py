@@ -22,12 +22,12 @@ def test_links_lead_somewhere_and_every_page_is_listed():
 
 def test_links_to_headings_find_them():
     for path in PAGES:
-        for page, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", path.read_text("utf-8")):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", path.read_text("utf-8")):
             headings = re.findall(
-                r"^#+ (.*)", (path.parent / (page or path.name)).read_text("utf-8"), re.M
+                r"^#+ (.*)", (path.parent / (name or path.name)).read_text("utf-8"), re.M
             )
             anchors = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
-            assert anchor in anchors, f"{path.name} links to {page}#{anchor}"
+            assert anchor in anchors, f"{path.name} links to {name}#{anchor}"
 
 
 def test_every_package_is_shipped():

@@ -12,6 +12,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+# NumPy reads this as it loads. Our matrices are small, and its idle threads would spin on the cores
+# that the tracking path needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 from ...core.errors import PhotonlockError
 from ..logs import start_logging
 from .calibrate import calibrate
