@@ -75,7 +75,7 @@ class Sweep:
         count = self._history.count
         began = self._began = self._began if self._rectangles else count
         # What has been masked since may have passed for a spot.
-        if self._rectangles != len(self._mask.rectangles):
+        if self._widths and self._rectangles != len(self._mask.rectangles):
             self._rectangles, live = len(self._mask.rectangles), self._mask.live_pixels()
             self._levels = [_Level(OddsMap(live, width)) for width in self._widths]
             for level in self._levels:

@@ -49,7 +49,8 @@ class Mask:
 
     def live_pixels(self) -> Flags:
         """Indexed by x, then y."""
-        return ~self.covers(*np.indices((self.width, self.height)))
+        covered = np.unpackbits(self._all_bits[:-1], axis=1, count=self.width, bitorder="little")
+        return np.ascontiguousarray(covered.T == 0)
 
     def passes(self, events: Events) -> NDArray[np.bool_]:
         if not len(self.bits):

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numba
 import numpy as np
 import pytest
@@ -207,6 +209,18 @@ def test_it_searches_detectors_of_any_size(side, sigma, signal):
     rows = between(track(unaided(side), run.events)[1], 3)
     assert set(rows["state"]) == {State.LOCKED}
     assert run.rms(rows) < 0.6 * sigma
+
+
+def test_nothing_is_allocated_for_each_pixel_of_a_large_detector():
+    side = 32_768
+    events = Scene(2, 300, 5000, 1, side=side, whole_pixels=True).run(5).events
+    tracemalloc.start()
+    try:
+        rows = track(unaided(side), events)[1]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert (rows["state"][-1], peak < side**2 / 2) == (State.LOCKED, True)
 
 
 def test_a_line_detector():
