@@ -66,7 +66,9 @@ def _excess(
         if not (is_due or totals[line] > max(_EVENTS_TO_MEASURE, 1.5 * nearest)):
             continue
         beside = max(_beside(counts, line, -1), _beside(counts, line, 1)) + usual[line]
-        level, scattered = _level(counts[line]), _level(jumps[line]) / _JUMPING
+        level = _level(counts[line])
+        # Through a spot, each stray event makes two jumps: away from the spot, and back.
+        scattered = min(_level(jumps[line]) / _JUMPING, level)
         evidence = scattered * math.log((scattered + 1) / (beside + 1)) - scattered + beside
         is_steady = abs(early[line] / max(totals[line], 1) - 0.5) < 0.35
         if is_steady and scattered > _CONTRAST * beside and evidence > _EVIDENCE:

@@ -2,6 +2,10 @@ import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError, State, Tracker
+from photonlock.core.learning.noisy_lines import map_noisy_lines
+from photonlock.core.model.mask import Mask
+from photonlock.core.model.noise import NoiseMap
+from photonlock.core.settings import Detector
 from tests.oracles import light
 from tests.oracles.light import PULSED, SHAPED, SIZE_ONLY, STEADY, other_spot, track
 from tests.oracles.scenes import Scene, hot_pixel, merged
@@ -93,3 +97,11 @@ def test_batching_changes_nothing(beam):
     cuts = np.sort(np.random.default_rng(0).integers(0, len(events), 3000))
     pieces = [*map(tracker.feed, np.split(events, cuts)), tracker.finish()]
     assert np.concatenate(pieces).tobytes() == track(events, beam.settings())[1].tobytes()
+
+
+def test_the_lines_through_a_still_spot_are_not_noisy():
+    scene, detector = Scene(2, 1000, 1000, 0.3, whole_pixels=True), Detector(width=64, height=64)
+    noise, mask = NoiseMap((64, 64)), Mask(detector)
+    for events in np.array_split(scene.run(2000).events, 1000):
+        map_noisy_lines(events, mask, noise)
+    assert not noise.lines.any()
