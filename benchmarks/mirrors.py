@@ -1,4 +1,4 @@
-"""The loop on [vibrating beams](#vibration), told only the detector's size and the mirror.
+"""The loop on the beams of `vibration`, told only the detector's size and the mirror.
 
 There are 1,000 commands/s and 2 ms of delay. Residuals are RMS per axis over the second half of
 60 s, sampled ten times to a command, as the median of five seeds. The *reference* is the told
