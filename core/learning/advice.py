@@ -34,8 +34,7 @@ def block_seconds(information: float, dynamics: Dynamics) -> float:
         0.25 if dynamics.is_smooth else 0.5
     )
     if lines := dynamics.lines:
-        livelier = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in lines)
-        seconds = 1 / (1 / seconds + math.sqrt(information * livelier))
+        seconds = 1 / (1 / seconds + math.sqrt(information * dynamics.line_diffusivity))
         # A line that is slight beside the estimate's error may be blurred away.
         least = _SLIGHT / (information * seconds)
         hertz = max((line.frequency for line in lines if max(line.rms) ** 2 > least), default=0)

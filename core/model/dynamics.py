@@ -69,13 +69,17 @@ class Dynamics:
     is_smooth: bool = False
     lines: tuple[Line, ...] = ()
 
+    @property
+    def line_diffusivity(self) -> float:
+        """How fast the lines' amplitudes diffuse, together, in px² per second."""
+        return sum(-2 * line.pole.real * max(line.rms) ** 2 for line in self.lines)
+
     def most_information(self, frame_time: float) -> float:
         """With more, the steady filter would forget within one frame, which no real one can."""
         if not frame_time:
             return math.inf
-        lines = sum(-2 * line.pole.real * max(line.rms) ** 2 for line in self.lines)
         slow = self.diffusion**2 * (frame_time**2 if self.is_smooth else 1.0)
-        return 1 / ((lines + slow) * frame_time**2 + 1e-30)
+        return 1 / ((self.line_diffusivity + slow) * frame_time**2 + 1e-30)
 
     def steady_filter(self, information: float, axis: int) -> SteadyFilter:
         """`information` is what the light gives of the position, per px² and second."""
