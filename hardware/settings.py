@@ -139,7 +139,7 @@ class Simulation(Section):
     """The width of its hysteresis loop, as a share of a swing between its limits. A bare piezo has
     0.02 to 0.15."""
     mirror_limit: Positive | None = None
-    """Where it really stops. Left out: `control.limit`."""
+    """Where it really stops. Left out: at `control.limit` or `control.range`."""
     start: Position | None = None
     """Where the spot really starts. Left out: `tracker.start`, else the middle."""
 

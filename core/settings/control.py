@@ -2,12 +2,14 @@
 
 import math
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .section import NonNegative, Number, Position, Positive, Section
+
+_USUAL_LIMIT = 30.0
 
 
 def _pattern(text: str) -> str:
@@ -18,6 +20,13 @@ def _pattern(text: str) -> str:
     return text
 
 
+def _for_each_axis(value: Any) -> Any:
+    is_one_pair = isinstance(value, list | tuple) and not any(map(np.iterable, value))
+    return (value, value) if is_one_pair else value
+
+
+Bounds = tuple[tuple[Number, Number], tuple[Number, Number]]
+"""The least and the greatest u, and the same for v."""
 Resonance = tuple[
     Annotated[Positive, Field(ge=0.01, le=1e6)], Annotated[Positive, Field(ge=1e-4, lt=1)]
 ]
@@ -55,8 +64,11 @@ class Control(Section):
     """The mirror's time constant in seconds."""
     resonance: Resonance | None = None
     """`[hertz, damping ratio]` of a mirror that rings, in place of `lag`."""
-    limit: Positive = 30.0
+    limit: Positive | None = _USUAL_LIMIT
     """The bound on the size of u and of v."""
+    range: Annotated[Bounds, BeforeValidator(_for_each_axis)] | None = None
+    """The least and the greatest command, in place of `limit`: `[0, 150]`, or such a pair for each
+    axis."""
     slew: Positive = 1e5
     """The bound on their change, in units per second."""
     rate: Annotated[NonNegative, Field(le=100_000)] = 1000.0
@@ -64,7 +76,11 @@ class Control(Section):
     glide: Annotated[NonNegative, Field(le=3600)] = 0.1
     """Seconds over which the spot is led to the target when the loop closes or the target moves."""
     initial: Position = (0.0, 0.0)
-    """Where the mirror is at the start."""
+    """Where the mirror is at the start, unless its driver or `service.state` knows better. With
+    `range`, the default is its middle."""
+    search: NonNegative = 0.0
+    """When a closed loop has no spot, scan the mirror outwards by up to this many pixels. 0 is
+    off."""
     on_stop: Literal["hold", "park"] = "hold"
     """When the loop opens or the service stops: `hold` the mirror, or `park` it at `initial`."""
     adaptive: bool = False
@@ -76,13 +92,42 @@ class Control(Section):
     def _check_mirror(self) -> Self:
         if np.linalg.cond(self.matrix) > 1e6:
             raise ValueError("matrix is singular: the mirror must move the spot in two directions")
-        if max(map(abs, self.initial)) > self.limit:
-            raise ValueError(f"initial is beyond limit = {self.limit:g}")
         if self.resonance and self.lag:
             raise ValueError("resonance takes the place of lag: give only one of them")
         if self.resonance and not self.rate:
             raise ValueError("damping a resonance takes steady commands, so rate may not be 0")
         return self
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        # Defaults go straight into `__dict__`, so that they do not count as given.
+        if self.range is None:
+            self.__dict__["limit"] = self.limit or _USUAL_LIMIT
+        elif self.limit and "limit" in self.model_fields_set:
+            raise ValueError("range takes the place of limit: give only one of them")
+        elif any(np.float32(least) >= np.float32(most) for least, most in self.range):
+            raise ValueError("range must go from the least command to a greater one")
+        else:
+            self.__dict__["limit"] = None
+            if "initial" not in self.model_fields_set:
+                self.__dict__["initial"] = tuple(sum(ends) / 2 for ends in self.range)
+        if cause := self.beyond_bounds(self.initial):
+            raise ValueError(f"initial is {cause}")
+        return self
+
+    @property
+    def bounds(self) -> Bounds:
+        """From `range`, or else from `limit`."""
+        limit = self.limit or _USUAL_LIMIT
+        return self.range or ((-limit, limit), (-limit, limit))
+
+    def beyond_bounds(self, position: tuple[float, float]) -> str | None:
+        """Which bound `position` breaks, in words. None if it keeps to them."""
+        for axis, value, (least, most) in zip("uv", position, self.bounds, strict=True):
+            if not least <= value <= most:
+                ends = f"outside the range of {axis}, {least:g} to {most:g}"
+                return ends if self.range else f"beyond limit = {most:g}"
+        return None
 
     @property
     def pole(self) -> complex:

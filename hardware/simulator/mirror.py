@@ -41,7 +41,8 @@ class SimulatedMirror:
         simulation = settings.simulation
         is_given = simulation.mirror_resonance or simulation.mirror_lag is not None
         self.resonance = simulation.mirror_resonance if is_given else settings.control.resonance
-        self.limit: float = true("limit")
+        limit = simulation.mirror_limit
+        self._bounds = settings.control.bounds if limit is None else ((-limit, limit),) * 2
         self.was_commanded = False
         self._rest = np.array(self._within_limit(*settings.control.initial))
         self._move = _Move(0, self._rest, np.zeros(2), np.zeros(2))
@@ -49,7 +50,8 @@ class SimulatedMirror:
             simulation.mirror_hysteresis,
             np.tile(self._rest, (_PLAYS, 1)),
         )
-        self._slacks = (np.arange(_PLAYS)[:, None] + 0.5) * (self.limit / _PLAYS)
+        half_travel = np.ptp(self._bounds, axis=1) / 2
+        self._slacks = (np.arange(_PLAYS)[:, None] + 0.5) * (half_travel / _PLAYS)
         self._waiting: deque[tuple[int, float, float]] = deque()
 
     def command(self, t_ns: int, u: float, v: float) -> None:
@@ -102,5 +104,5 @@ class SimulatedMirror:
         return command + 2 * self._hysteresis * (2 * played - direct)
 
     def _within_limit(self, u: float, v: float) -> tuple[float, float]:
-        limit = self.limit
-        return min(max(float(u), -limit), limit), min(max(float(v), -limit), limit)
+        (least_u, most_u), (least_v, most_v) = self._bounds
+        return min(max(float(u), least_u), most_u), min(max(float(v), least_v), most_v)
