@@ -2,6 +2,8 @@
 
 const TOKEN_KEY = "photonlock.token";
 const PATIENCE_MS = 5000;
+// Servers and proxies drop a request with a header of over 8 KiB, and don't say why.
+const LONGEST_CREDENTIAL = 8000;
 
 export class Refusal extends Error {
   constructor(status, detail) {
@@ -11,17 +13,23 @@ export class Refusal extends Error {
 }
 
 export const token = {
-  get: () => sessionStorage.getItem(TOKEN_KEY),
+  get: () => sessionStorage.getItem(TOKEN_KEY)?.trim() ?? "",
   set: (value) => sessionStorage.setItem(TOKEN_KEY, value),
   forget: () => sessionStorage.removeItem(TOKEN_KEY),
 };
 
-// Headers and btoa both take one character per byte.
-const tokenBytes = () => String.fromCharCode(...new TextEncoder().encode(token.get()));
+// In base64url any text can be sent. Requests and the stream send the same credential, so that a
+// request is refused whenever the stream is, and can tell why.
+function credential() {
+  const bytes = Array.from(new TextEncoder().encode(token.get()), (byte) => String.fromCharCode(byte));
+  const encoded = btoa(bytes.join("")).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+  if (encoded.length > LONGEST_CREDENTIAL) throw new Refusal(401, "that is too long to be the token");
+  return `bearer.${encoded}`;
+}
 
 export async function request(path, method = "GET", body = undefined) {
   const headers = body ? { "Content-Type": "application/json" } : {};
-  if (token.get()) headers.Authorization = `Bearer ${tokenBytes()}`;
+  if (token.get()) headers.Authorization = `Bearer ${credential()}`;
   const response = await fetch(path, {
     method,
     headers,
@@ -37,10 +45,5 @@ export async function request(path, method = "GET", body = undefined) {
 export function openStream(rate) {
   const url = new URL(`v1/stream?rate=${rate}&types=estimate`, document.baseURI);
   url.protocol = url.protocol.replace("http", "ws");
-  const protocols = ["photonlock"];
-  if (token.get()) {
-    const encoded = btoa(tokenBytes()).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
-    protocols.push(`bearer.${encoded}`);
-  }
-  return new WebSocket(url, protocols);
+  return new WebSocket(url, token.get() ? ["photonlock", credential()] : ["photonlock"]);
 }

@@ -51,7 +51,7 @@ async function stayConnected(model) {
     } catch (error) {
       if (error.status === 401) {
         token.forget();
-        prompt = "The service refused that token.";
+        prompt = "That token is wrong. Enter the value of the service's PHOTONLOCK_TOKEN.";
         continue;
       }
       model.linkLost(error instanceof Refusal ? error.message : "");

@@ -154,6 +154,32 @@ def test_it_asks_for_the_token_once_and_survives_a_restart(page, errors):
     assert not any("encoding" in url or "bearer" in url for url in urls)
 
 
+def test_a_wrong_token_brings_the_form_back_and_spaces_around_the_right_one_do_no_harm(page):
+    token = "s3cret"
+    field, reason = page.locator("#token"), page.locator("#token-reason")
+
+    def reload_with_stored(text):
+        page.evaluate("text => sessionStorage.setItem('photonlock.token', text)", text)
+        page.reload()
+
+    with serving(*GIVEN, env={"PHOTONLOCK_TOKEN": token}) as service:
+        page.goto(service.url)
+        for wrong in ("s3 cret", "s3crét€", "s3cret\u200b", "bearer.s3cret", "x" * 200_000):
+            field.fill(wrong)
+            page.keyboard.press("Enter")
+            expect(field).to_be_visible()
+            expect(field).to_have_value("")
+            expect(reason).to_contain_text("That token is wrong")
+        for wrong in ("s3\ncret", "s3cret\0"):
+            reload_with_stored(wrong)
+            expect(reason).to_contain_text("That token is wrong")
+        field.fill(f" {token} ")
+        page.keyboard.press("Enter")
+        expect_a_moving_estimate(page)
+        reload_with_stored(f"{token} \n")
+        expect_a_moving_estimate(page)
+
+
 def test_a_long_line_detector_whose_source_falls_silent(page, errors):
     events = BRIGHT.run(0.5).events.copy()
     events["y"] = 0
