@@ -14,7 +14,7 @@ from ...hardware.opening import open_source
 from ...hardware.ring import Ring
 from ..logs import start_logging
 from .compiling import Compilation
-from .link import GRID_ROW, SNAPSHOT, Failure, Job, Progress
+from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Job, Progress, Request
 from .pipeline import Pipeline
 
 _GRACE = 8.0
@@ -39,7 +39,7 @@ class _Listener(threading.Thread):
     def run(self) -> None:
         with contextlib.suppress(EOFError, OSError):
             while True:
-                self.send(self._answer(*self._link.recv()))
+                self.send(self._answer(self._link.recv()))
         if self.pipeline is not None:
             self.pipeline.stopping = True
             time.sleep(_GRACE)
@@ -48,20 +48,27 @@ class _Listener(threading.Thread):
                 os._exit(1)
         os._exit(0)
 
-    def _answer(self, method: str, arguments: tuple[Any, ...]) -> Any:
+    def _answer(self, request: Request) -> Any:
         pipeline, replies, done = self.pipeline, [], threading.Event()
         assert pipeline is not None, "the web process asks nothing before it is told we are ready"
 
         def chore() -> None:
-            try:
-                replies.append(getattr(pipeline, method)(*arguments))
-            except PhotonlockError as error:
-                replies.append(Failure(str(error)))
+            replies.append(_carry_out(request, pipeline))
             done.set()
 
         pipeline.submit(chore)
         done.wait()
         return replies[0]
+
+
+def _carry_out(request: Request, pipeline: Pipeline) -> Any:
+    # Checked on the pipeline's own thread, since that may have stood still while the link's ran.
+    if time.monotonic() > request.expires:
+        return Expired()
+    try:
+        return getattr(pipeline, request.method)(*request.arguments)
+    except PhotonlockError as error:
+        return Failure(str(error))
 
 
 def main() -> int:

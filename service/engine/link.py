@@ -5,8 +5,10 @@ closing also tells either process that the other has gone. To stop, the web proc
 sending half, so that it still hears of a failure on the way out.
 """
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +51,21 @@ class Job:
     overwrite: bool = False
     output: Path | None = None
     every: float | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call of one of the pipeline's methods. Each gets one reply, in order."""
+
+    method: str
+    arguments: tuple[Any, ...]
+    expires: float = math.inf
+    """By time.monotonic(). If its turn comes later, the reply is `Expired`."""
+
+
+@dataclass(frozen=True)
+class Expired:
+    """The reply to a request that was not carried out, and never will be."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from prometheus_client import generate_latest
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
 from ..settings import Service
-from .engine_process import EngineProcess, Unavailable
+from .engine_process import EngineProcess, Unavailable, Unconfirmed
 from .feed import Feed
 from .grids import GridHub
 from .guard import Guard
@@ -74,6 +74,10 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
     @app.exception_handler(Unavailable)
     async def unavailable(_: Request, error: Unavailable) -> Response:
         return JSONResponse({"detail": str(error)}, 503)
+
+    @app.exception_handler(Unconfirmed)
+    async def unconfirmed(_: Request, error: Unconfirmed) -> Response:
+        return JSONResponse({"detail": str(error)}, 500)
 
     @app.exception_handler(PhotonlockError)
     async def refused(_: Request, error: PhotonlockError) -> Response:
@@ -143,12 +147,12 @@ def _tracker_routes(
     @routes.patch("/control", responses=_MAY_BE_REFUSED)
     async def control(change: ControlChange) -> ControlStatus:
         """Change the mode or the target. A refused change leaves the loop as it was."""
-        return ControlStatus(**await engine.call("change_control", change.mode, change.target))
+        return ControlStatus(**await engine.change("change_control", change.mode, change.target))
 
     @routes.post("/reacquire", responses=_MAY_BE_REFUSED)
     async def reacquire() -> dict[str, str]:
         """Drop the lock and search again."""
-        await engine.call("reacquire")
+        await engine.change("reacquire")
         return {"state": "searching"}
 
     return routes

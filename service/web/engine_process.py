@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from multiprocessing.connection import Connection
@@ -20,18 +21,26 @@ from ..engine.link import (
     GRID_ROW_CAPACITY,
     SNAPSHOT,
     SNAPSHOT_CAPACITY,
+    Expired,
     Failure,
     Job,
     Progress,
+    Request,
 )
 
 _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
+# Under the 5 s after which the page, httpx and EPICS clients stop waiting for an answer.
+_CHANGE_WITHIN = 3.0
 _MOST_WAITING = 64
 _STOP_TIMEOUT, _STOP_POLL = 9.0, 0.05
 
 
 class Unavailable(Exception):
     """The tracking process cannot answer now."""
+
+
+class Unconfirmed(Exception):
+    """The tracking process ended with a change in its hands, which it may have made."""
 
 
 @contextlib.asynccontextmanager
@@ -91,6 +100,9 @@ class EngineProcess:
             if isinstance(message, Failure) and message.fatal:
                 loop.remove_reader(self._link.fileno())
                 self.ready, self.failure = False, message.message
+                for reply in self._replies:
+                    if not reply.done():
+                        reply.set_exception(ConnectionError())
                 on_failure()
             elif isinstance(message, Progress):
                 self.starting = f"the tracker is still starting ({message.message})"
@@ -104,20 +116,41 @@ class EngineProcess:
         loop.add_reader(self._link.fileno(), receive)
 
     async def call(self, method: str, *arguments: Any) -> Any:
-        """Run one of the pipeline's methods in the tracking process."""
-        if not self.ready:
-            raise Unavailable(self.failure or self.starting)
+        """Run one of the pipeline's methods. It may still run after `Unavailable` is raised."""
         # More would fill the socket of a hung process, and then block this one.
-        if len(self._replies) >= _MOST_WAITING and self._replies[0].cancelled():
+        if len(self._replies) >= _MOST_WAITING and any(each.cancelled() for each in self._replies):
             raise Unavailable("the tracking process does not answer")
-        reply = asyncio.get_running_loop().create_future()
         try:
-            async with _reply_deadline(), self._turns:
-                self._replies.append(reply)
-                self._link.send((method, arguments))
-                answer = await reply
+            async with _reply_deadline():
+                return await self._exchange(Request(method, arguments))
         except OSError:
-            raise Unavailable("the tracking process does not answer") from None
+            raise Unavailable(self.failure or "the tracking process does not answer") from None
+
+    async def change(self, method: str, *arguments: Any, asked: float | None = None) -> Any:
+        """Like `call`, but `Unavailable` means that the method has not run and never will.
+
+        Until the request is sent, only this process can refuse it. From then on only the tracking
+        process can, so its word is awaited with no deadline. A harmless call goes first, so that
+        a stall which has already begun is refused promptly. `asked` is the time.monotonic() at
+        which the user asked, if the request has had to queue.
+        """
+        expires = (time.monotonic() if asked is None else asked) + _CHANGE_WITHIN
+        await self.call("control_status")
+        try:
+            return await self._exchange(Request(method, arguments, expires))
+        except OSError:
+            cause = self.failure or "the tracking process has ended"
+            raise Unconfirmed(f"the change may or may not have been made: {cause}") from None
+
+    async def _exchange(self, request: Request) -> Any:
+        async with self._turns:
+            if not self.ready:
+                raise Unavailable(self.failure or self.starting)
+            self._link.send(request)
+            self._replies.append(reply := asyncio.get_running_loop().create_future())
+            answer = await reply
+        if isinstance(answer, Expired):
+            raise Unavailable("the tracking process had stalled, so the change was not made")
         if isinstance(answer, Failure):
             raise PhotonlockError(answer.message)
         return answer

@@ -102,6 +102,8 @@ class Feed:
             self._demand_changed.clear()
             self._watch_for_a_hang()
             if (demand := max(self._rates, default=0.0)) != self._demand:
+                # A call that times out may still take effect, so the old demand may not stand.
+                self._demand = math.nan
                 with contextlib.suppress(Unavailable):
                     await self._engine.call("set_demand", demand)
                     self._demand = demand

@@ -13,7 +13,7 @@ from ...core.estimates import State
 from ...hardware.epics import import_p4p, names_in
 from ...hardware.network.address import resolve
 from ..settings import Service
-from .engine_process import EngineProcess, Unavailable
+from .engine_process import EngineProcess, Unavailable, Unconfirmed
 from .feed import Feed
 from .messages import ControlChange, estimate_fields
 
@@ -101,6 +101,7 @@ class EpicsPublisher:
             self._post(name, value, time.time())
 
     async def _put(self, name: str, _: Any, operation: Any) -> None:
+        asked = time.monotonic()
         try:
             if name not in _WRITABLE or not self._allows_writes:
                 cure = ", unless service.allow_epics_writes is set" * (name in _WRITABLE)
@@ -108,11 +109,12 @@ class EpicsPublisher:
             # Each half of the target is changed with the other as it stands.
             async with self._writing:
                 change = await self._change(name, operation.value())
-                self._post_control(
-                    await self._engine.call("change_control", change.mode, change.target)
+                control = await self._engine.change(
+                    "change_control", change.mode, change.target, asked=asked
                 )
+                self._post_control(control)
             operation.done()
-        except (PhotonlockError, Unavailable) as error:
+        except (PhotonlockError, Unavailable, Unconfirmed) as error:
             operation.done(error=str(error))
 
     async def _change(self, name: str, written: Any) -> ControlChange:

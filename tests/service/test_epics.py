@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import signal
 import subprocess
 import sys
 import tomllib
@@ -115,6 +116,12 @@ def test_a_setting_lets_the_mode_and_target_be_written():
             with pytest.raises(RemoteError):
                 context.put(name, value)
         assert context.get(["B:TARGET_X", "B:TARGET_Y"]) == [20, 40]
+        service.children[0].send_signal(signal.SIGSTOP)
+        with pytest.raises(RemoteError, match="does not answer"):
+            context.put("B:MODE", "off", timeout=20)
+        service.children[0].send_signal(signal.SIGCONT)
+        eventually(lambda: service.http.get("/v1/status").is_success)
+        assert service.get("/v1/status")["control"]["mode"] == "closed"
 
 
 def test_an_image_is_read_as_area_detector_writes_it():

@@ -51,9 +51,10 @@ export class Controls {
     try {
       await action();
     } catch (error) {
-      refusal.textContent = error instanceof Refusal
+      const isRefused = error instanceof Refusal && (error.status < 500 || error.status === 503);
+      refusal.textContent = isRefused
         ? `Refused: ${error.message}`
-        : "The service did not answer, so the change may not have been made.";
+        : "The service did not confirm the change, so it may or may not have been made.";
       refusal.hidden = false;
     }
   }
