@@ -45,6 +45,12 @@ def _listed(urls: Any) -> Any:
     return [urls] if isinstance(urls, str) else urls
 
 
+def _named(path: Any) -> Any:
+    if isinstance(path, str) and (not path.strip() or "\0" in path):
+        raise ValueError("must be the name of a file")
+    return path
+
+
 class Service(Section):
     host: str = "127.0.0.1"
     """The address that the web front end listens on."""
@@ -73,6 +79,9 @@ class Service(Section):
     """Spin on a UDP or TCP source and never sleep. It costs a whole core, and saves the wake-up."""
     max_lag: Positive = 0.5
     """Seconds that live events may wait. Past that the backlog is shed, and counted."""
+    state: Annotated[Path, BeforeValidator(_named)] | None = None
+    """A file in which the mirror's position and the target outlast a restart. In a settings file, a
+    relative name starts from that file's folder."""
     publish: Annotated[
         tuple[Annotated[str, AfterValidator(_publishable)], ...], BeforeValidator(_listed)
     ] = ()
@@ -113,6 +122,10 @@ def _with_files_in(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
         with contextlib.suppress(OSError, ValueError):
             if isinstance(name, str) and "." in name and (folder / name).is_file():
                 values[section][key] = str((folder / name).absolute())
+    # The state file need not exist yet, and must be the same one wherever the service starts.
+    state = values["service"].get("state") if isinstance(values.get("service"), dict) else None
+    if isinstance(state, str) and state.strip():
+        values["service"]["state"] = str((folder / state).absolute())
     return values
 
 

@@ -1,6 +1,7 @@
 """Settings as TOML, laid out to be read and edited."""
 
 import json
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,4 +35,4 @@ def rounded(value: Any, digits: int = 4) -> Any:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_value(key)} = {_value(value[key])}" for key in value) + " }"
-    return json.dumps(value, ensure_ascii=False)
+    return json.dumps(value, ensure_ascii=False, default=os.fspath)

@@ -1,0 +1,155 @@
+"""The file in which the mirror's position and the target outlast a restart."""
+
+import contextlib
+import json
+import logging
+import os
+import stat
+import threading
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from ...core.errors import PhotonlockError
+
+_FORMAT, _VERSION = "photonlock state", 1
+# Mirrors and beams are listed by name. This is that of the only one.
+_NAME = "default"
+_MOST_BYTES = 2**20
+_WRITE_EVERY, _CLOSE_WITHIN = 0.05, 2.0
+
+log = logging.getLogger("photonlock")
+
+
+class Saved(NamedTuple):
+    position: tuple[float, float]
+    target: tuple[float, float]
+
+
+def read_state(path: Path) -> Saved | None:
+    """None if there is no such file."""
+    try:
+        # Opening a named pipe would wait for ever.
+        if not stat.S_ISREG(path.stat().st_mode):
+            kind = "a folder" if path.is_dir() else "not a regular file"
+            raise PhotonlockError(f"the state file {path} is {kind}: name a file in service.state")
+        with path.open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise PhotonlockError(
+            f"cannot read the state file {path}: {error.strerror}. Mend that, or name another "
+            "file in service.state"
+        ) from None
+    try:
+        return _parsed(data)
+    except ValueError as error:
+        raise PhotonlockError(
+            f"the state file {path} {error}. Name another file in service.state, or delete this "
+            "one and set control.initial to where the mirror is"
+        ) from None
+
+
+def _parsed(data: bytes) -> Saved:
+    if len(data) > _MOST_BYTES:
+        raise ValueError("is too large to be one")
+    if not data.strip():
+        raise ValueError("is empty")
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        raise ValueError("is damaged, or is another kind of file: it is not valid JSON") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError("was not written by photonlock")
+    if (version := document.get("version")) != _VERSION:
+        raise ValueError(f"has version {version!r:.20}, and this photonlock reads {_VERSION}")
+    return Saved(_pair(document, "mirrors", "position"), _pair(document, "beams", "target"))
+
+
+def _pair(document: Any, table: str, key: str) -> tuple[float, float]:
+    with contextlib.suppress(LookupError, TypeError, ValueError):
+        first, second = pair = document[table][_NAME][key]
+        if all(type(number) in (int, float) and abs(number) <= 1e15 for number in pair):
+            return float(first), float(second)
+    raise ValueError(f"is damaged: {table}.{_NAME}.{key} is not two finite numbers")
+
+
+def _encoded(saved: Saved) -> bytes:
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "mirrors": {_NAME: {"position": [float(number) for number in saved.position]}},
+        "beams": {_NAME: {"target": [float(number) for number in saved.target]}},
+    }
+    data = json.dumps(document).encode() + b"\n"
+    # What the next start would refuse must not take the place of a good file.
+    _parsed(data)
+    return data
+
+
+class StateKeeper:
+    """Writes what it is told from a thread of its own, so that no disk holds up the steering."""
+
+    def __init__(self, path: Path) -> None:
+        self.error: str | None = None
+        """Why the last write failed. None once one succeeds."""
+        self._written = self._newest = read_state(path)
+        self._path = Path(os.path.realpath(path))
+        # Always the same name, so that kills leave one draft at most.
+        self._draft = self._path.with_name(f".{self._path.name}.part")
+        try:
+            self._open_draft().close()
+            self._draft.unlink()
+        except OSError as error:
+            raise PhotonlockError(
+                f"{self._described(error)}. Put service.state in a folder that can be written"
+            ) from None
+        self._is_closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="state", daemon=True)
+        self._thread.start()
+
+    def note(self, saved: Saved) -> None:
+        self._newest = saved
+
+    def close(self) -> None:
+        """Write the last, unless the disk hangs."""
+        self._is_closing.set()
+        self._thread.join(_CLOSE_WITHIN)
+
+    def _run(self) -> None:
+        while not self._is_closing.wait(_WRITE_EVERY):
+            self._save()
+        self._save()
+
+    def _save(self) -> None:
+        if (saved := self._newest) is None or (saved == self._written and not self.error):
+            return
+        try:
+            self._write(_encoded(saved))
+        except (OSError, ValueError) as error:
+            with contextlib.suppress(OSError):
+                self._draft.unlink()
+            was_working, self.error = self.error is None, self._described(error)
+            if was_working:
+                log.warning("%s", self.error)
+        else:
+            self._written, self.error = saved, None
+
+    def _write(self, data: bytes) -> None:
+        with self._open_draft() as file:
+            file.write(data)
+            file.flush()
+            # Without this, a power cut could leave the new name on an empty file.
+            os.fsync(file.fileno())
+        self._draft.replace(self._path)
+
+    def _open_draft(self) -> BinaryIO:
+        self._draft.unlink(missing_ok=True)
+        return self._draft.open("xb")
+
+    def _described(self, error: OSError | ValueError) -> str:
+        if isinstance(error, FileNotFoundError):
+            cause = f"the folder {self._path.parent} does not exist"
+        else:
+            cause = error.strerror if isinstance(error, OSError) else "a position is not finite"
+        return f"cannot write the state file {self._path}: {cause}"
