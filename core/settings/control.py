@@ -54,6 +54,12 @@ class Control(Section):
     reply: Annotated[str, AfterValidator(_pattern)] | None = None
     """For a serial port: a regular expression that every line of its answers must match. Left out:
     they are discarded."""
+    ask: Annotated[str, Field(min_length=1, max_length=1024)] | None = None
+    """For a serial port: the text that asks where the mirror is, with its line ending. It is sent
+    once at the start, after `on_open`."""
+    answer: Annotated[str, AfterValidator(_pattern)] | None = None
+    """A regular expression that finds the position in the reply to `ask`, as the groups `(?P<u>…)`
+    and `(?P<v>…)`. The reply may span lines."""
     target: Position | None = None
     """Where to hold the spot. Left out: the middle of the detector."""
     matrix: tuple[tuple[Number, Number], tuple[Number, Number]] = ((1.0, 0.0), (0.0, 1.0))
@@ -99,18 +105,26 @@ class Control(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_question(self) -> Self:
+        if (self.ask is None) != (self.answer is None):
+            raise ValueError("ask and answer go together: give both, or neither")
+        if self.answer is not None and "u" not in re.compile(self.answer).groupindex:
+            raise ValueError("answer needs the groups (?P<u>...) and (?P<v>...)")
+        return self
+
+    @model_validator(mode="after")
     def _check_range(self) -> Self:
-        # Defaults go straight into `__dict__`, so that they do not count as given.
+        # Defaults are set behind pydantic's back, so that they do not count as given.
         if self.range is None:
-            self.__dict__["limit"] = self.limit or _USUAL_LIMIT
+            object.__setattr__(self, "limit", self.limit or _USUAL_LIMIT)
         elif self.limit and "limit" in self.model_fields_set:
             raise ValueError("range takes the place of limit: give only one of them")
         elif any(np.float32(least) >= np.float32(most) for least, most in self.range):
             raise ValueError("range must go from the least command to a greater one")
         else:
-            self.__dict__["limit"] = None
+            object.__setattr__(self, "limit", None)
             if "initial" not in self.model_fields_set:
-                self.__dict__["initial"] = tuple(sum(ends) / 2 for ends in self.range)
+                object.__setattr__(self, "initial", tuple(sum(ends) / 2 for ends in self.range))
         if cause := self.beyond_bounds(self.initial):
             raise ValueError(f"initial is {cause}")
         return self

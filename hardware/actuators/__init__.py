@@ -1,5 +1,6 @@
 """Actuators: what carries commands to a mirror."""
 
+import re
 from typing import Protocol
 
 from ...core.errors import PhotonlockError
@@ -12,13 +13,18 @@ from .outlets import Outlet, ThreadedOutlet
 from .replies import Replies
 from .serial_port import SerialActuator
 from .simulated import SimulatedActuator
+from .start import Start
 from .udp import UdpActuator
 
-__all__ = ["Actuator", "Outlet", "open_actuator"]
+__all__ = ["Actuator", "Outlet", "Start", "open_actuator"]
 
 
 class Actuator(Protocol):
-    """A way to a mirror. It is open once made, and has sent nothing."""
+    """A way to a mirror. It is open once made, and has sent nothing.
+
+    It may also have `position()` and `bounds()`, which give the fields of `Start` or None. They are
+    called once, before any command, and must not move the mirror.
+    """
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         """Move to the absolute position (u, v), or raise. `t` is the newest event's time."""
@@ -38,13 +44,17 @@ def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | N
         raise PhotonlockError('control.actuator = "sim" needs the source sim, whose mirror it is')
     scheme, is_url, _ = url.partition("://")
     if is_url and scheme == "udp":
-        return Outlet(UdpActuator(url))
+        udp = UdpActuator(url)
+        return Outlet(udp, udp)
     if is_url and scheme == "serial":
+        has_v = control.answer is None or "v" in re.compile(control.answer).groupindex
+        if settings.detector.dims > 1 and not has_v:
+            raise PhotonlockError("control.answer needs the group (?P<v>...) as well as u")
         replies = None if control.reply is None else Replies(control.reply)
         return ThreadedOutlet(lambda: SerialActuator(url, control, replies), url, replies)
     if is_url and (plugin := load_plugin("actuators", scheme)):
         return ThreadedOutlet(lambda: plugin(url, settings), url)
     if is_url and scheme == "pva":
-        return ThreadedOutlet(lambda: EpicsActuator(url, settings.detector.dims), url)
+        return ThreadedOutlet(lambda: EpicsActuator(url, settings.detector.dims, control), url)
     known = ", ".join(f"{name}://" for name in ("udp", "serial", "pva", *plugin_names("actuators")))
     raise PhotonlockError(f"control.actuator: none is called {url!r}. There are {known} and sim")

@@ -1,13 +1,16 @@
 """Outlets keep an actuator's delays and faults away from tracking."""
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from ...core.errors import PhotonlockError
-from .replies import Replies
+from ..refusal import RefusedCommandError
+from .replies import REFUSAL_SHOWN_FOR, Replies
+from .start import Start
 
 if TYPE_CHECKING:
     from . import Actuator
@@ -20,14 +23,28 @@ _CLOSE_WITHIN = 1.0
 
 
 def _cause(error: BaseException) -> str:
-    return str(error).partition("\n")[0][:200] or type(error).__name__
+    return str(error).partition("\n")[0][:300] or type(error).__name__
+
+
+class _Witness(Protocol):
+    """Knows what has arrived, where a `send` that returns does not show it."""
+
+    delivered: tuple[float, float] | None
 
 
 class Outlet:
     """Sends on the caller's thread, to an actuator that cannot block."""
 
-    def __init__(self, actuator: "Actuator") -> None:
+    def __init__(self, actuator: "Actuator", witness: _Witness | None = None) -> None:
+        try:
+            self.start = Start.of(actuator)
+        except BaseException:
+            with contextlib.suppress(Exception):
+                actuator.close()
+            raise
         self.sent = 0
+        self._witness = witness
+        self._last_sent: tuple[float, float] | None = None
         self._failed = 0
         self._actuator = actuator
         self._fault: str | None = None
@@ -41,6 +58,16 @@ class Outlet:
         """The current fault. None once the actuator works again."""
         return self._fault
 
+    @property
+    def is_failing(self) -> bool:
+        """Commands are not getting through now. Keep sending `delivered` until they do."""
+        return self._fault is not None
+
+    @property
+    def delivered(self) -> tuple[float, float] | None:
+        """The last command that is known to have reached the mirror."""
+        return self._witness.delivered if self._witness else self._last_sent
+
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         """Never blocks and never raises."""
         try:
@@ -50,7 +77,7 @@ class Outlet:
             self._fault = _cause(error)
         else:
             self.sent += 1
-            self._fault = None
+            self._last_sent, self._fault = (u, v), None
 
     def close(self) -> None:
         """Deliver the last command, if that takes no more than about a second, and let go."""
@@ -62,13 +89,15 @@ class ThreadedOutlet(Outlet):
     """Sends the newest command from a thread of its own, and reopens the actuator after a fault.
 
     A command that a newer one replaces counts as failed if there is a fault, else not at all.
+    One that was given before a fault showed is never sent after it, as it builds on commands that
+    did not arrive.
     """
 
     def __init__(
         self, opener: "Callable[[], Actuator]", name: str, replies: Replies | None = None
     ) -> None:
         try:
-            super().__init__(opener())
+            super().__init__(opener(), replies)
         except PhotonlockError:
             raise
         except Exception as error:
@@ -77,6 +106,8 @@ class ThreadedOutlet(Outlet):
         self._is_open = True
         self._changed = threading.Condition()
         self._newest: _Command | None = None
+        self._newest_knows_of_fault = False
+        self._refusal, self._refused_at = None, -math.inf
         self._busy_since: float | None = None
         self._deadline: float | None = None
         self._thread = threading.Thread(target=self._run, name="actuator", daemon=True)
@@ -88,7 +119,13 @@ class ThreadedOutlet(Outlet):
 
     @property
     def error(self) -> str | None:
-        return self._own_error() or (self._replies.fault if self._replies else None)
+        is_recent = time.monotonic() < self._refused_at + REFUSAL_SHOWN_FOR
+        refusal = self._refusal if is_recent else None
+        return self._own_error() or refusal or (self._replies.fault if self._replies else None)
+
+    @property
+    def is_failing(self) -> bool:
+        return bool(self._own_error() or (self._replies and self._replies.is_failing))
 
     def _own_error(self) -> str | None:
         since = self._busy_since
@@ -100,7 +137,7 @@ class ThreadedOutlet(Outlet):
         with self._changed:
             if self._newest is not None and self._own_error():
                 self._failed += 1
-            self._newest = seq, t, u, v
+            self._newest, self._newest_knows_of_fault = (seq, t, u, v), self.is_failing
             self._changed.notify()
 
     def close(self) -> None:
@@ -110,22 +147,25 @@ class ThreadedOutlet(Outlet):
         self._thread.join(max(self._deadline - time.monotonic(), 0))
 
     def _run(self) -> None:
-        undelivered = None
-        while command := self._next(undelivered):
-            undelivered = None if self._deliver(command) else command
-            if undelivered:
+        retry = None
+        while command := self._next(retry):
+            was_failing, retry = self.is_failing, None
+            self._deliver(command)
+            if not self._is_open:
+                held = None if was_failing else self.delivered
+                retry = (*command[:2], *held) if held else command
                 time.sleep(_REOPEN_EVERY)
         self._release()
 
-    def _next(self, undelivered: _Command | None) -> _Command | None:
+    def _next(self, retry: _Command | None) -> _Command | None:
         with self._changed:
-            self._changed.wait_for(lambda: self._newest or undelivered or self._deadline)
+            self._changed.wait_for(lambda: self._newest or retry or self._deadline)
             if self._deadline and time.monotonic() > self._deadline:
                 return None
-            command, self._newest = self._newest or undelivered, None
+            command, self._newest = self._newest or retry, None
             return command
 
-    def _deliver(self, command: _Command) -> bool:
+    def _deliver(self, command: _Command) -> None:
         self._busy_since = time.monotonic()
         try:
             if not self._is_open:
@@ -133,16 +173,29 @@ class ThreadedOutlet(Outlet):
             self._actuator.send(*command)
         # A plug-in may call sys.exit, and a Rust panic is not an Exception either.
         except BaseException as error:
+            self._fail(error)
+        else:
             with self._changed:
-                self._failed += 1
-                self._fault = _cause(error)
-            self._release()
-            return False
-        finally:
-            self._busy_since = None
-        self._fault = None
-        self.sent += 1
-        return True
+                self._drop_what_is_stale()
+                self._last_sent, self._fault, self._busy_since = command[2:], None, None
+                self.sent += 1
+
+    def _fail(self, error: BaseException) -> None:
+        with self._changed:
+            self._failed += 1
+            self._fault, self._busy_since = _cause(error), None
+            self._drop_what_is_stale()
+        if isinstance(error, RefusedCommandError):
+            self._refusal, self._refused_at = self._fault, time.monotonic()
+            return
+        self._release()
+        if self._replies:
+            self._replies.fail()
+
+    def _drop_what_is_stale(self) -> None:
+        if self._newest and not self._newest_knows_of_fault and self._own_error():
+            self._newest = None
+            self._failed += 1
 
     def _release(self) -> None:
         if self._is_open:

@@ -1,6 +1,7 @@
 """Commands as lines of text on a serial port."""
 
 import contextlib
+import queue
 import string
 import sys
 import threading
@@ -8,6 +9,7 @@ import time
 
 from ...core.errors import PhotonlockError
 from ...core.settings import Control
+from .question import position_in
 from .replies import Replies
 from .serial_url import SerialUrl
 
@@ -15,10 +17,11 @@ _FIELDS = ("u", "v", "seq")
 _LONGEST_LINE = 1024
 # In seconds: how long a text of `on_open` or `on_close` waits for its answer, and a read for data.
 _TIME_TO_ANSWER, _TIME_TO_READ = 0.25, 0.05
+_TIME_TO_DRAIN, _TIME_TO_WRITE_AT_START = 0.001, 2.0
 
 
 class SerialActuator:
-    """`send` returns when the whole line has had time to leave, so that none queues behind it."""
+    """`send` returns when the whole line has left, so that none queues behind it."""
 
     def __init__(self, url: str, control: Control, replies: Replies | None) -> None:
         self._url = SerialUrl.parse(url)
@@ -42,19 +45,33 @@ class SerialActuator:
         self._port.reset_input_buffer()
         if replies:
             replies.forget()
+        self._answer: queue.SimpleQueue[bytes] | None = None
         self._is_closing = threading.Event()
         self._reader = threading.Thread(target=self._read, name="actuator replies", daemon=True)
         self._reader.start()
 
+    def position(self) -> tuple[float, float] | None:
+        control = self._control
+        if control.ask is None or control.answer is None:
+            return None
+        # A port that flow control holds shut must not hang the start.
+        self._port.write_timeout = _TIME_TO_WRITE_AT_START
+        self._begin()
+        self._answer = queue.SimpleQueue()
+        try:
+            self._port.write(control.ask.encode())
+            position = position_in(self._answer, control.answer, control.initial[1])
+        finally:
+            self._answer = None
+        self._port.write_timeout = None
+        return position
+
     def send(self, seq: int, t: int, u: float, v: float) -> None:
-        if not self._has_begun:
-            for text in self._control.on_open:
-                if refusal := self._converse(text):
-                    raise PhotonlockError(
-                        f"after {text.strip()[:40]!r} of control.on_open, {refusal}"
-                    )
-            self._has_begun = True
-        self._write(self._control.template.format(u=u, v=v, seq=seq))
+        self._begin()
+        self._write(self._control.template.format(u=u, v=v, seq=seq), (u, v))
+        # While flow control holds the line back, the system would queue hundreds behind it.
+        while self._port.out_waiting:
+            time.sleep(_TIME_TO_DRAIN)
 
     def close(self) -> None:
         try:
@@ -66,6 +83,16 @@ class SerialActuator:
             self._reader.join()
             self._port.close()
 
+    def _begin(self) -> None:
+        if self._has_begun:
+            return
+        for text in self._control.on_open:
+            if refusal := self._converse(text):
+                raise PhotonlockError(f"after {text.strip()[:40]!r} of control.on_open, {refusal}")
+        if self._replies:
+            self._replies.forget()
+        self._has_begun = True
+
     def _converse(self, text: str) -> str | None:
         """Returns any refusal."""
         replies = self._replies
@@ -76,11 +103,11 @@ class SerialActuator:
         replies.wait(_TIME_TO_ANSWER)
         return replies.fault if replies.refusals > refusals else None
 
-    def _write(self, text: str) -> None:
+    def _write(self, text: str, position: tuple[float, float] | None = None) -> None:
         line = text.encode()
         gone_at = time.monotonic() + len(line) * self._url.seconds_per_byte
         if self._replies:
-            self._replies.expect()
+            self._replies.expect(position)
         self._port.write(line)
         time.sleep(max(gone_at - time.monotonic(), 0))
 
@@ -90,7 +117,10 @@ class SerialActuator:
         with contextlib.suppress(OSError):
             while not self._is_closing.is_set():
                 data = self._port.read(self._port.in_waiting or 1)
-                if self._replies:
+                if (answer := self._answer) is not None:
+                    if data:
+                        answer.put(data)
+                elif self._replies:
                     self._replies.hear(data)
 
     def _keep_dtr_after_closing(self) -> None:

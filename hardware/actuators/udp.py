@@ -1,5 +1,7 @@
 """Commands as `PLC1` datagrams."""
 
+import contextlib
+import ipaddress
 import socket
 import time
 
@@ -7,8 +9,7 @@ from ...core.errors import PhotonlockError
 from ..network.address import Address, parse_address
 from ..network.peer import Peer
 from ..wire.packets import encode_command
-
-_REFUSAL_LASTS = 0.1
+from .receipts import Receipts
 
 
 class UdpActuator:
@@ -19,7 +20,9 @@ class UdpActuator:
         self._url = url
         self._mirror = Peer(host, port)
         self._address = self._mirror.addresses[0]
-        self._refused_until = 0.0
+        self.delivered: tuple[float, float] | None = None
+        self._receipts = Receipts(_is_loopback(self._address), time.monotonic())
+        self._fault: str | None = None
         try:
             self._socket = _connect(self._address)
         except OSError as error:
@@ -27,23 +30,48 @@ class UdpActuator:
             raise PhotonlockError(f"cannot send to the actuator {url}: {error.strerror}") from None
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
-        packet = encode_command(seq, t, u, v)
-        if (address := self._mirror.addresses[0]) != self._address:
-            former, self._socket = self._socket, _connect(address)
-            self._address, self._refused_until = address, 0.0
-            former.close()
+        """Raises from a failure until a later datagram is known to have arrived."""
         try:
-            self._socket.send(packet)
-        except ConnectionRefusedError:
-            # The refusal was of an earlier datagram, and has kept this one from going out.
-            self._refused_until = time.monotonic() + _REFUSAL_LASTS
-            self._socket.send(packet)
-        if time.monotonic() < self._refused_until:
-            raise PhotonlockError(f"nothing is listening at {self._url}")
+            self._follow_the_name()
+            self._send(encode_command(seq, t, u, v), (u, v))
+        except OSError as error:
+            self._fault = f"cannot send to {self._url}: {error.strerror}"
+        if self._fault:
+            raise PhotonlockError(self._fault)
 
     def close(self) -> None:
         self._mirror.close()
         self._socket.close()
+
+    def _follow_the_name(self) -> None:
+        if (address := self._mirror.addresses[0]) != self._address:
+            former, self._socket = self._socket, _connect(address)
+            self._address = address
+            self._receipts = Receipts(_is_loopback(address), time.monotonic())
+            former.close()
+
+    def _send(self, packet: bytes, position: tuple[float, float]) -> None:
+        now = time.monotonic()
+        try:
+            self._socket.send(packet)
+        except ConnectionRefusedError:
+            # The refusal was of an earlier datagram, and has kept this one from going out.
+            self._receipts.refuse(now)
+            is_news, self._fault = not self._fault, f"nothing is listening at {self._url}"
+            # This command builds on one that never arrived.
+            if is_news and position != self.delivered:
+                return
+            with contextlib.suppress(ConnectionRefusedError):
+                self._socket.send(packet)
+                self._receipts.expect(position, now)
+        else:
+            if arrived := self._receipts.confirm(now):
+                self.delivered, self._fault = arrived, None
+            self._receipts.expect(position, now)
+
+
+def _is_loopback(address: Address) -> bool:
+    return ipaddress.ip_address(address[1][0]).is_loopback
 
 
 def _connect(address: Address) -> socket.socket:

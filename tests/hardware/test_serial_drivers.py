@@ -68,6 +68,8 @@ class Gcs:
         if line == "ERR?":
             answer, self.error = f"{self.error}\n", 0
             return answer
+        if line == "MOV? 1 2":
+            return "1={:+010.4f} \n2={:+010.4f}\n".format(*(self.position or (250, 1750.5)))
         if line == "SVO 1 1 2 1":
             self.is_servoed = True
         elif found := re.fullmatch(r"MOV 1 (\S+) 2 (\S+)", line):
