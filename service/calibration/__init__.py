@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -24,6 +24,7 @@ _SEARCH_SECONDS = 10.0
 _GLANCE = 0.05
 _STEP_IN_SIGMAS = 2.0
 _MOST_PROBES = 30
+_SHARE_OF_PROBING = 0.4
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 16
 _WANTED_ERROR, _WORST_ERROR = 0.007, 0.1
 _MOST_PHOTONS = 4000
@@ -34,7 +35,10 @@ _DECAYS_TO_REST, _LONGEST_REST = 3.0, 5.0
 
 
 class Rig(Protocol):
-    """A mirror and the detector behind it."""
+    """A mirror and the detector behind it.
+
+    One that passes on only every n-th event gives n as `stride`.
+    """
 
     def move(self, u: float, v: float) -> int:
         """Send a command, and return when that was, in nanoseconds on the detector's clock."""
@@ -78,9 +82,13 @@ class Calibration:
         return float(np.max(errors / gains))
 
 
-def calibrate(rig: Rig, settings: Settings) -> Calibration:
+Progress = Callable[[str, float], None]
+"""It is told what is being done, and roughly what share of the work lies behind."""
+
+
+def calibrate(rig: Rig, settings: Settings, progress: Progress = lambda *_: None) -> Calibration:
     """Step the mirror about `control.initial`, and leave it there whatever happens."""
-    procedure = _Procedure(rig, settings)
+    procedure = _Procedure(rig, settings, progress)
     try:
         return procedure.measure(procedure.probe())
     finally:
@@ -88,8 +96,9 @@ def calibrate(rig: Rig, settings: Settings) -> Calibration:
 
 
 class _Procedure:
-    def __init__(self, rig: Rig, settings: Settings) -> None:
-        self._rig, self._control = rig, settings.control
+    def __init__(self, rig: Rig, settings: Settings, progress: Progress) -> None:
+        self._rig, self._control, self._progress = rig, settings.control, progress
+        self._least, self._most = np.transpose(self._control.bounds)
         self._dims = settings.detector.dims
         self._size = np.array(settings.detector.size[: self._dims], np.float64)
         self._initial = np.array(self._control.initial)
@@ -97,6 +106,7 @@ class _Procedure:
         self._tick = 1 / min(self._control.rate or 1000, 1000)
         self._rng = np.random.default_rng(0)
         self._settings = settings
+        progress("looking for the spot", 0.0)
         self._spot = self._find_spot(1.0, "found no spot to calibrate with")
         self._overshoot = 1.0
         self._amplitudes = np.zeros(self._dims)
@@ -110,7 +120,9 @@ class _Procedure:
         dwell = max(0.04, 20 / self._spot.rate, 2 * control.lag, self._tick)
         longest = max(0.2, 2 * control.delay)
         resting = 0.0
-        for _ in range(_MOST_PROBES):
+        for number in range(1, _MOST_PROBES + 1):
+            doing = f"probe {number}, with steps of {_steps(self._amplitudes)}"
+            self._progress(doing, _SHARE_OF_PROBING * number / (number + 3))
             delays = np.arange(0, longest, dwell / 3).tolist()
             timings = [Timing(delay, lag) for delay in delays for lag in (0, dwell / 2)]
             wanted = self._wanted_shift()
@@ -132,9 +144,12 @@ class _Procedure:
         raise PhotonlockError("the spot does not answer the mirror's steps in a steady way")
 
     def measure(self, rough: Response) -> Calibration:
-        log.info("measuring with steps of ±%s", " and ±".join(f"{a:.3g}" for a in self._amplitudes))
+        log.info("measuring with steps of %s", _steps(self._amplitudes))
         rounds: list[Response] = []
         while True:
+            doing = f"round {len(rounds) + 1} of {_FEWEST_ROUNDS} to {_MOST_ROUNDS}"
+            share = len(rounds) / _MOST_ROUNDS
+            self._progress(doing, _SHARE_OF_PROBING + (1 - _SHARE_OF_PROBING) * share)
             timing = rough.timing
             # Steps that come before the ringing has died away would pile it up.
             ringing = min(timing.decay_time / 2, _LONGEST_REST / 20)
@@ -170,7 +185,7 @@ class _Procedure:
         offsets = np.zeros((count + 1, 2))
         signs = np.resize([[1, 1], [1, -1], [-1, 1], [-1, -1]], (count, 2))
         offsets[:-1, :dims] = self._rng.permutation(signs)[:, :dims] * self._amplitudes
-        goals = np.clip(self._initial + offsets, -self._control.limit, self._control.limit)
+        goals = np.clip(self._initial + offsets, self._least, self._most)
         parts, sent, commands = [], [], []
         for number, goal in enumerate(goals):
             # A ramp takes many commands for each step, and the fit's cost is in commands.
@@ -217,10 +232,13 @@ class _Procedure:
             yield (part := self._rig.watch(_GLANCE))
 
     def _find_spot(self, seconds: float, failure: str) -> Spot:
-        tracker = Tracker(self._settings, every=None)
-        locked_for = 0.0
+        tracker, stride, locked_for = Tracker(self._settings, every=None), 1, 0.0
         for _ in range(round(_SEARCH_SECONDS / _GLANCE)):
-            tracker.feed(self._rig.watch(_GLANCE))
+            events = self._rig.watch(_GLANCE)
+            if (its_stride := getattr(self._rig, "stride", 1)) != stride:
+                stride, locked_for = its_stride, 0.0
+                tracker = Tracker(_thinned(self._settings, stride), every=None)
+            tracker.feed(events)
             row = tracker.estimate()
             locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
             if row is None or locked_for < seconds:
@@ -252,8 +270,9 @@ class _Procedure:
         return float(min(max(_STEP_IN_SIGMAS * sigma.max(), 2.0), room / self._overshoot))
 
     @property
-    def _largest(self) -> float:
-        return min(self._control.limit / max(2, self._overshoot), self._control.slew * 0.05)
+    def _largest(self) -> Floats:
+        reach = (self._most - self._least)[: self._dims] / 2
+        return np.minimum(reach / max(2, self._overshoot), self._control.slew * 0.05)
 
     def _shifts(self, response: Response) -> Floats:
         return np.maximum(np.linalg.norm(response.matrix, axis=0) * self._amplitudes, 1e-9)
@@ -277,10 +296,26 @@ class _Procedure:
 
     def _no_answer(self, answers: Iterable[bool]) -> PhotonlockError:
         axes = " or ".join(axis for axis, answer in zip("uv", answers, strict=False) if not answer)
+        bound = "range" if self._control.range else "limit"
         return PhotonlockError(
-            f"the spot does not move with {axes}, in steps of up to ±{self._largest:g}: check "
-            "that the mirror is powered and connected, and control.limit and control.slew"
+            f"the spot does not move with {axes}, in steps of up to {_steps(self._largest)}: check "
+            f"that the mirror is powered and connected, and control.{bound} and control.slew"
         )
+
+
+def _steps(amplitudes: Floats) -> str:
+    return " and ".join(f"±{amplitude:.3g}" for amplitude in amplitudes)
+
+
+def _thinned(settings: Settings, stride: int) -> Settings:
+    """Any rates that were given, as they are when one event in `stride` is kept."""
+    changes = {
+        name: {"rate": section.rate / stride}
+        for name, section in (("spot", settings.spot), ("background", settings.background))
+        if section.rate
+    }
+    darks = [rate / stride for rate in settings.detector.dark_rates]
+    return settings.updated(**changes, detector={"dark_rates": darks} if darks else {})
 
 
 def _time_to_rest(timing: Timing) -> float:

@@ -2,19 +2,19 @@
 
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from ...core.errors import PhotonlockError
-from ...core.events import EVENT, Events
+from ...core.events import Events
 from ...core.frames.sampler import FrameSampler
 from ...core.settings import Camera
 from ...core.stream.lateness import Lateness
 from ...hardware.actuators import Outlet
 from ...hardware.live.clock import SourceClock
 from ...hardware.source import Source
+from .backlog import Backlog
 
 _LONGEST_SLEEP = 0.1
 
@@ -36,11 +36,15 @@ class LiveRig:
         self._outlet, self._is_stopped = outlet, is_stopped
         self._seq = self._newest = 0
         self._clock, self._clock_is_free = SourceClock(Lateness()), threading.Lock()
-        self._arrived: deque[Events] = deque()
+        self._backlog = Backlog()
         self._failure: BaseException | None = None
         self._closed = False
         self._reader = threading.Thread(target=self._read, args=[source], daemon=True)
         self._reader.start()
+
+    @property
+    def stride(self) -> int:
+        return self._backlog.stride
 
     def move(self, u: float, v: float) -> int:
         with self._clock_is_free:
@@ -50,17 +54,24 @@ class LiveRig:
         return now
 
     def watch(self, seconds: float) -> Events:
-        until = time.monotonic() + seconds
-        while (left := until - time.monotonic()) > 0 and not self._is_stopped():
-            time.sleep(min(left, _LONGEST_SLEEP))
+        until, parts = time.monotonic() + seconds, list[Events]()
+        while not parts or time.monotonic() < until:
+            time.sleep(min(max(until - time.monotonic(), 0), _LONGEST_SLEEP))
+            self._check()
+            parts.append(self._backlog.take())
+        return np.concatenate(parts)
+
+    def _check(self) -> None:
         if self._failure:
             raise self._failure
         if self._is_stopped():
             raise PhotonlockError("calibration was interrupted")
         if error := self._outlet.error:
-            raise PhotonlockError(f"the actuator failed during calibration: {error}")
-        parts = [self._arrived.popleft() for _ in range(len(self._arrived))]
-        return np.concatenate([np.empty(0, EVENT), *parts])
+            at = self._outlet.delivered
+            last = (
+                f". The last command known to have arrived is ({at[0]:g}, {at[1]:g})" if at else ""
+            )
+            raise PhotonlockError(f"the actuator failed during calibration: {error}{last}")
 
     def pause(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -74,14 +85,14 @@ class LiveRig:
             for batch in source.batches():
                 if self._closed:
                     return
-                events = self._sampler.events(*batch.frame) if batch.frame else batch.events.copy()
+                events = self._sampler.events(*batch.frame) if batch.frame else batch.events
                 with self._clock_is_free:
                     if len(events):
                         self._newest = int(events["t"][-1])
                         self._clock.hear(int(events["t"][0]), self._newest)
                     if batch.mark is not None:
                         self._clock.mark(batch.mark, time.monotonic())
-                self._arrived.append(events)
+                self._backlog.add(events)
             raise PhotonlockError("the source ended during calibration")
         except BaseException as error:
             self._failure = error

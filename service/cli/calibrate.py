@@ -1,4 +1,5 @@
 import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,10 +8,10 @@ import typer
 from ...core.errors import PhotonlockError
 from ...core.settings import Control
 from ..settings import ServiceSettings, load_settings
-from .common import Assignments, SettingsFile, output_file, stopping_at_ctrl_c
+from .common import Assignments, SettingsFile, log, output_file, stopping_at_ctrl_c
 
 if TYPE_CHECKING:
-    from ..calibration import Calibration
+    from ..calibration import Calibration, Progress
 
 
 def calibrate(
@@ -27,6 +28,7 @@ def calibrate(
     from ...hardware.opening import open_source, sized_for
     from .. import calibration
     from ..calibration.live_rig import LiveRig
+    from ..calibration.starting import from_where_it_is
 
     given = load_settings(config, assignments, source)
     with contextlib.ExitStack() as stack:
@@ -38,14 +40,36 @@ def calibrate(
         if outlet is None:
             raise PhotonlockError("calibrate needs a mirror to move: set control.actuator")
         stack.callback(outlet.close)
-        settings = sized_for(source, detector, given)
+        settings = from_where_it_is(sized_for(source, detector, given), outlet.start)
         Tracker(settings).compile()
         # A flag in place of an exception, so that no signal cuts short the mirror's way back.
         stopped = stack.enter_context(stopping_at_ctrl_c(True))
         rig = LiveRig(detector, outlet, stopped.is_set, settings.input)
         stack.callback(rig.close)
-        result = calibration.calibrate(rig, settings)
+        with _showing_progress() as progress:
+            result = calibration.calibrate(rig, settings, progress)
         out.write(report(given, result, source == "sim").encode())
+
+
+@contextlib.contextmanager
+def _showing_progress() -> "Iterator[Progress]":
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        # As the message itself, since the log holds back many lines of one form.
+        yield lambda doing, _: log.info(doing)
+        return
+    columns = progress.BarColumn(), progress.TimeElapsedColumn(), "{task.description}"
+    # It is drawn seldom, so as not to disturb the timing of the steps.
+    with progress.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=1
+    ) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda doing, share: bar.update(
+            task, description=doing, completed=share, refresh=True
+        )
 
 
 def report(given: ServiceSettings, result: "Calibration", is_simulated: bool) -> str:

@@ -1,14 +1,20 @@
 import itertools
+import socket
 import tomllib
 
 import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError
+from photonlock.core.events import EVENT
+from photonlock.hardware.actuators import Start
 from photonlock.hardware.simulator.array import SimulatedArray
 from photonlock.service.calibration import calibrate
+from photonlock.service.calibration.backlog import Backlog
+from photonlock.service.calibration.starting import from_where_it_is
 from photonlock.service.cli.calibrate import report
 from photonlock.service.client import subscribe
+from photonlock.service.engine.state import Saved, StateKeeper
 from photonlock.service.settings import ServiceSettings, load_settings
 from tests.running import eventually, flags, refusal, run, serving
 
@@ -92,6 +98,61 @@ def test_it_keeps_within_limit_and_slew_and_puts_the_mirror_back():
     assert np.abs(commands[:, 1:]).max() <= 10
     assert np.all(np.abs(changes[:, 1:]) <= 2000.01 * changes[:, :1])
     assert rig.commands[-1][1:] == (9, -2)
+
+
+def test_it_keeps_within_a_range_and_prints_settings_that_load(tmp_path):
+    bounds = ((0, 150), (-3, 1))
+    rig = SimulatedRig({"range": bounds, "initial": [0, 0]}, signal_rate=2000, diffusion=1)
+    given = rig.settings.updated(service={"state": tmp_path / "state"})
+    printed = ServiceSettings.parse(tomllib.loads(report(given, rig.calibrate(), False)))
+    assert error_of(np.array(printed.control.matrix)) < 0.03
+    assert (printed.control.bounds, printed.service.state) == (bounds, tmp_path / "state")
+    assert not any(printed.control.beyond_bounds(command[1:]) for command in rig.commands)
+
+
+def test_it_starts_where_the_driver_or_else_the_state_file_says(tmp_path):
+    path = tmp_path / "state"
+    given = ServiceSettings.parse({"control": {"limit": 20}, "service": {"state": path}})
+    assert from_where_it_is(given, Start()).control.initial == (0, 0)
+    (keeper := StateKeeper(path)).note(Saved((3, 4), (0, 0)))
+    keeper.close()
+    assert from_where_it_is(given, Start()).control.initial == (3, 4)
+    control = from_where_it_is(given, Start((1, 2), ((0, 99), (-5, 5)))).control
+    assert (control.initial, control.bounds) == ((1, 2), ((0, 20), (-5, 5)))
+    with pytest.raises(PhotonlockError, match=r"\(25, 0\) according to its driver.*limit = 20"):
+        from_where_it_is(given, Start((25, 0)))
+    with pytest.raises(PhotonlockError, match="limits u to 5 to 9"):
+        from_where_it_is(given, Start(None, ((5, 9), (0, 9))))
+
+
+def test_a_fast_source_is_thinned_evenly_and_does_not_pile_up():
+    backlog, batch = Backlog(), np.zeros(50_001, EVENT)
+    for number in range(1000):
+        batch["t"] = (number * len(batch) + np.arange(len(batch))) * 200
+        backlog.add(batch)
+    times = backlog.take()["t"]
+    assert (backlog.stride in (25, 26), 10**6 < len(times) <= 2**20) == (True, True)
+    assert set(np.diff(times)) == {200 * backlog.stride}
+    assert (batch["t"][-1] - times[-1] < 200 * backlog.stride, len(backlog.take())) == (True, 0)
+
+
+def test_rates_that_are_given_are_thinned_with_the_events():
+    rig = SimulatedRig(signal_rate=2000, background_rate=2000, diffusion=1)
+    rig.stride = 100
+    rig.settings = rig.settings.updated(spot={"rate": 2e5}, background={"rate": 2e5})
+    assert error_of(rig.calibrate().matrix) < 0.03
+
+
+def test_the_command_shows_its_progress_and_stops_when_sends_fail():
+    with socket.socket(type=socket.SOCK_DGRAM) as mirror:
+        mirror.bind(("127.0.0.1", 0))
+        url = f"udp://127.0.0.1:{mirror.getsockname()[1]}"
+    given = flags({"control": {"actuator": url, "range": [0, 10]}, "simulation": {"diffusion": 1}})
+    result = run("calibrate", *given, status=1)
+    assert "photonlock: looking for the spot\n" in result.stderr
+    assert "photonlock: probe 1, with steps of ±" in result.stderr
+    assert result.stderr.endswith(f"failed during calibration: nothing is listening at {url}\n")
+    assert result.stdout == ""
 
 
 def test_near_the_edge_it_keeps_the_spot_on_or_refuses():
