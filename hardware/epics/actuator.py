@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from typing import Any, NamedTuple
 
 from ...core.errors import PhotonlockError
@@ -11,6 +12,7 @@ from . import client, import_p4p, names_in
 
 _TIMEOUT, _TIMEOUT_AT_START = 0.4, 2.0
 _INVALID = 3
+_READ_BACK_EVERY = 0.05
 
 
 class _Record(NamedTuple):
@@ -44,6 +46,9 @@ class EpicsActuator:
             raise PhotonlockError(f"{url} needs two different variables: pva://U_NAME,V_NAME")
         self._control, self._context = control, client()
         self._remote_error = import_p4p("client.thread").RemoteError
+        self._held: list[tuple[float, float]] = []
+        """The least and the greatest value that each record has been seen to take."""
+        self._read_at = -math.inf
 
     def position(self) -> tuple[float, float] | None:
         values = [each.value for each in self._at_start if each and each.is_defined]
@@ -60,7 +65,28 @@ class EpicsActuator:
         values = [u, v][: len(self._names)]
         puts = self._context.put(self._names, values, timeout=_TIMEOUT, throw=False, get=False)
         self._check_reach(puts)
-        # A record that clamps reports success, so only reading it back tells.
+        if not any(isinstance(put, Exception) for put in puts) and self._is_proven(values):
+            return
+        held, self._held = self._held or [(value, value) for value in values], []
+        self._read_back(values, puts)
+        self._held = [
+            (min(*ends, at), max(*ends, at)) for ends, at in zip(held, values, strict=True)
+        ]
+        self._read_at = time.monotonic()
+
+    def close(self) -> None:
+        self._context.close()
+
+    def _is_proven(self, values: list[float]) -> bool:
+        """Reading back delays the next command, and no value between two that held is clamped."""
+        if not self._held or time.monotonic() > self._read_at + _READ_BACK_EVERY:
+            return False
+        return all(
+            least <= at <= most for (least, most), at in zip(self._held, values, strict=True)
+        )
+
+    def _read_back(self, values: list[float], puts: list[Any]) -> None:
+        """A record that clamps reports success, so only this tells."""
         gets = self._context.get(self._names, timeout=_TIMEOUT, throw=False)
         self._check_reach(gets)
         for name, value, put, got in zip(self._names, values, puts, gets, strict=True):
@@ -72,9 +98,6 @@ class EpicsActuator:
             else:
                 continue
             raise RefusedCommandError(f"the variable {name} {cause}: {_advice(record)}")
-
-    def close(self) -> None:
-        self._context.close()
 
     @functools.cached_property
     def _at_start(self) -> list[_Record | None]:
