@@ -61,5 +61,5 @@ class Adaptation:
             return
         # Rule (20): the step that minimises the expected squared miss is E[GᵀG]⁻¹ E[G]ᵀ × wanted.
         self._gain = mean
-        steering.matrix[:] = mean @ self._given
-        steering.inverse[:] = np.linalg.solve(square @ self._given, mean.T)
+        inverse = np.linalg.solve(square @ self._given, mean.T)
+        steering.set_matrix(mean @ self._given, inverse, self._dims)

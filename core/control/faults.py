@@ -26,7 +26,10 @@ def plain_fault(probe: Probe, visible: float) -> Fault | None:
     doubt = (_INNOCENT if probe.is_over else _GUILTY) * prompt.error
     if prompt.steps >= _STEPS_TO_BLAME and prompt.along - doubt > _STRONGEST:
         return _too_strong(prompt.along)
-    if clearest.steps < _STEPS_TO_BLAME or prompt.along > weakest:
+    if clearest.steps < _STEPS_TO_BLAME:
+        return None
+    # An answer that is whole steps late can match the later steps by chance.
+    if prompt.along > weakest and not _is_whole_steps_late(probe):
         return None
     # Until there are many steps, chance can make an inverted answer look like a late one.
     if clearest.along > weakest and clearest.steps < _STEPS_TO_NAME and not probe.is_over:
@@ -36,11 +39,13 @@ def plain_fault(probe: Probe, visible: float) -> Fault | None:
     return _unanswered(prompt) if prompt.along + doubt < weakest else None
 
 
-def seems_sound(probe: Probe, visible: float, was_shaking: bool) -> bool:
-    """Whether the probe may end. After shaking, it must first learn enough to name a cause."""
+def seems_sound(probe: Probe, visible: float, was_restless: bool) -> bool:
+    """Whether the probe may end. After unrest, it must first learn enough to name a cause."""
+    if was_restless and (probe.clearest.steps < _STEPS_TO_BLAME or _is_whole_steps_late(probe)):
+        return False
     if probe.prompt.steps >= _STEPS_TO_NAME:
         return _margin(probe.prompt, visible) > 0
-    return is_plainly_sound(probe.prompt, visible) and not was_shaking
+    return is_plainly_sound(probe.prompt, visible) and not was_restless
 
 
 def is_plainly_sound(answer: Answer, visible: float) -> bool:
@@ -81,6 +86,10 @@ def _weakest(visible: float) -> float:
 
 def _is_late(probe: Probe) -> bool:
     return probe.clearest.clarity > max(_GUILTY, abs(probe.prompt.clarity)) + 1
+
+
+def _is_whole_steps_late(probe: Probe) -> bool:
+    return probe.clearest.late > probe.dwell and _is_late(probe)
 
 
 def _unanswered(answer: Answer) -> Fault:

@@ -29,7 +29,8 @@ _SHORTEST_DWELL = 0.015
 # Steps this uneven tell a late answer from an inverted one.
 _LONGEST_DWELL = 3.0
 _BINS_PER_DWELL = 30
-_LATEST_ANSWER = 0.2
+# An answer is sought for this many seconds, and this many periods of the loop.
+_LATEST_ANSWER, _LATEST_PERIODS = 0.2, 15
 _FEWEST_STEPS = 3
 # About what a millisecond's lateness makes in the shortest dwells.
 _BETTER_FIT = 1.06
@@ -86,10 +87,13 @@ class Probe:
         settling = 0.5 * control.delay + 2 * control.slowness + travel / control.slew
         useful_rate = scene.signal_rate * width**2 / scene.photon_variance()
         dwell = max(_PHOTONS_PER_STEP / useful_rate, _SHORTEST_DWELL, settling, period)
+        self.dwell = dwell
+        """The shortest stay between two steps, in seconds."""
         # From here on, times are in bins since the first command of the probe acts.
         self._bin = math.ceil(dwell / _BINS_PER_DWELL * SECOND)
         self._settling = math.ceil(settling * SECOND / self._bin)
-        latest = max(_LATEST_ANSWER, 2 * control.delay) * SECOND / self._bin
+        latest = max(_LATEST_ANSWER, 2 * control.delay, _LATEST_PERIODS * period)
+        latest *= SECOND / self._bin
         self._latest = min(round(latest), TRACE_BINS // 4)
         self._sent, self._began = now, now + round(control.delay * SECOND)
         self._starts, self._due, self._offset = [0], self._settling + _BINS_PER_DWELL, 0.0

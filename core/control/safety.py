@@ -31,6 +31,8 @@ _PHOTONS_OF_LONG_TRUST = 20_000.0
 # A dead mirror soon winds up to the limit, so less trust is allowed there.
 _MOST_TRUST, _MOST_TRUST_AT_THE_LIMIT = 256, 8
 _CHECKPOINTS_TO_FORGET = 30
+# One of them may straddle a step.
+_FRAMES_PER_DWELL = 2
 # Before a source's lateness is known, a shorter silence may be the wait for its next batch.
 _LONGEST_WAIT, _EVENTS_TO_MISS = 0.25, 10
 
@@ -40,24 +42,30 @@ class Safety:
         self.probes = 0
         self._tracker, self._steering, self._model = tracker, steering, tracker.bank.model
         self._response = tracker.supervisor.readers.response
-        self._unrest, self._control = steering.unrest, tracker.settings.control
+        self._unrest, self._resting = steering.unrest, steering.resting
+        self._control = tracker.settings.control
         self._settling = round((2 * self._control.delay + 3 * self._control.slowness) * SECOND)
         self._listening = Listening(self._unrest)
         self._probe: Probe | None = None
         self._way = np.zeros(2)
-        self._first_step = 0.0
+        self._first_step, self._ran_away = 0.0, False
         self._locks = self._settled_at = 0
         self.reset()
 
     def reset(self) -> None:
         self._stand_down()
-        self._unrest.held[:] = self._unrest.latest[:] = self._steering.applied
-        self._unrest.positions, self._unrest.checkpoint_at = 0, self._tracker.newest or 0
+        self._resting.begin(self._steering.applied, self._tracker.newest or 0)
         self._cleared_at = self._cleared_after = self._steering.trusted_until = -math.inf
-        self._trust, self._has_shaken, self._unrest.checkpoints = 1, False, 0
+        self._trust, self._has_shaken = 1, False
+        self._unrest.usual = self._unrest.steadiness = 0.0
         self._unrest.tolerance, self._unrest.spot = LEAST_TOLERANCE, math.inf
         # An adaptive controller deals with a gain that is too high by itself.
         self._response.usual_gain = math.inf if self._control.adaptive else 1.0
+
+    def rest_after(self, fault: Fault) -> Floats:
+        """A dead mirror can wind up slowly enough for the spot to stay near the target."""
+        rest = self._resting.held if fault.gain else self._resting.centred
+        return self._steering.limits.clipped(rest.place)
 
     def check(self, now: int) -> Fault | None:
         """Call before each command while the last one asked for a look, or `is_alert`."""
@@ -72,9 +80,11 @@ class Safety:
         steering.hit_limit = False
         if self._is_lost(now):
             if steering.is_thrown:
-                self._pause(now, unrest.held, _CAUTIOUS_STEP)
+                self._pause(now, self._held, _CAUTIOUS_STEP)
         elif unrest.level > unrest.tolerance:
             self._pause(now, self._place, _CAUTIOUS_STEP)
+        elif unrest.runs_away and not self._is_trusted(photons):
+            self._pause(now, self._held, _CAUTIOUS_STEP)
         elif self.is_alert and not self._is_trusted(photons):
             self._pause(now, self._place, _CAUTIOUS_STEP if self._may_be_strong else FULL_STEP)
         elif self._response.overshoots:
@@ -87,23 +97,29 @@ class Safety:
         since = min((photons - self._cleared_at) / _PHOTONS_OF_TRUST, misses / _MISSES_OF_TRUST)
         if since >= self._trust or since < _MOST_TRUST_AT_THE_LIMIT:
             return since < self._trust
-        return np.abs(self._steering.applied).max() < self._steering.limit
+        return not self._steering.limits.ends_at(self._steering.applied).any()
+
+    def has_source_stopped(self, now: int) -> bool:
+        """Whether even the background has gone."""
+        if (newest := self._tracker.newest) is None:
+            return False
+        silence = (now - newest - self._tracker.lateness.patience) / SECOND - self._model.frame_time
+        return self._tracker.estimate()["background_rate"] * silence > _EVENTS_TO_MISS
 
     def _is_lost(self, now: int) -> bool:
         tracker = self._tracker
         if tracker.newest is None or not self._steering.is_dark:
             return tracker.newest is None
-        estimate, silence = tracker.estimate(), (now - tracker.newest) / SECOND
-        # If the background has gone too, it is the source that has stopped.
-        has_stopped = estimate["background_rate"] * silence > _EVENTS_TO_MISS
-        return estimate["state"] != State.LOCKED or (silence > _LONGEST_WAIT and not has_stopped)
+        is_long = now - tracker.newest > _LONGEST_WAIT * SECOND
+        is_locked = tracker.estimate()["state"] == State.LOCKED
+        return not is_locked or (is_long and not self.has_source_stopped(now))
 
     def _pause(self, now: int, base: Floats, step: float) -> None:
         """Stop the feedback. The probe will step against the way that the mirror has been going."""
         steering, unrest = self._steering, self._unrest
         applied, matrix = steering.applied, steering.matrix
         ways = (
-            matrix @ (np.sign(base) * (np.abs(base) >= steering.limit)),
+            matrix @ steering.limits.ends_at(base),
             matrix @ (applied - base),
             self._tracker.mirror.shift_at(now) - self._response.absorbed,
             np.ones(2),
@@ -111,8 +127,8 @@ class Safety:
         dims = self._tracker.settings.detector.dims
         way = next(way for way in np.array(ways) * [1, dims - 1] if np.hypot(*way) > 1e-9)
         self._way, self._first_step = way / -np.hypot(*way), step * self._width
-        self._listening = Listening(unrest)
-        self._has_shaken &= bool(unrest.checkpoints < _CHECKPOINTS_TO_FORGET)
+        self._listening, self._ran_away = Listening(unrest), bool(unrest.runs_away)
+        self._has_shaken &= bool(self._resting.checkpoints < _CHECKPOINTS_TO_FORGET)
         steering.action, self.is_alert = PROBING, True
         self._rest_at(base, now)
         self.probes += 1
@@ -125,7 +141,7 @@ class Safety:
 
     def _carry_on(self, now: int) -> Fault | None:
         tracker, steering, probe = self._tracker, self._steering, self._probe
-        held, reported = self._unrest.held, tracker.lateness.reported
+        held, reported = self._held, tracker.lateness.reported
         is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.supervisor.locks
         is_leaving = is_lost or self._model.visible < WHOLLY_VISIBLE
         if (is_leaving and any(steering.goal != held)) or (is_lost and not probe):
@@ -142,7 +158,8 @@ class Safety:
         elif self._listening.is_done(now):
             rate, spot = float(self._model.seen_rate), self._width**2 * np.eye(2)
             scene = replace(tracker.bank.scene, signal_rate=rate, spot=spot)
-            period = max(steering.period, (now - steering.sent) / SECOND)
+            period = max(steering.limits.period, (now - steering.sent) / SECOND)
+            period = max(period, _FRAMES_PER_DWELL * float(self._model.frame_time))
             hertz = np.array([line.frequency for line in tracker.bank.lines])
             self._probe = Probe(
                 self._response,
@@ -162,7 +179,7 @@ class Safety:
         was_shaking, visible = self._listening.was_shaking, float(self._model.visible)
         if fault := faults.plain_fault(probe, visible):
             return fault
-        if not (probe.is_over or faults.seems_sound(probe, visible, was_shaking)):
+        if not (probe.is_over or faults.seems_sound(probe, visible, was_shaking or self._ran_away)):
             return None
         if was_shaking and (self._has_shaken or faults.is_strong(probe.prompt)):
             if fault := faults.cause_of_shaking(probe):
@@ -180,7 +197,7 @@ class Safety:
         self._has_shaken |= self._listening.was_shaking
         # A false alarm tends to recur, as on a beam that keeps jumping or saturating.
         self._trust = min(2 * self._trust, _MOST_TRUST)
-        self._cleared_after, unrest.checkpoints = int(unrest.misses), 0
+        self._cleared_after, self._resting.checkpoints = int(unrest.misses), 0
         self._cleared_at = float(self._response.photons)
         unrest.tolerance = self._listening.tolerance
         if not self._control.adaptive:
@@ -192,10 +209,16 @@ class Safety:
         self.is_alert = self._may_be_strong = False
         self._response.overshoots = self._steering.hit_limit = False
         self._response.excess = self._unrest.level = 0.0
+        self._unrest.run, self._unrest.runs_away = 0, False
         self._end_probe()
 
     def _end_probe(self) -> None:
         self._probe, self._response.bin, self._steering.dither[:] = None, 0, 0.0
+
+    @property
+    def _held(self) -> Floats:
+        """Rounding may have taken that mean past the range, where the mirror could never arrive."""
+        return self._steering.limits.clipped(self._resting.held.place)
 
     @property
     def _place(self) -> Floats:

@@ -23,9 +23,12 @@ from ..stream.mirror import (
     turn_over,
 )
 from .law import KNOTS, Law, choose_step
-from .unrest import NO_FORECAST, Unrest, forecast, keep_holding, weigh_miss
+from .limits import Limits, allowed, is_at_an_end, limited, longest_step, nearest_in_range
+from .resting import Resting, keep_holding
+from .unrest import NO_FORECAST, Unrest, forecast, weigh_miss
 
-ADVISING, APPLYING, PROBING, PARKING = range(4)
+ADVISING, APPLYING, PROBING, MOVING = range(4)
+"""MOVING is to `goal` with no feedback: a park, a move by hand, or a search."""
 
 
 class Steering(Record):
@@ -43,8 +46,9 @@ class Steering(Record):
     """Where the mirror should be at the law's knots, from `applied`."""
     target: Annotated[Floats, 2]
     goal: Annotated[Floats, 2]
-    """Where to park, to probe about, or to rest in the dark."""
+    """Where to move to, to probe about, or to rest in the dark."""
     matrix: Annotated[Floats, (2, 2)]
+    metric: Annotated[Floats, (2, 2)]
     inverse: Annotated[Floats, (2, 2)]
     dither: Annotated[Floats, 2]
     parking_gain: float
@@ -52,28 +56,34 @@ class Steering(Record):
     is_dark: bool
     is_thrown: bool
     hit_limit: bool
-    limit: float
-    slew: float
-    period: float
+    is_cut_off: bool
+    """Whether commands are failing to reach the mirror."""
     delay: int
+    limits: Limits
     glide: float
     gliding: bool
     """False until the next command finds out how far there is to go."""
     glide_from: Annotated[Floats, 2]
     glide_began: int
     sent: int
+    beat: float
+    """The seconds from a command until the loop can see what it did."""
     unrest: Unrest
+    resting: Resting
     squared_miss: float
     """The spot's recent mean square distance from the target, per axis."""
     miss_seconds: float
     trusted_until: float
     """In photons: until then, losing a young lock is no suspicion."""
 
+    def set_matrix(self, matrix: Floats, inverse: Floats, dims: int) -> None:
+        self.matrix[:], self.inverse[:] = matrix, inverse
+        self.metric[:] = matrix[:dims].T @ matrix[:dims]
+
 
 # In pixels. A ringing mirror that swings no farther than this from its goal is at rest.
 _AT_REST = 0.02
 _SECONDS_OF_RESIDUAL = 1.0
-_LONGEST_SLEW_STEP = 0.01
 _WIDTHS_OF_A_RUN = 4.0
 
 
@@ -88,42 +98,45 @@ def steer(
     steerings: Records[Steering],
     now: int,
     known: int,
+    elapsed: float,
 ) -> tuple[float, float, bool, bool]:
     """The command (u, v) for `now`, whether it is a hold, and whether the loop needs a look.
 
-    Missing light counts only up to `known`.
+    Missing light counts only up to `known`. The last command was `elapsed` seconds ago.
     """
     model, mirror, steering = models[0], mirrors[0], steerings[0]
     lock, response = all_readers[0].lock, all_readers[0].response
     is_dark = not lock.following or (design.watched and is_coasting(model, lock, known))
     if is_dark and not steering.is_dark and steering.action == APPLYING:
         steering.goal[0], steering.goal[1] = steering.usual[0], steering.usual[1]
-    steering.is_dark = is_dark
+    steering.is_dark, limits = is_dark, steering.limits
+    steering.beat = steering.delay * 1e-9 + max(limits.period, model.frame_time)
     if is_dark:
         steering.gliding, steering.unrest.forecast_for = False, NO_FORECAST
     else:
-        _weigh_residual(design, model, memory, mirror, moves, steering, now)
+        offset = _weigh_residual(design, model, memory, mirror, moves, steering, now)
         if steering.action != ADVISING:
-            _check_forecast(design, model, memory, response, steering, now)
-    elapsed = steering.period or min(max(now - steering.sent, 0) * 1e-9, _LONGEST_SLEW_STEP)
-    u, v, longest = steering.command[0], steering.command[1], steering.slew * elapsed
-    if steering.action in (PARKING, PROBING):
+            _check_forecast(design, model, memory, response, steering, offset, now)
+    was = steering.command if steering.action == ADVISING else steering.applied
+    u, v, longest = was[0], was[1], longest_step(limits, elapsed)
+    if steering.is_cut_off and steering.action != ADVISING:
+        longest = 0.0
+    elif steering.action in (MOVING, PROBING):
         goal = steering.goal[0] + steering.dither[0], steering.goal[1] + steering.dither[1]
         u, v = _settling_at(mirror, steering, goal, now, longest)
     elif not is_dark:
         u, v = _following(design, model, memory, mirror, moves, steering, now, longest)
     elif steering.action == APPLYING and mirror.pole[1]:
         u, v = _settling_at(mirror, steering, (steering.goal[0], steering.goal[1]), now, longest)
-    u = _limited(u, steering.command[0], longest, steering.limit)
-    v = _limited(v, steering.command[1], longest, steering.limit)
+    u, v = limited(limits, 0, u, was[0], longest), limited(limits, 1, v, was[1], longest)
     if steering.action == APPLYING:
-        limit, was_u, was_v = steering.limit, steering.command[0], steering.command[1]
-        steering.hit_limit |= abs(was_u) < limit <= abs(u) or abs(was_v) < limit <= abs(v)
-    holding = is_dark and u == steering.command[0] and v == steering.command[1]
+        steering.hit_limit |= is_at_an_end(limits, 0, u) and u != was[0]
+        steering.hit_limit |= is_at_an_end(limits, 1, v) and v != was[1]
+    holding = (is_dark or steering.is_cut_off) and u == was[0] and v == was[1]
     steering.command[0], steering.command[1], steering.sent = u, v, now
     if steering.action != ADVISING:
         _apply(design, mirror, moves, steering, now)
-    is_restless = steering.unrest.level > steering.unrest.tolerance
+    is_restless = steering.unrest.level > steering.unrest.tolerance or steering.unrest.runs_away
     steering.is_thrown = is_dark and _is_unsteady(steering, response)
     is_suspect = response.overshoots or steering.hit_limit or is_restless or steering.is_thrown
     return u, v, holding, is_suspect
@@ -132,9 +145,9 @@ def steer(
 @inlined
 def _is_unsteady(steering: Steering, response: Response) -> bool:
     """Whether the mirror, and not a fade, may be why the spot has just been lost."""
-    unrest, applied = steering.unrest, steering.applied
-    is_young = unrest.checkpoints < 2 and response.photons > steering.trusted_until
-    x, y = _times(steering.matrix, applied[0] - unrest.held[0], applied[1] - unrest.held[1])
+    unrest, applied, held = steering.unrest, steering.applied, steering.resting.held.place
+    is_young = unrest.steadiness < 1 and response.photons > steering.trusted_until
+    x, y = _times(steering.matrix, applied[0] - held[0], applied[1] - held[1])
     moved = x * x + y * y
     has_run = moved > _WIDTHS_OF_A_RUN**2 * unrest.spot
     return moved > 0 and (is_young or has_run or _is_troubled(unrest, response))
@@ -147,20 +160,23 @@ def _is_troubled(unrest: Unrest, response: Response) -> bool:
 
 @inlined
 def _check_forecast(
-    design: Design, model: Model, memory: Floats, response: Response, steering: Steering, now: int
+    design: Design,
+    model: Model,
+    memory: Floats,
+    response: Response,
+    steering: Steering,
+    offset: Point,
+    now: int,
 ) -> None:
-    unrest, photons = steering.unrest, response.photons
-    if steering.action == APPLYING and not steering.gliding:
-        unrest.checkpoints = min(unrest.checkpoints, 1)
+    unrest, resting, photons = steering.unrest, steering.resting, response.photons
     if unrest.forecast_for <= model.t:
         x, y, var_x, _, _ = position_at(design, model, memory, model.t)
         unrest.spot = min(unrest.spot, model.spot[0])
         variance = unrest.spot + min(var_x, unrest.spot)
         miss = weigh_miss(unrest, x + response.stray[0], y + response.stray[1], variance, photons)
         if steering.action == APPLYING:
-            keep_holding(
-                unrest, steering.applied, miss, now, photons, _is_troubled(unrest, response)
-            )
+            is_troubled = _is_troubled(unrest, response)
+            keep_holding(resting, unrest, steering.applied, offset, miss, now, photons, is_troubled)
     elif unrest.forecast_for <= now + steering.delay:
         return
     x, y, _, _, _ = position_at(design, model, memory, now + steering.delay)
@@ -176,16 +192,16 @@ def _weigh_residual(
     moves: Records[Move],
     steering: Steering,
     now: int,
-) -> None:
-    """The estimate's own error is part of it, though the loop cannot see that."""
+) -> Point:
+    """Returns the spot's offset from the target. The estimate's own error counts too."""
     x, y, var_x, _, var_y = position_at(design, model, memory, model.t)
     shift_x, shift_y = shift_then(mirror, moves, model.t)
-    square = (x + shift_x - steering.target[0]) ** 2 + var_x
-    if design.dims == 2:
-        square = (square + (y + shift_y - steering.target[1]) ** 2 + var_y) / 2
+    x, y = x + shift_x - steering.target[0], (y + shift_y - steering.target[1]) * (design.dims - 1)
+    square = (x * x + var_x + y * y + var_y) / 2 if design.dims == 2 else x * x + var_x
     seconds = min(max(now - steering.sent, 1) * 1e-9, _SECONDS_OF_RESIDUAL / 10)
     steering.miss_seconds = min(steering.miss_seconds + seconds, _SECONDS_OF_RESIDUAL)
     steering.squared_miss += (square - steering.squared_miss) * seconds / steering.miss_seconds
+    return x, y
 
 
 @inlined
@@ -202,9 +218,10 @@ def _following(
     """The command that best keeps the predicted spot on the target."""
     before, begins, law = last_move(mirror, moves), now + steering.delay, steering.law
     # With no `rate`, a command that stays for longer than the lag must not overdrive the mirror.
-    is_stale = not steering.period and (steering.sent - now) * 1e-9 * mirror.pole[0] > 1
+    period, applied = steering.limits.period, steering.applied
+    is_stale = not period and (steering.sent - now) * 1e-9 * mirror.pole[0] > 1
     has_law = law.levels > 0 and steering.action == APPLYING and not is_stale
-    knots, spacing = (KNOTS, law.spacing) if has_law else (1, steering.period)
+    knots, spacing = (KNOTS, law.spacing) if has_law else (1, period)
     aim_x, aim_y = steering.target[0], steering.target[1]
     for knot in range(knots):
         x, y, _, _, _ = position_at(
@@ -215,20 +232,14 @@ def _following(
             aim_x, aim_y = _glided(steering, x + shift_x, y + shift_y, now)
         move_y = (aim_y - y - before.y) * (design.dims - 1)
         du, dv = _times(steering.inverse, aim_x - x - before.x, move_y)
-        steering.wanted[0, knot], steering.wanted[1, knot] = (
-            du + steering.dither[0],
-            dv + steering.dither[1],
-        )
-    for axis in range(2):
-        steering.usual[axis] = _limited(
-            steering.applied[axis] + steering.wanted[axis, 0],
-            steering.applied[axis],
-            math.inf,
-            steering.limit,
-        )
+        u, v = applied[0] + du + steering.dither[0], applied[1] + dv + steering.dither[1]
+        u, v = nearest_in_range(steering.limits, steering.metric, u, v)
+        steering.wanted[0, knot], steering.wanted[1, knot] = u - applied[0], v - applied[1]
+        if knot == 0 and math.isfinite(u + v):
+            steering.usual[0], steering.usual[1] = u, v
     if has_law:
         return _by_the_law(mirror, steering, now, longest)
-    return steering.applied[0] + steering.wanted[0, 0], steering.applied[1] + steering.wanted[1, 0]
+    return steering.usual[0], steering.usual[1]
 
 
 @inlined
@@ -264,9 +275,9 @@ def _by_the_law(mirror: MirrorState, steering: Steering, now: int, longest: floa
     turn = turn_over(mirror, steering.swung_at, now + steering.delay)
     for axis in range(2):
         swing = complex(steering.swing[axis, 0], steering.swing[axis, 1]) * turn
-        was, limit = steering.applied[axis], steering.limit
-        allowed = max(-longest, -limit - was), min(longest, limit - was)
-        choose_step(steering.law, axis, steering.wanted[axis], swing, allowed)
+        was = steering.applied[axis]
+        least, most = allowed(steering.limits, axis, was, longest)
+        choose_step(steering.law, axis, steering.wanted[axis], swing, (least - was, most - was))
     return steering.applied[0] + steering.law.step[0], steering.applied[1] + steering.law.step[1]
 
 
@@ -276,20 +287,13 @@ def _times(matrix: Floats, x: float, y: float) -> Point:
 
 
 @inlined
-def _limited(wanted: float, previous: float, step: float, limit: float) -> float:
-    if not math.isfinite(wanted):
-        return previous
-    return min(max(wanted, previous - step, -limit), previous + step, limit)
-
-
-@inlined
 def _apply(
     design: Design, mirror: MirrorState, moves: Records[Move], steering: Steering, now: int
 ) -> None:
     """Tell the model what was really sent, after the limits. Nothing is then left to wind up."""
     du, dv = steering.command[0] - steering.applied[0], steering.command[1] - steering.applied[1]
     if du or dv:
-        gain = steering.parking_gain if steering.action == PARKING else 1.0
+        gain = steering.parking_gain if steering.action == MOVING else 1.0
         before, (x, y) = last_move(mirror, moves), _times(steering.matrix, gain * du, gain * dv)
         x, y = before.x + x, (before.y + y) * (design.dims - 1)
         add_move(mirror, moves, now + steering.delay, x, y)

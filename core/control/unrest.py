@@ -1,4 +1,4 @@
-"""Is the spot being held? And where was the mirror when it last was?
+"""Is the spot being held?
 
 Each command rests on a forecast of the disturbance. Whatever is wrong with the mirror, the photons
 then turn up away from that forecast, unlike those of a spot that is merely beyond its reach.
@@ -23,17 +23,16 @@ class Unrest(Record):
     """Its least variance so far, since a shaken spot is learnt as a wide one."""
     total: float
     misses: int
-    # The mirror's mean position before each of the last two checkpoints. Trouble may have
-    # begun before the last.
-    held: Annotated[Floats, 2]
-    latest: Annotated[Floats, 2]
-    checkpoints: int
-    checkpoint_photons: float
-    mean: Annotated[Floats, 2]
-    mean_miss: float
-    positions: int
-    checkpoint_at: int
-    passed_over: int
+    steadiness: float
+    """It passes 1 once enough forecasts have come true to clear the mirror of a loss of light."""
+    usual: float
+    """The mean miss while the spot is held."""
+    run: int
+    """Above 0 while most misses are far larger than usual."""
+    run_from: Annotated[Floats, 2]
+    run_miss: float
+    """The largest square miss of this run, in pixels."""
+    runs_away: bool
 
 
 NO_FORECAST = MAX_TIME
@@ -42,9 +41,12 @@ LEAST_TOLERANCE = 2.0
 
 # The level is averaged over at least this many of each, so that one knock does not raise it far.
 _PHOTONS, _MISSES = 100.0, 16
-_CHECKPOINT = SECOND // 10
-# On a beam that is never calm, an older position would no longer show the spot.
-_MOST_PASSED_OVER = 10
+# A miss is unusual at this many times the mean, and a run outlasts a few that are not.
+_UNUSUAL, _LONGEST_RUN = 4.0, 3
+# A knock moves the disturbance by one miss. A mirror that does not answer adds one every beat.
+_MISSES_OF_A_RUNAWAY, _WIDTHS_OF_A_RUNAWAY = 2.0, 2.0
+# A large miss halves it, as does a spot that comes back elsewhere. So one knock is forgiven.
+_MOST_STEADINESS = 3.0
 # In tolerances.
 _LARGEST_MISS = 2.5
 # The loop is to blame for this many times the unrest that there is with the mirror still.
@@ -52,6 +54,8 @@ _SHAKING = 3.0
 _FEWEST_MISSES = 4
 # Long enough for a ringing mirror to come to rest.
 _SHORTEST_LISTEN, _LONGEST_LISTEN = SECOND // 20, SECOND // 2
+# A mirror that is late goes on with the commands that it was sent before the pause.
+_MOST_MISSES = 32
 
 
 class Listening:
@@ -67,7 +71,7 @@ class Listening:
 
     def begin(self, now: int) -> None:
         """The mirror has come to rest."""
-        self._began = now
+        self._began, self._misses = now, int(self._unrest.misses)
         self._begin_stretch(now)
 
     def is_done(self, now: int) -> bool:
@@ -80,7 +84,8 @@ class Listening:
             is_calm = self._level > _SHAKING * own
             # A raised tolerance was set from the beam's own unrest, which is now far exceeded.
             self.was_shaking = is_calm or self.tolerance > LEAST_TOLERANCE
-            self._is_done = is_calm or now - self._began >= _LONGEST_LISTEN
+            is_long = unrest.misses - self._misses >= _MOST_MISSES
+            self._is_done = is_calm or (is_long and now - self._began >= _LONGEST_LISTEN)
             if self._is_done and not is_calm:
                 self.tolerance = max(2 * _SHAKING * own, LEAST_TOLERANCE)
             self._begin_stretch(now)
@@ -92,6 +97,9 @@ class Listening:
 
 @inlined
 def forecast(unrest: Unrest, x: float, y: float, t: int, photons: float) -> None:
+    if unrest.forecast_for == NO_FORECAST:
+        leap = (x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2
+        unrest.steadiness /= 1 + (leap > _LARGEST_MISS * unrest.tolerance * unrest.spot)
     unrest.forecast[0], unrest.forecast[1] = x, y
     unrest.forecast_for, unrest.forecast_photons = t, photons
 
@@ -99,38 +107,28 @@ def forecast(unrest: Unrest, x: float, y: float, t: int, photons: float) -> None
 @inlined
 def weigh_miss(unrest: Unrest, x: float, y: float, variance: float, photons: float) -> float:
     """The photons have put the disturbance at (x, y) since the forecast fell due."""
-    miss = ((x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2) / variance
+    square = (x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2
+    miss = square / variance
+    _follow_the_run(unrest, square, miss > _UNUSUAL * unrest.usual)
     largest = _LARGEST_MISS * unrest.tolerance
     miss = miss if miss < largest else largest
-    weight = min(max(photons - unrest.forecast_photons, 0.0) / _PHOTONS, 1 / _MISSES)
-    unrest.level += weight * (miss - unrest.level)
+    worth = max(photons - unrest.forecast_photons, 0.0) / _PHOTONS
+    unrest.level += min(worth, 1 / _MISSES) * (miss - unrest.level)
+    steadier = min(unrest.steadiness + min(worth, 2 / _MISSES), _MOST_STEADINESS)
+    unrest.steadiness = steadier if miss < largest else unrest.steadiness / 2
     unrest.total += miss
     unrest.misses += 1
     return miss
 
 
 @inlined
-def keep_holding(
-    unrest: Unrest, position: Floats, miss: float, t: int, photons: float, is_troubled: bool
-) -> None:
-    """Count a miss, and the mirror's `position`, towards the next checkpoint."""
-    unrest.positions += 1
-    unrest.mean_miss += (miss - unrest.mean_miss) / unrest.positions
-    for axis in range(2):
-        before = unrest.mean[axis]
-        mean = before + (position[axis] - before) / unrest.positions
-        # Rounding must not take it past the limit, where the mirror could never arrive.
-        low, high = min(before, position[axis]), max(before, position[axis])
-        unrest.mean[axis] = min(max(mean, low), high)
-    if (
-        abs(t - unrest.checkpoint_at) < _CHECKPOINT
-        or photons < unrest.checkpoint_photons + _PHOTONS
-    ):
-        return
-    unrest.checkpoint_at, unrest.checkpoint_photons, unrest.positions = t, photons, 0
-    is_calm = unrest.mean_miss < unrest.tolerance / 2 and not is_troubled
-    unrest.passed_over += 1
-    if is_calm or unrest.passed_over > _MOST_PASSED_OVER:
-        for axis in range(2):
-            unrest.held[axis], unrest.latest[axis] = unrest.latest[axis], unrest.mean[axis]
-        unrest.checkpoints, unrest.passed_over = unrest.checkpoints + is_calm, 0
+def _follow_the_run(unrest: Unrest, square: float, is_unusual: bool) -> None:
+    """In bright light the misses can add up to a long way while each is still under a width."""
+    start, forecast = unrest.run_from, unrest.forecast
+    if not unrest.run:
+        start[0], start[1], unrest.run_miss = forecast[0], forecast[1], 0.0
+    unrest.run = min(unrest.run + 1, _LONGEST_RUN) if is_unusual else max(unrest.run - 1, 0)
+    unrest.run_miss = max(unrest.run_miss, square)
+    travel = (forecast[0] - start[0]) ** 2 + (forecast[1] - start[1]) ** 2
+    far = max(_MISSES_OF_A_RUNAWAY**2 * unrest.run_miss, _WIDTHS_OF_A_RUNAWAY**2 * unrest.spot)
+    unrest.runs_away = unrest.run > 0 and travel > far

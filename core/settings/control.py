@@ -125,8 +125,9 @@ class Control(Section):
             object.__setattr__(self, "limit", None)
             if "initial" not in self.model_fields_set:
                 object.__setattr__(self, "initial", tuple(sum(ends) / 2 for ends in self.range))
-        if cause := self.beyond_bounds(self.initial):
-            raise ValueError(f"initial is {cause}")
+        if cause := outside(self.bounds, self.initial):
+            beyond = f"beyond limit = {self.limit:g}" if self.limit else cause
+            raise ValueError(f"initial is {beyond}")
         return self
 
     @property
@@ -134,14 +135,6 @@ class Control(Section):
         """From `range`, or else from `limit`."""
         limit = self.limit or _USUAL_LIMIT
         return self.range or ((-limit, limit), (-limit, limit))
-
-    def beyond_bounds(self, position: tuple[float, float]) -> str | None:
-        """Which bound `position` breaks, in words. None if it keeps to them."""
-        for axis, value, (least, most) in zip("uv", position, self.bounds, strict=True):
-            if not least <= value <= most:
-                ends = f"outside the range of {axis}, {least:g} to {most:g}"
-                return ends if self.range else f"beyond limit = {most:g}"
-        return None
 
     @property
     def pole(self) -> complex:
@@ -152,6 +145,18 @@ class Control(Section):
     def slowness(self) -> float:
         """Its time constant, or the seconds in which it rings by a radian."""
         return 1 / abs(self.pole) if self.pole else 0.0
+
+
+class ByHand(Section):
+    position: Position
+
+
+def outside(bounds: Bounds, position: tuple[float, float]) -> str | None:
+    """Which of `bounds` is broken by `position`, in words. None if it keeps to them."""
+    for axis, value, (least, most) in zip("uv", position, bounds, strict=True):
+        if not least <= value <= most:
+            return f"outside the range of {axis}, {least:g} to {most:g}"
+    return None
 
 
 def pole_of(lag: float, resonance: tuple[float, float] | None) -> complex:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Point
 from ...core.errors import PhotonlockError
 from ...core.estimates import round_step
 from ...core.estimators.knocks import Knock
@@ -31,6 +31,7 @@ from .intake import Intake
 from .link import Job
 from .outlet import GridOutlet, Snapshots
 from .saving import EstimateSaver, Recorder, failure_to_save
+from .state import StateKeeper
 from .steerer import Steerer
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
@@ -52,6 +53,8 @@ class Pipeline:
         self._focus = getattr(source, "focus", None)
         self._is_replay = source.progress is not None
         self._refuse_to_close_on_a_replay(settings.control.mode)
+        state = None if self._is_replay else settings.service.state
+        keeper = StateKeeper(state) if state else None
         outlet = None if self._is_replay else open_actuator(settings, source)
         self._chores: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._asleep, self._wakes_at = False, 0.0
@@ -72,7 +75,7 @@ class Pipeline:
         self._grids: dict[int, GridOutlet] = {}
         compilation.finish(tracker)
         self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
-        self._steerer = Steerer(tracker, self._feeder, outlet, recorder)
+        self._steerer = Steerer(tracker, self._feeder, outlet, recorder, keeper)
 
     def run(self) -> None:
         # Collecting what start-up left behind would stall the loop at some random moment.
@@ -116,6 +119,7 @@ class Pipeline:
     def _steer_and_publish(self, has_news: bool) -> None:
         has_steered = self._steerer.tick(has_news)
         self._feeder.tidy_up()
+        self._steerer.tidy_up()
         # A subscriber that moves the mirror needs each command at once.
         is_urgent = has_steered and self._is_steered_by_a_subscriber()
         if is_urgent or time.monotonic() >= self._snapshots.due:
@@ -199,7 +203,7 @@ class Pipeline:
             "locks": self._tracker.supervisor.locks,
             "lines": self._lines(),
             "hot_pixels": self._tracker.hot_pixels,
-            "warnings": warnings + self._tracker.warnings,
+            "warnings": warnings + self._tracker.warnings + self._steerer.warnings,
             "files": [file.status() for file in self._files],
         }
 
@@ -243,9 +247,13 @@ class Pipeline:
     def control_status(self) -> dict[str, Any]:
         return self._steerer.status()
 
-    def change_control(self, mode: str | None, target: Any) -> dict[str, Any]:
+    def change_control(
+        self, mode: str | None, target: Point | None, position: Point | None = None
+    ) -> dict[str, Any]:
         self._refuse_to_close_on_a_replay(mode)
-        self._steerer.change(mode, target)
+        if position is not None and self._is_replay:
+            raise PhotonlockError("position needs a live source: a recording has no mirror to move")
+        self._steerer.change(mode, target, position)
         return self._steerer.status()
 
     def reacquire(self) -> None:

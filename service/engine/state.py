@@ -23,6 +23,8 @@ log = logging.getLogger("photonlock")
 class Saved(NamedTuple):
     position: tuple[float, float]
     target: tuple[float, float]
+    given_target: tuple[float, float] | None = None
+    """What `control.target` was in the settings."""
 
 
 def read_state(path: Path) -> Saved | None:
@@ -63,7 +65,10 @@ def _parsed(data: bytes) -> Saved:
         raise ValueError("was not written by photonlock")
     if (version := document.get("version")) != _VERSION:
         raise ValueError(f"has version {version!r:.20}, and this photonlock reads {_VERSION}")
-    return Saved(_pair(document, "mirrors", "position"), _pair(document, "beams", "target"))
+    saved = Saved(_pair(document, "mirrors", "position"), _pair(document, "beams", "target"))
+    if document["beams"][_NAME].get("given_target") is None:
+        return saved
+    return saved._replace(given_target=_pair(document, "beams", "given_target"))
 
 
 def _pair(document: Any, table: str, key: str) -> tuple[float, float]:
@@ -79,7 +84,12 @@ def _encoded(saved: Saved) -> bytes:
         "format": _FORMAT,
         "version": _VERSION,
         "mirrors": {_NAME: {"position": [float(number) for number in saved.position]}},
-        "beams": {_NAME: {"target": [float(number) for number in saved.target]}},
+        "beams": {
+            _NAME: {
+                "target": [float(number) for number in saved.target],
+                "given_target": saved.given_target,
+            }
+        },
     }
     data = json.dumps(document).encode() + b"\n"
     # What the next start would refuse must not take the place of a good file.
@@ -93,7 +103,7 @@ class StateKeeper:
     def __init__(self, path: Path) -> None:
         self.error: str | None = None
         """Why the last write failed. None once one succeeds."""
-        self._written = self._newest = read_state(path)
+        self.found = self._written = self._newest = read_state(path)
         self._path = Path(os.path.realpath(path))
         # Always the same name, so that kills leave one draft at most.
         self._draft = self._path.with_name(f".{self._path.name}.part")

@@ -1,34 +1,49 @@
 """Runs the controller by the host's clock, and sends its commands."""
 
 import logging
+import math
 import time
 from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Point
 from ...core.control.controller import Command, Controller
 from ...core.events import SECOND
 from ...core.tracker import Tracker
 from ...hardware.actuators import Outlet
+from ...hardware.actuators.start import Start
 from ...hardware.wire.recording import move_packet
 from .feeder import Feeder
+from .resuming import resume
 from .saving import Recorder
+from .state import Saved, StateKeeper
 
 # A mirror that is holding still is only reminded, in case a command was lost.
 _HOLDING_PERIOD = 0.05
 _STALL, _LONGEST_PUT_OFF = 0.003, 0.25
 _LONGEST_PARK = 1.5
 _PARK_REPEATED_FOR = 0.25
+# In seconds: between looks for a new warning, and before one of a kind is logged again.
+_WATCH_EVERY, _WARN_EVERY = 0.2, 60.0
 
 log = logging.getLogger("photonlock")
 
 
 class Steerer:
     def __init__(
-        self, tracker: Tracker, feeder: Feeder, outlet: Outlet | None, recorder: Recorder | None
+        self,
+        tracker: Tracker,
+        feeder: Feeder,
+        outlet: Outlet | None,
+        recorder: Recorder | None,
+        keeper: StateKeeper | None,
     ) -> None:
         self.controller = Controller(tracker)
         self.controller.compile()
+        start = outlet.start if outlet else Start(None, None)
+        self._standing_warnings = resume(self.controller, start, keeper.found if keeper else None)
+        self._keeper, self._started_at = keeper, self.controller.position
         self.latest: tuple[int, int, float, float, bool] | None = None
         self.due = time.monotonic()
         """When the loop must wake for the next command."""
@@ -37,14 +52,26 @@ class Steerer:
         self._period = 1 / rate / feeder.speed if rate else 0.0
         self._next = 0.0
         self._seq = 0
-        self._parked: tuple[Command | None, float] = None, 0.0
+        self._sent_at = self._repeat_until = self._watch_at = -math.inf
+        self._warned_at: dict[str, float] = {}
         self._recorded_moves = int(tracker.mirror.state.moves)
 
     @property
     def is_parking(self) -> bool:
         """The last command of a park is repeated, since no later one would make up for its loss."""
-        is_repeating = self.controller.mode != "closed" and time.monotonic() < self._parked[1]
+        is_repeating = self.controller.mode != "closed" and time.monotonic() < self._repeat_until
         return self.controller.parking or is_repeating
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = self._standing_warnings + self.controller.warnings
+        if self.outlet and self.outlet.is_failing and (self.is_parking or self._is_closed):
+            warnings.append(f"the mirror is held until commands get through: {self.outlet.error}")
+        return warnings + ([error] if (error := self._keeper and self._keeper.error) else [])
+
+    @property
+    def _is_closed(self) -> bool:
+        return self.controller.mode == "closed"
 
     def tick(self, has_news: bool) -> bool:
         """Send a command if one is due. `has_news` says that events have just been taken in."""
@@ -60,15 +87,37 @@ class Steerer:
         self._send()
         # Late commands are not made up for in a burst.
         self._next = max(self._next + self._period, host + self._period / 2)
-        is_steering = controller.parking or (controller.mode == "closed" and not controller.holding)
-        if is_steering and (self._period or controller.parking):
+        is_failing = self.outlet is not None and self.outlet.is_failing
+        is_moving = (controller.parking or controller.searching) and not is_failing
+        if is_moving or (self._period and self._is_closed and not controller.holding):
             self.due = self._next if self._period else host + 0.001
         else:
             self.due = max(self._next, host + _HOLDING_PERIOD)
         return True
 
-    def change(self, mode: str | None, target: tuple[float, float] | None) -> None:
-        self.controller.change(mode, target)
+    def tidy_up(self) -> None:
+        """What can wait until the command has gone."""
+        self._keep_state()
+        if (host := time.monotonic()) < self._watch_at:
+            return
+        self._watch_at = host + _WATCH_EVERY
+        for warning in self.warnings:
+            kind, is_standing = warning[:24], warning in self._standing_warnings
+            if host > self._warned_at.get(kind, -math.inf) + _WARN_EVERY:
+                self._warned_at[kind] = math.inf if is_standing else host
+                log.warning("%s", warning)
+
+    def _keep_state(self) -> None:
+        if self._keeper:
+            controller, is_failing = self.controller, self.outlet and self.outlet.is_failing
+            position = self._delivered() if is_failing else controller.position
+            self._keeper.note(Saved(position, controller.target, controller.settings.target))
+
+    def _delivered(self) -> Point:
+        return (self.outlet and self.outlet.delivered) or self._started_at
+
+    def change(self, mode: str | None, target: Point | None, position: Point | None) -> None:
+        self.controller.change(mode, target, position)
         self.due = self._next
 
     def stop(self) -> None:
@@ -82,7 +131,10 @@ class Steerer:
         if self.outlet is not None:
             self.outlet.close()
         position = self.controller.position
-        if not np.allclose(position, self._tracker.settings.control.initial, rtol=1e-6, atol=0):
+        if self._keeper:
+            self._keep_state()
+            self._keeper.close()
+        elif not np.allclose(position, self._tracker.settings.control.initial, rtol=1e-6, atol=0):
             log.info(
                 "the mirror is held: to resume from there, set control.initial = [%r, %r]",
                 *position,
@@ -94,6 +146,10 @@ class Steerer:
             "mode": controller.mode,
             "target": controller.target,
             "command": self.latest and self.latest[2:4],
+            "position": controller.position,
+            "range": controller.bounds,
+            "at_limit": controller.at_limit,
+            "searching": controller.searching,
             "commands": self._seq,
             "residual": controller.residual,
             "matrix": controller.matrix,
@@ -106,12 +162,16 @@ class Steerer:
         }
 
     def _send(self) -> None:
-        now = self._feeder.now()
-        was_parking, command = self.controller.parking, self.controller.command(now or 0)
+        controller, now, host = self.controller, self._feeder.now(), time.monotonic()
+        if self.outlet is not None:
+            controller.note_delivery(self.outlet.is_failing, self._delivered())
+        # The slew is the mirror's own, so it goes by the host's clock.
+        elapsed, self._sent_at = min(host - self._sent_at, 1e3) * self._feeder.speed, host
+        was_parking, command = controller.parking, controller.command(now or 0, elapsed)
         if was_parking:
-            self._parked = command, time.monotonic() + _PARK_REPEATED_FOR
+            self._repeat_until = host + _PARK_REPEATED_FOR
         elif self.is_parking:
-            command = self._parked[0]
+            command = Command(*controller.position, True)
         if command is None or (now is None and not command.apply):
             self.latest = None
             return
