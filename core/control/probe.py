@@ -29,8 +29,6 @@ _SHORTEST_DWELL = 0.015
 # Steps this uneven tell a late answer from an inverted one.
 _LONGEST_DWELL = 3.0
 _BINS_PER_DWELL = 30
-# An answer is sought for this many seconds, and this many periods of the loop.
-_LATEST_ANSWER, _LATEST_PERIODS = 0.2, 15
 _FEWEST_STEPS = 3
 # About what a millisecond's lateness makes in the shortest dwells.
 _BETTER_FIT = 1.06
@@ -71,9 +69,11 @@ class Probe:
         now: int,
         period: float,
         hertz: Floats,
+        latest: float,
     ) -> None:
         """`way` is a unit vector on the detector, `size` the first step in pixels, `period` the
-        seconds between commands, and `hertz` the beam's lines."""
+        seconds between commands, `hertz` the beam's lines, and `latest` the greatest lateness to
+        look for."""
         self.size, self._hertz = size, hertz
         self.prompt = self.clearest = Answer()
         """The answer on time, and the clearest at any lateness."""
@@ -92,9 +92,7 @@ class Probe:
         # From here on, times are in bins since the first command of the probe acts.
         self._bin = math.ceil(dwell / _BINS_PER_DWELL * SECOND)
         self._settling = math.ceil(settling * SECOND / self._bin)
-        latest = max(_LATEST_ANSWER, 2 * control.delay, _LATEST_PERIODS * period)
-        latest *= SECOND / self._bin
-        self._latest = min(round(latest), TRACE_BINS // 4)
+        self._latest = min(round(latest * SECOND / self._bin), TRACE_BINS // 4)
         self._sent, self._began = now, now + round(control.delay * SECOND)
         self._starts, self._due, self._offset = [0], self._settling + _BINS_PER_DWELL, 0.0
         self._sums, self._measured = np.zeros((1, 5)), 0

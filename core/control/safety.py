@@ -33,6 +33,8 @@ _MOST_TRUST, _MOST_TRUST_AT_THE_LIMIT = 256, 8
 _CHECKPOINTS_TO_FORGET = 30
 # One of them may straddle a step.
 _FRAMES_PER_DWELL = 2
+# How late a mirror may be: by the stall of a host, in seconds, or by a full queue of frames.
+_LONGEST_STALL, _LONGEST_QUEUE = 0.2, 30
 # Before a source's lateness is known, a shorter silence may be the wait for its next batch.
 _LONGEST_WAIT, _EVENTS_TO_MISS = 0.25, 10
 
@@ -127,7 +129,7 @@ class Safety:
         dims = self._tracker.settings.detector.dims
         way = next(way for way in np.array(ways) * [1, dims - 1] if np.hypot(*way) > 1e-9)
         self._way, self._first_step = way / -np.hypot(*way), step * self._width
-        self._listening, self._ran_away = Listening(unrest), bool(unrest.runs_away)
+        self._listening, self._ran_away = Listening(unrest, self._latest), bool(unrest.runs_away)
         self._has_shaken &= bool(self._resting.checkpoints < _CHECKPOINTS_TO_FORGET)
         steering.action, self.is_alert = PROBING, True
         self._rest_at(base, now)
@@ -170,6 +172,7 @@ class Safety:
                 now,
                 period,
                 hertz,
+                self._latest,
             )
         return None
 
@@ -214,6 +217,11 @@ class Safety:
 
     def _end_probe(self) -> None:
         self._probe, self._response.bin, self._steering.dither[:] = None, 0, 0.0
+
+    @property
+    def _latest(self) -> float:
+        queue = _LONGEST_QUEUE * float(self._model.frame_time)
+        return max(_LONGEST_STALL, queue, 2 * self._control.delay)
 
     @property
     def _held(self) -> Floats:

@@ -54,14 +54,14 @@ _SHAKING = 3.0
 _FEWEST_MISSES = 4
 # Long enough for a ringing mirror to come to rest.
 _SHORTEST_LISTEN, _LONGEST_LISTEN = SECOND // 20, SECOND // 2
-# A mirror that is late goes on with the commands that it was sent before the pause.
-_MOST_MISSES = 32
 
 
 class Listening:
     """Compares the unrest at the moment that the feedback paused with the beam's own."""
 
-    def __init__(self, unrest: Unrest) -> None:
+    def __init__(self, unrest: Unrest, latest: float = 0.0) -> None:
+        """A mirror may go on with its old commands for `latest` seconds."""
+        self._longest = max(_LONGEST_LISTEN, round(latest * SECOND))
         self.was_shaking = False
         self.tolerance = float(unrest.tolerance)
         """The unrest that this beam needs to be allowed."""
@@ -71,7 +71,7 @@ class Listening:
 
     def begin(self, now: int) -> None:
         """The mirror has come to rest."""
-        self._began, self._misses = now, int(self._unrest.misses)
+        self._began = now
         self._begin_stretch(now)
 
     def is_done(self, now: int) -> bool:
@@ -84,8 +84,7 @@ class Listening:
             is_calm = self._level > _SHAKING * own
             # A raised tolerance was set from the beam's own unrest, which is now far exceeded.
             self.was_shaking = is_calm or self.tolerance > LEAST_TOLERANCE
-            is_long = unrest.misses - self._misses >= _MOST_MISSES
-            self._is_done = is_calm or (is_long and now - self._began >= _LONGEST_LISTEN)
+            self._is_done = is_calm or now - self._began >= self._longest
             if self._is_done and not is_calm:
                 self.tolerance = max(2 * _SHAKING * own, LEAST_TOLERANCE)
             self._begin_stretch(now)
