@@ -44,7 +44,7 @@ def timeline(title: str, expression: str, *states: tuple[str, str]) -> statetime
         .with_target(query(expression))
         .mappings([model.ValueMap(options=names)])
         .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED))
-        .span(8)
+        .span(6)
         .height(5)
     )
 
@@ -91,6 +91,7 @@ def text() -> str:
             ("closed", "green"),
             ("opened by a fault", "red"),
         ),
+        timeline("Mirror", gauge("at_limit"), ("within range", "green"), ("at its limit", "red")),
         plot("Position", pixels, {"{{axis}}": position}),
         plot(
             "Offset from target",

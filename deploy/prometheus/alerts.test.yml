@@ -73,6 +73,20 @@ tests:
           - exp_labels: {instance: a, severity: critical}
             exp_annotations: {summary: "a cannot send commands to its mirror."}
 
+  - name: a mirror alerts while it stays at the end of its range
+    interval: 5s
+    input_series:
+      - series: 'photonlock_at_limit{instance="a"}'
+        values: 0 1 0 1 1 1 0
+    alert_rule_test:
+      - {alertname: PhotonlockAtLimit, eval_time: 5s, exp_alerts: []}
+      - {alertname: PhotonlockAtLimit, eval_time: 30s, exp_alerts: []}
+      - alertname: PhotonlockAtLimit
+        eval_time: 25s
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations: {summary: "The mirror of a is at the end of its range."}
+
   - name: a silent source
     interval: 5s
     input_series:

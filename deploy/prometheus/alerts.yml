@@ -35,6 +35,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot send commands to its mirror."
 
+      # A knock may touch the end of the range for a moment.
+      - alert: PhotonlockAtLimit
+        expr: photonlock_at_limit == 1
+        for: 10s
+        labels: {severity: warning}
+        annotations:
+          summary: "The mirror of {{ $labels.instance }} is at the end of its range."
+
       - alert: PhotonlockSourceSilent
         expr: photonlock_source_silent_seconds > 10
         labels: {severity: critical}

@@ -58,7 +58,8 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        tasks = [asyncio.create_task(part.run()) for part in (feed, grids, publishers)]
+        parts = feed, feed.unapplied, grids, publishers
+        tasks = [asyncio.create_task(part.run()) for part in parts]
         yield
         for task in tasks:
             task.cancel()
@@ -116,7 +117,7 @@ def _tracker_routes(
     @routes.get("/status")
     async def status() -> Status:
         """Counters and states."""
-        counts = await engine.call("status")
+        counts = await feed.status()
         state = estimate_fields(feed.newest())["state"]
         counts["publishing"] = publishers.status()
         return Status(state=state, subscribers=streams.subscribers, **counts)
@@ -146,8 +147,9 @@ def _tracker_routes(
 
     @routes.patch("/control", responses=_MAY_BE_REFUSED)
     async def control(change: ControlChange) -> ControlStatus:
-        """Change the mode or the target. A refused change leaves the loop as it was."""
-        return ControlStatus(**await engine.change("change_control", change.mode, change.target))
+        """Change the mode or the target, or move the mirror. A refused change has no effect."""
+        wishes = change.mode, change.target, change.position
+        return ControlStatus(**await engine.change("change_control", *wishes))
 
     @routes.post("/reacquire", responses=_MAY_BE_REFUSED)
     async def reacquire() -> dict[str, str]:

@@ -12,6 +12,7 @@ from typing import Any
 from ...core.events import SECOND
 from .engine_process import EngineProcess, Unavailable
 from .messages import companion_messages, estimate_fields, standing_warnings
+from .unapplied import Unapplied
 
 _STALE_AFTER = 1.0
 _HUNG_AFTER, _LOOKS_TO_GIVE_UP = 10.0, 2
@@ -47,6 +48,7 @@ class Feed:
         self._demand_changed = asyncio.Event()
         self._warnings: list[str] = []
         self._warnings_expire = 0.0
+        self.unapplied = Unapplied(engine)
 
     def newest(self) -> Any:
         """The newest snapshot. One that has gone stale is never passed off as live."""
@@ -73,13 +75,19 @@ class Feed:
     def knocks_since(self, seq: int) -> list[str]:
         return [text for number, text in self._knocks if number > seq] if seq < self.knocks else []
 
+    async def status(self) -> dict[str, Any]:
+        """The tracking process's, with the warning that only this process can give."""
+        status = await self._engine.call("status")
+        status["warnings"] += self.unapplied.warnings(status["control"])
+        return status
+
     async def warnings(self) -> list[str]:
         """A message for each warning and fault that stands now."""
         if time.monotonic() > self._warnings_expire:
             self._warnings_expire = time.monotonic() + _WARNINGS_PERIOD
             self._warnings = [
                 _compact({"type": "warning", "message": text})
-                for text in standing_warnings(await self._engine.call("status"))
+                for text in standing_warnings(await self.status())
             ]
         return self._warnings
 

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ...core.estimates import State
 from ...core.events import SECOND
-from ...core.settings.section import Position, Section
+from ...core.settings.section import Number, Position, Section
 
 
 class Message(BaseModel):
@@ -135,7 +135,16 @@ class ControlStatus(Message):
     mode: Literal["advise", "closed", "off"]
     target: tuple[float, float]
     command: tuple[float, float] | None
+    """The newest (u, v). Unless the loop is closed, it may be only advice."""
     commands: int
+    position: tuple[float, float]
+    """The (u, v) to which the mirror was last sent."""
+    range: tuple[tuple[float, float], tuple[float, float]]
+    """The least and the greatest u, and the same for v."""
+    at_limit: bool
+    """The closed loop needs to go beyond the end of the range, on either axis."""
+    searching: bool
+    """The mirror is scanning for the spot, as `control.search` allows."""
     residual: float | None
     """The spot's RMS distance from the target per axis, in pixels, over about a second."""
     matrix: list[list[float]]
@@ -150,6 +159,9 @@ class ControlChange(Section):
 
     mode: Literal["advise", "closed", "off"] | None = None
     target: Position | None = None
+    position: tuple[Number, Number] | None = None
+    """Move the mirror by hand to this (u, v), within its slew. It is refused while the loop is
+    closed, and outside the range."""
 
 
 class FileStatus(Message):
@@ -181,7 +193,7 @@ class Status(Message):
     hot_pixels: list[tuple[int, int]]
     """Those that were found unaided."""
     warnings: list[str]
-    """What the sender seems to get wrong, and settings that the events contradict."""
+    """What the sender seems to get wrong, settings that events contradict, and a loop's trouble."""
     files: list[FileStatus]
     """Those of `--record` and `-o`."""
     subscribers: int

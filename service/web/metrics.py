@@ -79,6 +79,9 @@ def _control(control: dict[str, Any]) -> Iterator[Metric]:
     if control["command"]:
         command = dict(zip("uv", control["command"], strict=True))
         yield _gauge("command", "The newest mirror command", command, "axis")
+    yield _gauge(
+        "at_limit", "1 while the loop needs more than the mirror's range", control["at_limit"]
+    )
     if control["residual"] is not None:
         meaning = "The spot's RMS distance from the target per axis, over about a second"
         yield _gauge("residual_pixels", meaning, control["residual"])

@@ -73,6 +73,13 @@ class Streams:
         wanted = types.split(",") if types else None
         if wanted and set(wanted).isdisjoint(_TYPES):
             raise PhotonlockError(f"types must name some of {', '.join(_TYPES)}")
+        gets_commands = wanted is None or "command" in wanted
+        with self._feed.unapplied.taking_commands() if gets_commands else contextlib.nullcontext():
+            await self._send_ticks(websocket, rate, wanted)
+
+    async def _send_ticks(
+        self, websocket: WebSocket, rate: float, wanted: list[str] | None
+    ) -> None:
         knocks, warned = self._feed.knocks, []
         async with self._feed.wanted_at(rate):
             async for seq in ticks(rate):

@@ -110,7 +110,7 @@ class EpicsPublisher:
             async with self._writing:
                 change = await self._change(name, operation.value())
                 control = await self._engine.change(
-                    "change_control", change.mode, change.target, asked=asked
+                    "change_control", change.mode, change.target, None, asked=asked
                 )
                 self._post_control(control)
             operation.done()

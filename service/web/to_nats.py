@@ -70,6 +70,10 @@ class NatsPublisher:
                 **secrets,
             )
         self._is_connected = True
+        with self._feed.unapplied.taking_commands():
+            await self._keep_sending(client)
+
+    async def _keep_sending(self, client: Any) -> None:
         while await self._has_news.wait():
             self._has_news.clear()
             count = len(self._waiting)

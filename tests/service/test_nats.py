@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.running import eventually, refusal, serving
+from tests.running import eventually, flags, refusal, serving
 from tests.tools import require
 
 
@@ -84,6 +84,21 @@ def test_a_broker_that_hangs_is_counted_and_a_password_is_never_shown():
         server.send_signal(signal.SIGCONT)
         sent = publishing(service)["sent"]
         eventually(lambda: publishing(service)["sent"] > sent)
+
+
+def test_a_closed_loop_relies_on_a_broker_only_while_it_is_connected():
+    port = free_port()
+    settings = {"detector": {"width": 64, "height": 64}, "control": {"mode": "closed"}}
+    settings["service"] = {"publish": f"nats://127.0.0.1:{port}/beam"}
+    with serving("udp://127.0.0.1:0", *flags(settings)) as service:
+
+        def warns():
+            return "nothing applies" in str(service.get("/v1/status")["warnings"])
+
+        assert warns()
+        with broker(port):
+            eventually(lambda: not warns())
+        eventually(warns)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,20 @@
-// The controls for mode, target, reacquire and zoom.
+// The controls for mode, target, the mirror, reacquire and zoom.
 
 import { Refusal, request } from "./api.js";
+import { Mirror } from "./mirror.js";
 
 const element = (id) => document.getElementById(id);
 
 export class Controls {
   #model;
+  #mirror;
   #modes = [...element("modes").children];
   #fields = [element("target-x"), element("target-y")];
   #shownTarget = "";
 
   constructor(model) {
     this.#model = model;
+    this.#mirror = new Mirror(model, (position) => this.#change({ position }));
     for (const button of this.#modes) button.onclick = () => this.#change({ mode: button.value });
     element("target-form").onsubmit = (event) => {
       event.preventDefault();
@@ -31,6 +34,7 @@ export class Controls {
   show() {
     const { status, streaming } = this.#model;
     element("controls").disabled = !(streaming && status);
+    this.#mirror.show();
     if (!status) return;
     const { mode, target } = status.control;
     for (const button of this.#modes) button.setAttribute("aria-pressed", button.value === mode);
@@ -42,7 +46,7 @@ export class Controls {
   }
 
   #change(change) {
-    this.#attempt(async () => this.#model.takeControl(await request("v1/control", "PATCH", change)));
+    return this.#attempt(async () => this.#model.takeControl(await request("v1/control", "PATCH", change)));
   }
 
   async #attempt(action) {
@@ -50,12 +54,14 @@ export class Controls {
     refusal.hidden = true;
     try {
       await action();
+      return true;
     } catch (error) {
       const isRefused = error instanceof Refusal && (error.status < 500 || error.status === 503);
       refusal.textContent = isRefused
         ? `Refused: ${error.message}`
         : "The service did not confirm the change, so it may or may not have been made.";
       refusal.hidden = false;
+      return false;
     }
   }
 }

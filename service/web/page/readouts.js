@@ -6,7 +6,7 @@ const element = (id) => document.getElementById(id);
 let shownNotices = "";
 
 // Unchanged text is left alone, so that it can be selected and is not announced again.
-function write(id, text) {
+export function write(id, text) {
   if (element(id).textContent !== text) element(id).textContent = text;
 }
 
@@ -59,7 +59,7 @@ function showCounters({ status, detector, latency }) {
   write("received", `of ${compact(events.received)} events`);
   element("dropped").classList.toggle("raised", dropped > 0);
   write("counters", [
-    `mirror ${control.command?.map((value) => fixed(value)).join(", ") ?? "–"}`,
+    `command ${control.command?.map((value) => fixed(value)).join(", ") ?? "–"}`,
     `residual ${fixed(control.residual)} px RMS`,
     `locks ${status.locks}`,
     `knocks ${status.knocks}`,

@@ -93,6 +93,55 @@ def test_it_shows_a_moving_estimate_and_steers_the_tracker(simulated, page, erro
     assert errors == []
 
 
+def test_buttons_move_the_mirror_by_hand_within_its_range(page):
+    mirror = {"range": [[0, 150], [-4, 60]], "initial": [1, 2], "slew": 5}
+    more_u, less_u, less_v = map(page.get_by_label, ("Increase u", "Decrease u", "Decrease v"))
+    step = page.locator("#step")
+    with serving(*GIVEN, *flags({"control": mirror})) as service:
+        page.goto(service.url)
+        expect(step).to_have_value("0.5")
+        expect(more_u).to_be_enabled()
+        # Some clicks come before any answer, and some while the mirror is on its way.
+        more_u.evaluate("button => { for (let n = 0; n < 6; n++) button.click() }")
+        more_u.click(click_count=2, delay=50)
+        less_v.click()
+        expect(page.locator("#mirror-u")).to_have_text("5.00")
+        expect(page.locator("#mirror-v")).to_have_text("1.500")
+        assert control(service)["position"] == [5, 1.5]
+
+        service.http.patch("/v1/control", json={"position": [3, 1]}).raise_for_status()
+        expect(page.locator("#mirror-u")).to_have_text("3.00")
+        step.fill("-1")
+        less_u.click()
+        step.fill("20")
+        less_u.click()
+        expect(less_u).to_be_disabled()
+        eventually(lambda: control(service)["position"] == [0, 1])
+
+        # The page has not yet heard that the loop is closed.
+        status = service.get("/v1/status")
+        page.route("**/v1/status", lambda route: route.fulfill(json=status))
+        with page.expect_response("**/v1/status"):
+            pass
+        service.http.patch("/v1/control", json={"mode": "closed"}).raise_for_status()
+        more_u.click()
+        expect(page.locator("#refusal")).to_contain_text(re.compile("Refused: .*closed"))
+        page.unroute("**/v1/status")
+        expect(more_u).to_be_disabled()
+        expect(page.locator("#by-hand-reason")).to_be_visible()
+
+
+def test_it_shows_a_mirror_at_its_limit_or_scanning(simulated, page, errors):
+    status = simulated.get("/v1/status")
+    page.route("**/v1/status", lambda route: route.fulfill(json=status))
+    page.goto(simulated.url)
+    for at_limit in (True, False):
+        status["control"] |= {"at_limit": at_limit, "searching": not at_limit}
+        expect(page.get_by_text("mirror at limit")).to_be_visible(visible=at_limit)
+        expect(page.get_by_text("mirror scanning")).to_be_visible(visible=not at_limit)
+    assert errors == []
+
+
 def test_faults_are_shown_as_text_and_fit_a_phone(simulated, page, errors):
     markup = f"<b>{'long' * 40}</b>"
     status = simulated.get("/v1/status") | {"warnings": [markup]}
