@@ -114,10 +114,11 @@ class Stepper:
                 self.on_knock(knock)
         return taken
 
-    def update_with(self, update: Callable[[Journal | None, Any], None], argument: Any) -> None:
+    def update_with(self, update: Callable[[Journal | None, Any], bool], argument: Any) -> bool:
         """One update by another kernel than the loop, which is given the journal first."""
-        update(self._journal, argument)
+        result = update(self._journal, argument)
         self._report(False)
+        return result
 
     def _report(self, is_rehearsal: bool) -> None:
         if self._on_updates and self._journal is not None and self._readers.journalled:

@@ -21,6 +21,7 @@ from ..model.mixture import Mixture
 from ..settings import Settings
 from ..stepper import Stepper
 from ..stream.history import NO_SHIFTS
+from .outliers import Flashes, Rays
 from .sampling import photons_in, sampled
 from .weighing import Patch, unsaturate, weigh_frame
 
@@ -58,6 +59,7 @@ class FrameIntake:
         width = _USUAL_WIDTH if spot is None else math.sqrt(spot.max())
         self._about_a_start = _WIDTHS_ABOUT_A_START * max(width, settings.tracker.start_sigma or 0)
         self._glanced = 0.0, 0.0
+        self._rays, self._flashes, self._has_jumped = Rays(), Flashes(), False
         stepper.pacer.chooses = False
         self._weigh = bound(weigh_frame, *stepper.parts)
 
@@ -66,7 +68,15 @@ class FrameIntake:
         model, lock = self._model, self._lock
         model.frame_time, lock.period = span / SECOND, span
         patch = self._patch(frame, t, shift or (0.0, 0.0))
+        if is_screened := self._samples and lock.following:
+            patch = self._mended(patch)
+        else:
+            self._flashes.forget()
         total = float(patch.photons.sum())
+        if is_screened and self._flashes.is_flash(total, bool(lock.coasting)):
+            self._readers.excuse(span)
+            self._supervisor.history.gaps.append((t - span, t))
+            return
         if not self._samples:
             if total > _MOST_PHOTONS:
                 raise PhotonlockError(
@@ -98,7 +108,8 @@ class FrameIntake:
         sampled(photons, 0.0, (0, 0), (0, 0), patch.bits)
         if self._samples:
             unsaturate(self._bank.design, self._bank.models, tuple(patch), photons)
-            self._stepper.update_with(self._weigh, tuple(patch))
+            self._mended(patch)
+            self._stepper.update_with(self._weigh, (tuple(patch), True))
 
     def _patch(self, frame: Any, t: int, shift: Point) -> Patch:
         model, supervisor, left, top = self._model, self._supervisor, 0, 0
@@ -118,6 +129,12 @@ class FrameIntake:
         return Patch(
             photons, _NOTHING_FOREIGN, left, top, self._mask.bits, self._is_one_bit, t, shift
         )
+
+    def _mended(self, patch: Patch) -> Patch:
+        has_foreign = self._readers.others.count or self._readers.background.is_mapped
+        foreign = self._foreign(patch) if has_foreign else _NOTHING_FOREIGN
+        photons = self._rays.removed(patch.photons, foreign, patch[2:4], patch.bits, self._model)
+        return patch._replace(photons=photons, foreign=foreign)
 
     def _reach(self, frame: Any) -> float:
         """How far about the spot to read. A given start is worth every event that can be had."""
@@ -153,9 +170,8 @@ class FrameIntake:
         # A rescue would put its fit to the samples in place of the whole frame's.
         self._lock.wants_rescue = False
         if not self._lock.coasting:
-            if self._readers.others.count or self._readers.background.is_mapped:
-                patch = patch._replace(foreign=self._foreign(patch))
-            self._stepper.update_with(self._weigh, tuple(patch))
+            arguments = tuple(patch), self._has_jumped
+            self._has_jumped = self._stepper.update_with(self._weigh, arguments)
             self._supervisor.motion.learn_from_first_frames()
         self._lock.calling |= is_called
 

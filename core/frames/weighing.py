@@ -61,8 +61,10 @@ def weigh_frame(
     memory: Floats,
     all_readers: Records[Readers],
     journal: Journal | None,
-    parts: tuple,
-) -> None:
+    arguments: tuple[tuple, bool],
+) -> bool:
+    """Returns whether the frame shows a jump, which is believed only if the one before did too."""
+    parts, has_jumped = arguments
     model, readers, patch = models[0], all_readers[0], Patch(*parts)
     x, y, xx, xy, yy = position_at(design, model, memory, patch.t)
     prior, place, light = (xx, xy, yy if design.dims == 2 else 1.0), (x, y), 1.0
@@ -85,8 +87,11 @@ def weigh_frame(
         ) ** 2 < _SETTLED_IN_WIDTHS**2 * model.spot[0]:
             break
     if not chi_squared < math.inf:
-        return
+        return False
     if chi_squared > _JUMP:
+        if not has_jumped:
+            draw_box(design, model, memory)
+            return True
         loosen(design, memory, miss[0] ** 2 + miss[1] ** 2)
     step, information = step_over(design, model, memory, max(patch.t - model.t, 0)), _inverse(noise)
     absorb(design, model, memory, step, _times(information, miss), information, (0.0, 0.0))
@@ -102,6 +107,7 @@ def weigh_frame(
     if journal is not None:
         log_update(design, model, memory, journal[0], patch.t, patch.shift, False)
         readers.journalled = 1
+    return chi_squared > _JUMP
 
 
 @kernel

@@ -93,6 +93,87 @@ def test_missing_frames_are_no_fade_but_dark_ones_are():
     assert (states[250:] == State.LOCKED).all()
 
 
+def _lit(where, value):
+    def spoil(frame, x, y):
+        for dx, dy in where:
+            frame[y + dy, x + dx] = value
+
+    return spoil
+
+
+def _noise(frame, x, y):
+    frame[:] = np.random.default_rng(1).integers(0, 4096, frame.shape)
+
+
+def _flash(frame, x, y):
+    frame += (
+        np.random.default_rng(1).poisson(np.linspace(10, 100, len(frame)), frame.shape).astype("u4")
+    )
+
+
+SPOILERS = {
+    "a ray": _lit([(6, 3)], 4095),
+    "a weak ray": _lit([(5, 0)], 40),
+    "a ray inside the spot": _lit([(1, 1)], 65_535),
+    "a streak": _lit([(n, 3) for n in range(-1, 7)], 4095),
+    "a slanting streak": _lit([(n, n // 2) for n in range(8)], 4095),
+    "a splash": _lit([(4 + n % 3, n // 3) for n in range(9)], 4095),
+    "noise": _noise,
+    "a flash": _flash,
+}
+CAMERAS = {
+    "dim": Camera(4, 0.002),
+    "bright": Camera(100, 0.01, 1),
+    "very bright": Camera(1e5, 10),
+    "narrow": Camera(300, 0.1, sigma=0.7, side=32),
+    "large and slow": Camera(2000, 0.2, 0.5, sigma=3, side=160, frame_time=0.02),
+}
+
+
+@pytest.mark.parametrize("name", CAMERAS)
+def test_one_spoilt_frame_does_not_throw_the_estimate(name):
+    camera = CAMERAS[name]
+    t, frames, run = camera.run(320)
+    clean = Tracker(sized(camera.side)).feed_frames(t, frames)[-25:]
+    truth = run.truth(clean["t"])
+    # Doing without the frame costs its step of the wander.
+    step = camera.diffusion * camera.frame_time**0.5
+    for kind, spoil in SPOILERS.items():
+        spoilt, tracker = frames.copy(), Tracker(sized(camera.side))
+        spoil(spoilt[-25], *np.rint(truth[0]).astype(int))
+        rows = tracker.feed_frames(t, spoilt)[-25:]
+        assert np.hypot(rows["x"] - clean["x"], rows["y"] - clean["y"]).max() < 3 * step, kind
+        assert (rows["state"] == State.LOCKED).all(), kind
+        assert tracker.supervisor.locks == 1, kind
+
+
+@pytest.mark.parametrize("signal", [300, 1e5])
+@pytest.mark.parametrize("jump", [1.5, 4])
+def test_a_jump_is_followed_from_its_second_frame(signal, jump):
+    t, frames, run = Camera(signal, 0.1, 1).run(320, offset=lambda t: np.outer(t > 0.3, [jump, 0]))
+    rows = Tracker(sized()).feed_frames(t, frames)[301:]
+    assert np.abs(rows["x"] - run.truth(rows["t"])[:, 0]).max() < 4 * 2 / signal**0.5 + 0.02
+
+
+def test_a_pixel_that_turns_hot_does_not_pull():
+    t, frames, run = Camera(300, 0.1).run(400)
+    frames[200:, 34, 36] += 300
+    assert run.rms(Tracker(sized()).feed_frames(t, frames)[200:]) < 2 / 300**0.5
+
+
+def test_photons_at_an_untold_gain_are_not_taken_for_rays():
+    t, frames, run = Camera(100, 0.005).run(600)
+    assert run.rms(Tracker(sized()).feed_frames(t, 20 * frames)[300:]) < 2 / 100**0.5
+
+
+def test_light_that_stays_brighter_is_no_flash():
+    t, dim, run = Camera(100, 0.05).run(400)
+    bright = Camera(1000, 0.5).run(400)[1]
+    rows = Tracker(sized()).feed_frames(t, np.r_[dim[:300], bright[300:]])
+    assert (rows["state"][20:] == State.LOCKED).all()
+    assert run.rms(rows[301:]) < 1.2 * 2 / 1000**0.5
+
+
 def test_an_old_frame_is_counted_and_a_restarted_clock_is_followed():
     (t, frames, _), tracker = Camera(100, 0.05).run(100), Tracker(sized())
     tracker.feed_frames(t + 50, frames)
