@@ -107,6 +107,10 @@ class Simulation(Section):
     diffusion: NonNegative | None = None
     """The true diffusion. Left out: `motion.diffusion`, else 6 (with a `layout`, 0.4 elements)
     with a `tau` of 1 s, or 0 with a `sweep` or a `path`."""
+    tau: Positive | None = None
+    """The true seconds in which the spot relaxes to its centre. Left out: `motion.tau`. With
+    neither, a given `diffusion` is a free random walk, which in time leaves any detector and any
+    mirror's range."""
     lines: GivenLines | None = None
     """The true vibrations. Left out: `motion.lines`, else none."""
     sweep: Annotated[tuple[tuple[Number, Positive], ...], Field(max_length=2)] = ()

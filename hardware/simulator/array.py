@@ -168,7 +168,8 @@ def _true_scene(settings: SourceSettings) -> Scene:
         wander = 0.0
     if simulation.sigma is not None or spot is None:
         spot = np.eye(2) * (simulation.sigma or sigma) ** 2
-    diffusion, tau = _first_given(simulation.diffusion, motion.diffusion, math.nan), motion.tau
+    diffusion = _first_given(simulation.diffusion, motion.diffusion, math.nan)
+    tau = simulation.tau or motion.tau
     if math.isnan(diffusion):
         diffusion, tau = wander, tau or _DEFAULT_WANDER[1]
     dark_rates = settings.detector.dark_rates

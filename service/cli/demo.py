@@ -5,9 +5,11 @@ import typer
 from .common import Assignments
 from .serve import serve
 
-_BENCH = [
+BENCH = [
     "simulation.lines=[[18, 0.8, 0.005], [47, 0.8, 0.002], [123, 0.5, 0.002]]",
     "simulation.diffusion=1",
+    # A free random walk would leave the mirror's range within minutes.
+    "simulation.tau=10",
     "simulation.signal_rate=10000",
     "simulation.background_rate=4000",
     "control.mode=closed",
@@ -19,4 +21,4 @@ def demo(
     assignments: Assignments = None,
 ) -> None:
     """Serve a simulated beam that vibrates, with a mirror that learns to hold it."""
-    serve(port=port, assignments=_BENCH + (assignments or []))
+    serve(port=port, assignments=BENCH + (assignments or []))

@@ -10,6 +10,8 @@ from photonlock.hardware.settings import SourceSettings
 from photonlock.hardware.simulator.array import SimulatedArray
 from photonlock.hardware.simulator.source import SimulatedSource
 from photonlock.hardware.source import Batch
+from photonlock.service.cli.demo import BENCH
+from photonlock.service.settings import load_settings
 from tests.oracles.systems import system_and_settings
 
 SECOND = 10**9
@@ -109,3 +111,14 @@ def test_afterpulses_add_their_share_however_the_events_are_read():
     assert len(events) / 2 == pytest.approx(1.2e5, rel=0.01)
     assert np.all(np.diff(events["t"]) >= 0)
     assert simulate(settings, 0.3, 0.3001, 1.7, 2)[0].tobytes() == events.tobytes()
+
+
+def test_the_demos_beam_stays_well_within_its_mirrors_range_for_hours():
+    settings = load_settings(
+        None, [*BENCH, "simulation.signal_rate=1", "simulation.background_rate=0"]
+    )
+    truth = simulate(settings, 10 * 3600)[1]
+    offsets = np.column_stack([truth["x"], truth["y"]]) - 31.5
+    # The wander's variance is diffusion² × tau / 2, and the three lines add theirs.
+    assert offsets.var(axis=0) == pytest.approx(10 / 2 + 0.8**2 + 0.8**2 + 0.5**2, rel=0.1)
+    assert np.abs(offsets).max() < settings.control.bounds[0][1] / 2
