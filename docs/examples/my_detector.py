@@ -14,10 +14,12 @@ class MyDetector:
         self.rng = np.random.default_rng()
 
     def batches(self):
+        now = time.monotonic()
         while True:  # yield at least ten times a second, even with no events
-            t = time.monotonic() + np.arange(20) * 1e-5
-            yield Batch(make_events(t, *self.rng.normal([20, 40], 2, (20, 2)).T))
             time.sleep(0.01)
+            before, now = now, time.monotonic()
+            t = np.sort(self.rng.uniform(before, now, 20))  # when each was detected
+            yield Batch(make_events(t, *self.rng.normal([20, 40], 2, (20, 2)).T))
 
     def close(self):
         pass
