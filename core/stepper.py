@@ -53,7 +53,7 @@ class Stepper:
             self.ensemble = Ensemble(settings, bank, supervisor)
             cloud, elements = self.ensemble.cloud, self.ensemble.array.elements
             self._by_event = by_element.advance, cloud, self.ensemble.array
-            block = elements, Counts.of(len(elements.dark)), bank.memory.copy()
+            block = elements, Counts.of(len(elements.dark))
             self._by_block = counts.advance, cloud, block
         else:
             self._knocks = Knocks.expected(settings.motion) if settings.motion.knock_rate else None
@@ -61,7 +61,7 @@ class Stepper:
             if tracking.block != 1:
                 from .loops import blocks
 
-                block = np.zeros((2, MAX_BLOCK), np.float32), bank.memory.copy()
+                block = np.zeros((2, MAX_BLOCK), np.float32)
                 self._by_block = blocks.advance, waypoints, block
         self.pacer = Pacer(settings, bank, supervisor.readers, elements)
         self._is_in_blocks = supervisor.readers.pace.size > 1

@@ -19,7 +19,7 @@ from ..arrays import Floats, Point, Singles
 from ..compiler.jit import inlined, vectorised
 from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
-from ..model.gaussian import Hypotheses, Table, array, scaled
+from ..model.gaussian import Array, Hypotheses, Table, array, scaled
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator, step_over
 from .evidence import Evidence, correct_modes, score_of
@@ -139,21 +139,30 @@ def take_step(
 
 
 @inlined
-def glimpse(design: Design, model: Model, memory: Floats, scratch: Floats, newton: Newton) -> None:
-    """Note what the step would change, without taking it. `scratch` is a copy of `memory`."""
-    for index in range(design.table_at):
-        scratch[index] = memory[index]
-    before = predict(design, model, memory, newton.step)
-    absorb(design, model, scratch, newton.step, newton.slope, newton.information, newton.nudge)
-    after = predict(design, model, scratch, step_over(design, model, scratch, 0))
-    for index in range(5):
-        model.glimpse[index] = after[index] - before[index]
+def glimpse(design: Design, model: Model, memory: Floats, newton: Newton) -> None:
+    """Note where the step would lead, without taking it."""
+    _note(design, model, memory, newton.step, newton.slope, newton.information, newton.nudge)
+    model.has_glimpse, model.glimpsed_at = True, max(newton.t, model.t)
 
 
 @inlined
 def forget_glimpse(model: Model) -> None:
-    for index in range(5):
-        model.glimpse[index] = 0.0
+    model.has_glimpse = False
+
+
+@traced(returns=5)
+def predict_glimpse(design: Design, model: Fields, memory: Memory, step: Step) -> Any:
+    """What it adds to x and y, and its own var_x, cov_xy and var_y, `step` after its time.
+
+    The covariance is propagated whole. What the block takes off it cannot be subtracted later,
+    since a motion that relaxes may by then have less than that left.
+    """
+    ahead = propagator(design, model, memory, step)
+    noted = Hypotheses.from_rows([model.glimpse[row] for row in range(design.rows)], design.states)
+    move, cov = ahead.matrix @ noted.mean, noted.propagated(ahead).cov
+    if design.dims == 1:
+        return move[0], 0.0, cov[0, 0], 0.0, 0.0
+    return move[0], move[1], cov[0, 0], cov[0, 1], cov[1, 1]
 
 
 @vectorised
@@ -238,9 +247,41 @@ def absorb(
     information: Any,
     nudge: Any,
 ) -> None:
-    """The Newton step for the whole state, through (1 + J P)⁻¹, which needs no inverse of J."""
-    dims, survivors = design.dims, Table.survivors(design, memory)
-    _, mean, cov = survivors.first().propagated(propagator(design, model, memory, step))
+    """Take the Newton step."""
+    prior = _prior(design, model, memory, step)
+    move, cov = _newton_step(design, prior.cov, slope, information, nudge)
+    rows = Hypotheses(1 / design.half, prior.mean + move, cov).rows()
+    for table in (Table.children(design, memory), Table.survivors(design, memory)):
+        for vector in table.vectors():
+            table.store(vector, rows)
+
+
+@traced()
+def _note(
+    design: Design,
+    model: Fields,
+    memory: Memory,
+    step: Step,
+    slope: Any,
+    information: Any,
+    nudge: Any,
+) -> None:
+    prior = _prior(design, model, memory, step)
+    move, cov = _newton_step(design, prior.cov, slope, information, nudge)
+    for row, value in enumerate(Hypotheses(1.0, move, cov).rows()):
+        model.glimpse.store(row, value)
+
+
+def _prior(design: Design, model: Fields, memory: Memory, step: Step) -> Hypotheses:
+    ahead = propagator(design, model, memory, step)
+    return Table.survivors(design, memory).first().propagated(ahead)
+
+
+def _newton_step(
+    design: Design, cov: Array, slope: Any, information: Any, nudge: Any
+) -> tuple[Array, Array]:
+    """The whole state's move and new covariance, by (1 + J P)⁻¹, which needs no inverse of J."""
+    dims = design.dims
     curvature = array([information[:2], information[1:]])[:dims, :dims]
     m = np.eye(dims) + curvature @ cov[:dims, :dims]
     if dims == 1:
@@ -249,10 +290,6 @@ def absorb(
         adjugate = array([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]])
         inverse = scaled(adjugate, 1 / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]))
     gain = cov[:, :dims] @ inverse
-    mean[:dims] += array(nudge[:dims])
-    rows = Hypotheses(
-        1 / design.half, mean + gain @ array(slope[:dims]), cov - gain @ curvature @ cov[:dims]
-    ).rows()
-    for table in (Table.children(design, memory), survivors):
-        for vector in table.vectors():
-            table.store(vector, rows)
+    move = gain @ array(slope[:dims])
+    move[:dims] += array(nudge[:dims])
+    return move, cov - gain @ curvature @ cov[:dims]

@@ -9,7 +9,7 @@ from ..events import Event
 from ..model.design import Design
 from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
-from .block import forget_glimpse
+from .block import forget_glimpse, predict_glimpse
 from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box, keep_box
 from .pictured import update_by_picture
@@ -66,9 +66,15 @@ def position_at(
     design: Design, model: Model, memory: Floats, t: int
 ) -> tuple[float, float, float, float, float]:
     """x, y, var_x, cov_xy and var_y."""
-    step, more = step_over(design, model, memory, max(t - model.t, 0)), model.glimpse
+    more = 0.0, 0.0, 0.0, 0.0, 0.0
+    if model.has_glimpse:
+        step = step_over(design, model, memory, max(t - model.glimpsed_at, 0))
+        more = predict_glimpse(design, model, memory, step)
+    step = step_over(design, model, memory, max(t - model.t, 0))
     x, y, xx, xy, yy = predict(design, model, memory, step)
-    return x + more[0], y + more[1], xx + more[2], xy + more[3], yy + more[4]
+    if model.has_glimpse:
+        return x + more[0], y + more[1], more[2], more[3], more[4]
+    return x, y, xx, xy, yy
 
 
 @kernel

@@ -24,8 +24,8 @@ from .filling import allow_for_filling, end_of_piece
 from .rows import next_due, wants_each_event, write_due, write_each
 from .sieve import Batch, is_in_use, is_set_aside, plain_odds, weigh
 
-# The places of the block's events, as a row of x and a row of y, and room for a glimpse.
-Block = tuple[Singles, Floats]
+# The places of the block's events, as a row of x and a row of y.
+Block = Singles
 
 
 @kernel
@@ -35,27 +35,21 @@ def advance(
     memory: Floats,
     all_readers: Records[Readers],
     waypoints: Waypoints,
-    block: Block,
+    places: Block,
     journal: Journal | None,
     pixels: Pixels,
     batch: Batch,
     output: Output,
 ) -> int:
     """Like `events.advance`."""
-    model, readers, (places, scratch) = models[0], all_readers[0], block
+    model, readers = models[0], all_readers[0]
     (events, shifts, sieve), lock, pace = batch, readers.lock, readers.pace
     index, taken, shift, after_each = 0, 0, (0.0, 0.0), wants_each_event(output)
     while True:
         is_over = index == len(events) or lock.calling
         is_read = is_over or after_each or events[index].t > next_due(output)
         if is_read and pace.glimpses and pace.count and lock.following:
-            glimpse(
-                design,
-                model,
-                memory,
-                scratch,
-                _weigh(design, model, memory, readers, places, shift)[0],
-            )
+            glimpse(design, model, memory, _weigh(design, model, memory, readers, places, shift)[0])
         if taken and not write_each(design, model, memory, readers, output, events[index - 1].t):
             return index
         if is_over or not write_due(design, model, memory, readers, output, events[index].t - 1):

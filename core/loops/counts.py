@@ -33,14 +33,14 @@ def advance(
     memory: Floats,
     all_readers: Records[Readers],
     cloud: Cloud,
-    block: tuple[Elements, Counts, Floats],
+    block: tuple[Elements, Counts],
     journal: Journal | None,
     pixels: Pixels,
     batch: Batch,
     output: Output,
 ) -> int:
     """Like `events.advance`, while there is a lock. Once it coasts, the particles take over."""
-    model, readers, (elements, counts, scratch) = models[0], all_readers[0], block
+    model, readers, (elements, counts) = models[0], all_readers[0], block
     (events, shifts, _), lock, pace, index = batch, readers.lock, readers.pace, 0
     while True:
         is_over = index == len(events) or lock.calling
@@ -49,7 +49,7 @@ def advance(
         ):
             span = pace.began, pace.ended
             newton = weigh_counts(design, model, memory, elements, counts, span, pace.count, 0.0)[0]
-            glimpse(design, model, memory, scratch, newton)
+            glimpse(design, model, memory, newton)
         if index and not write_each(design, model, memory, readers, output, events[index - 1].t):
             return index
         if is_over or not write_due(design, model, memory, readers, output, events[index].t - 1):
@@ -112,11 +112,11 @@ def _update(
     memory: Floats,
     readers: Readers,
     cloud: Cloud,
-    block: tuple[Elements, Counts, Floats],
+    block: tuple[Elements, Counts],
     shift: tuple[float, float],
     is_steered: bool,
 ) -> None:
-    (elements, counts, _), pace = block, readers.pace
+    (elements, counts), pace = block, readers.pace
     span, seconds = (pace.began, pace.ended), max(pace.ended - readers.lock.since, 0) * 1e-9
     forget_glimpse(model)
     newton, evidence = weigh_counts(

@@ -6,6 +6,7 @@ from typing import Annotated
 from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.records import Record
+from ..settings import MAX_STATES
 from .design import Design
 from .modes import Modes
 from .picture import Picture, picture_reach
@@ -18,8 +19,7 @@ class Model(Record):
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
     weight: float
     """The photons that each event stands for. The rates here are of events."""
-    glimpse: Annotated[Floats, 5]
-    """What a block that is not yet full would add to x, y, var_x, cov_xy and var_y."""
+    has_glimpse: bool
     frame_time: float
     """In seconds, or 0 if the events do not come from frames."""
     duty: float
@@ -75,6 +75,9 @@ class Model(Record):
     """How many events `reinit` holds."""
     modes: Modes
     picture: Picture
+    glimpsed_at: int
+    glimpse: Annotated[Floats, 1 + MAX_STATES + MAX_STATES * (MAX_STATES + 1) // 2]
+    """One hypothesis for a block that is not yet full: the mean's move, and the new covariance."""
 
 
 # Keeps the sum of two twins' weights from underflowing to zero.

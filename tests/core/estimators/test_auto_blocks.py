@@ -92,3 +92,39 @@ def test_a_loop_closes_on_blocks(scene, target):
         shift = np.array(controller.command(int(t))[:2])
     assert (controller.mode, size_of(tracker) > 1) == ("closed", True)
     assert np.sqrt(np.mean(np.square(misses[1000:]))) < scene.sigma / 10
+
+
+@pytest.mark.parametrize("block", ["auto", 64])
+def test_a_vague_start_that_relaxes_within_a_block_keeps_its_variance_positive(block):
+    scene = Scene(2, 2e5, 1e3, 10, 2.5e-4)
+    settings = scene.settings(block=block, start_sigma=2)
+    rows = Tracker(settings, 0).feed(scene.run(0.02).events)
+    assert (rows["var_x"] > 0).all()
+    assert (rows["var_x"] * rows["var_y"] > rows["cov_xy"] ** 2).all()
+    # Such a quick motion is hardly seen, which leaves about its own variance, D² τ / 2.
+    assert rows["var_x"][2000:].mean() == pytest.approx(0.0125, rel=0.15)
+
+
+@pytest.mark.parametrize("relaxation", [0, 4000])
+def test_a_part_of_a_block_is_predicted_as_a_posterior_of_its_own(relaxation):
+    scene = Scene(2, 2e5, 1e3, 6)
+    events, tracker = scene.run(0.1).events, Tracker(told(scene, "auto"), None)
+    bank, pace, fed = tracker.bank, tracker.supervisor.readers.pace, len(events) - 1000
+    tracker.feed(events[:fed])
+    while pace.count:
+        tracker.feed(events[fed : (fed := fed + 1)])
+    bank.model.relaxation = relaxation
+    bank.start(int(bank.model.t), bank.leading_position, 2 * np.eye(2))
+    tracker.feed(events[fed : fed + 64])
+    assert pace.count == 64
+    middle = (pace.began + pace.ended) // 2
+
+    def ahead(variance, nanoseconds):
+        seconds = nanoseconds * 1e-9
+        kept = np.exp(-2 * relaxation * seconds)
+        return kept * variance + 36 * ((1 - kept) / (2 * relaxation) if relaxation else seconds)
+
+    prior = ahead(2, middle - bank.model.t)
+    posterior = 1 / (1 / prior + pace.count / (4 + prior))
+    for t in (int(pace.ended), int(pace.ended) + 100_000):
+        assert tracker.estimate(t)["var_x"] == pytest.approx(ahead(posterior, t - middle), rel=0.05)
