@@ -48,6 +48,8 @@ class Lock(Record):
     """The clock's tick, as the least gap seen: no shorter silence counts."""
     period: int
     """Nor does one shorter than this, from pulse to pulse."""
+    between_bursts: int
+    """Nor the usual pause of events that come in bursts."""
     paused: Annotated[Ints, 2]
     """The last time that the detector was not recording was between these."""
     coast_least: float
@@ -172,10 +174,10 @@ def state_at(model: Model, lock: Lock, t: int, variance: float) -> int:
 
 @inlined
 def shortest_silence(lock: Lock) -> int:
-    return max(lock.grain if lock.grain < NEVER else 0, lock.period)
+    return max(lock.grain if lock.grain < NEVER else 0, lock.period, lock.between_bursts)
 
 
 @inlined
 def _allowance(model: Model, lock: Lock) -> float:
-    """The CUSUM that builds up between two ticks of a coarse clock, or two pulses."""
+    """The CUSUM that builds up between two ticks of a coarse clock, two pulses or two bursts."""
     return TESTED_BRIGHTNESS * model.seen_rate * shortest_silence(lock) * 1e-9

@@ -106,6 +106,7 @@ class Learner:
         is_free = not is_same_spot and self._settings.tracker.start is None
         self._chooses_until = _PHOTONS_TO_CHOOSE * is_free
         self.surroundings.begin()
+        self.timing.notice_bursts()
         offset = self.pictures.begin(is_same_spot, scene.background_density / scene.signal_rate)
         self._put_in_force(scene)
         self.contradictions.check_pixels(self._bank.scene)
@@ -186,6 +187,7 @@ class Learner:
     ) -> Generator[None, None, bool]:
         age = float(self._window.age)
         alarmed, steady = was_misled or age < due_at, age - self._steady_since
+        self.timing.notice_bursts()
         if self._settings.spot.pulse_rate and not alarmed:
             near = self.excerpt(min(age, PHOTONS_TO_TIME), _WIDTHS_TO_TIME, is_whole=True)
             yield from self.timing.review(near.events["t"].copy()) if near else ()

@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Point
 from ..evidence.track import INFORMATION, LEAP, PRIOR, SCORE, SECONDS
 from ..model.dynamics import Line
+from ..stream.bursts import pause_between_bursts
 
 # In photons with no background.
 _WORTH_OF_A_BLOCK = 12.0
@@ -59,7 +60,9 @@ class Spectrum:
         if (bins := _quick_length(count)) < _FEWEST_BINS:
             return None
         times, seconds = entries[:, SECONDS] - entries[0, SECONDS], float(gaps.sum())
-        lit = np.minimum(gaps, _LONGEST_GAP * np.median(gaps[gaps > 0])).sum() / seconds
+        # A pause between bursts is no darkness: the next burst brings its share of the light.
+        usual_gap = max(gaps[gaps > 0].mean(), pause_between_bursts(gaps))
+        lit = np.minimum(gaps, _LONGEST_GAP * usual_gap).sum() / seconds
         # An entry's time is that of the last of its photons.
         slots = ((times - np.append(0, gaps) / 3) * (bins / seconds)).astype(int)
         middles, is_leap = (np.arange(bins) + 0.5) * (seconds / bins), entries[:, LEAP]

@@ -1,4 +1,4 @@
-"""Starts, checks and ends the following of a beacon's pulses."""
+"""Starts, checks and ends the following of a beacon's pulses, and notices bursts of events."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from ..events import SECOND
 from ..evidence.pulses import GATE_WIDTHS, Train
 from ..evidence.readers import Readers
 from ..settings import Spot
+from ..stream.bursts import FEWEST_BURSTS, pause_between_bursts
 from ..stream.history import History
 from .trains import FEWEST_PULSES, fit_train, propose, slips
 
@@ -20,6 +21,7 @@ _HARMONICS, _MOST_SLIPS = 16, 2000
 # In nats, beyond what the number of trials explains.
 _EVIDENCE = 15.0
 _FAR_WIDER = 1.5
+_EVENTS_FOR_BURSTS = 8192
 
 
 class Timing:
@@ -36,6 +38,19 @@ class Timing:
         )
         history.set_aside(history.set_aside_lately(events) & is_first | ~train.passes(times))
         self._set_duty(GATE_WIDTHS * train.width)
+
+    def notice_bursts(self) -> None:
+        """Pulses and frames have a period of their own, which already excuses their pauses."""
+        lock = self._readers.lock
+        times = self._history.whole(0 if lock.period else _EVENTS_FOR_BURSTS).events["t"]
+        lock.between_bursts = int(pause_between_bursts(np.diff(times)))
+
+    def events_to_show_a_rate(self) -> int:
+        """Within one burst the light seems far brighter than it is. 0 if there are no bursts."""
+        pause, newest = int(self._readers.lock.between_bursts), self._history.whole(1).events["t"]
+        if not pause or not len(newest):
+            return 0
+        return self._history.count_since(int(newest[0]) - FEWEST_BURSTS * pause)
 
     def stop(self) -> None:
         if self._readers.pulses.width:

@@ -77,7 +77,8 @@ class Search:
             searched = schedule.searched = schedule.searched + late
             if searched >= head_start + _EVENTS_OF_REACQUISITION:
                 reacquisition, shortest = None, 0
-            lengths = sorted(n for n in set(schedule.windows()) if n >= max(shortest, late))
+            fewest = max(shortest, late, self._learner.timing.events_to_show_a_rate())
+            lengths = sorted(n for n in set(schedule.windows()) if n >= fewest)
             if lengths and surroundings.map_lines(lengths[-1]):
                 finder.sweep.forget()
             found = (self._find(length, reacquisition, searched) for length in lengths)

@@ -285,7 +285,8 @@ class Supervisor:
         )
         # A lock that never saw a photon was only a start, and says little about the spot.
         is_proven = self.readers.window.age > 0
-        spot = reacquisition.find(history.last(dark), patient=not is_proven)
+        is_enough = dark >= self.learner.timing.events_to_show_a_rate()
+        spot = reacquisition.find(history.last(dark), patient=not is_proven) if is_enough else None
         spot = self._search.unless_another(spot)
         if len(self.mask.hot) > hot:
             self.readers.edges.clear_reach = 0.0
