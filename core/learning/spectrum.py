@@ -56,12 +56,14 @@ class Spectrum:
         # A coarse clock can put any number of entries at one instant.
         count, weights = int(np.count_nonzero(gaps)), entries[:, INFORMATION]
         are_blocks = count > 0 and weights @ weights > _WORTH_OF_A_BLOCK * weights.sum()
-        count = int(gaps.sum() ** 2 / (gaps @ gaps)) if are_blocks else count
+        # A burst sees the spot once, so a finer spectrum would count its aliases as evidence.
+        pause = pause_between_bursts(gaps)
+        count = int(gaps.sum() ** 2 / (gaps @ gaps)) if are_blocks or pause else count
         if (bins := _quick_length(count)) < _FEWEST_BINS:
             return None
         times, seconds = entries[:, SECONDS] - entries[0, SECONDS], float(gaps.sum())
         # A pause between bursts is no darkness: the next burst brings its share of the light.
-        usual_gap = max(gaps[gaps > 0].mean(), pause_between_bursts(gaps))
+        usual_gap = max(gaps[gaps > 0].mean(), pause)
         lit = np.minimum(gaps, _LONGEST_GAP * usual_gap).sum() / seconds
         # An entry's time is that of the last of its photons.
         slots = ((times - np.append(0, gaps) / 3) * (bins / seconds)).astype(int)

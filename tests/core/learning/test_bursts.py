@@ -23,16 +23,20 @@ def in_packets(events, periods):
 @pytest.mark.parametrize("scene", [STILL, MOVING])
 @pytest.mark.parametrize(("period", "jitter"), [(0.0025, 0), (0.0025, 0.8), (0.01, 0.1)])
 def test_bursts_are_tracked_about_as_well_as_true_times(scene, period, jitter):
-    run = scene.run(8)
     periods = period * np.random.default_rng(1).uniform(1 - jitter, 1 + jitter, 4000)
-    even, rows = (
-        Tracker(SIZE_ONLY, 0.0031).feed(events)[800:]
-        for events in (run.events, in_packets(run.events, periods))
-    )
-    assert np.mean(rows["state"] == State.LOCKED) > 0.99
+
+    def squares(run, events):
+        rows = Tracker(SIZE_ONLY, 0.0031).feed(events)[800:]
+        assert np.mean(rows["state"] == State.LOCKED) > 0.99
+        return run.rms(rows) ** 2, rows["var_x"].mean()
+
+    # A still spot's error changes so slowly that one run holds only a few samples of it.
+    runs = [scene.run(8, seed) for seed in range(1 if scene.diffusion else 3)]
+    even = np.mean([squares(run, run.events) for run in runs], axis=0)
+    error, variance = np.mean([squares(run, in_packets(run.events, periods)) for run in runs], 0)
     # On average, the newest events are those of half a period ago.
-    assert run.rms(rows) ** 2 < 1.5 * run.rms(even) ** 2 + scene.diffusion**2 * period / 2
-    assert np.sqrt(rows["var_x"].mean() / even["var_x"].mean()) == pytest.approx(1, abs=0.3)
+    assert error < 1.5 * even[0] + scene.diffusion**2 * period / 2
+    assert np.sqrt(variance / even[1]) == pytest.approx(1, abs=0.3)
 
 
 def test_the_end_of_the_bursts_is_still_a_loss_of_light():
