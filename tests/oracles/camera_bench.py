@@ -1,4 +1,4 @@
-"""A camera, a spot and a mirror, stepped a frame at a time. Only the controller is the product's."""
+"""A camera, a spot and a mirror, a frame at a time. Only the controller is the product's."""
 
 import numpy as np
 
