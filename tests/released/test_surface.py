@@ -99,7 +99,8 @@ def find(name):
 def test_python(line):
     if match := re.fullmatch(r"([\w.]+)\((\w+)\)(?: at (\d+))?", line):
         name, argument, position = match.groups()
-        parameters = inspect.signature(find(name)).parameters
+        parameters = dict(inspect.signature(find(name)).parameters)
+        parameters.pop("self", None)
         parameter = parameters[argument]
         if position is None:
             assert parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
