@@ -8,7 +8,6 @@ the records, and reads the other's with an acquire load before it touches any.
 import mmap
 import os
 import struct
-import tempfile
 import zlib
 from typing import Any, Self
 
@@ -19,6 +18,7 @@ from ...core.compiler.jit import kernel
 from ...core.errors import PhotonlockError
 from ..rawbytes import Bytes, move_bytes
 from .atomics import load_acquire, store_release
+from .shared import SharedBlock
 
 Counters = NDArray[np.int64]
 
@@ -65,20 +65,13 @@ def _label(dtype: np.dtype[Any]) -> bytes:
     return _LABEL.pack(b"RING", zlib.crc32(repr(dtype.descr).encode()))
 
 
-def _anonymous_file() -> int:
-    """A file with no name, which the system frees when its last user has gone."""
-    if hasattr(os, "memfd_create"):
-        return os.memfd_create("photonlock-ring")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())
-
-
 class Ring:
     """Made by `create` or `attach`. One side may `push`; the other may `peek` and `release`."""
 
-    def __init__(self, fd: int, dtype: np.dtype[Any]) -> None:
-        memory = np.frombuffer(mmap.mmap(fd, 0), np.uint8)
-        self._fd = os.dup(fd)
+    def __init__(self, memory: Bytes, dtype: np.dtype[Any], block: SharedBlock | None) -> None:
+        self.name = block.name if block else ""
+        """What another process passes to `attach`, for as long as the creator's ring is open."""
+        self._block, self._is_open = block, True
         self._counters = memory[:_HEADER_BYTES].view(np.int64)
         self._slots = memory[_HEADER_BYTES:]
         self._records = self._slots.view(dtype)
@@ -92,46 +85,37 @@ class Ring:
         _release(scratch, 0)
 
     @classmethod
-    def create(cls, dtype: DTypeLike, capacity: int) -> Self:
-        """An empty ring that holds `capacity` records."""
+    def create(cls, dtype: DTypeLike, capacity: int, shared: bool = True) -> Self:
+        """An empty ring for `capacity` records. One between two threads need not be `shared`."""
         record = np.dtype(dtype)
         if record.hasobject or record.shape or not record.itemsize:
             raise PhotonlockError(f"a ring holds plain records of a fixed size, not {record}")
         if capacity < 1:
             raise PhotonlockError(f"a ring holds at least one record, not {capacity}")
         size = _HEADER_BYTES + capacity * record.itemsize
-        if size > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE:
+        if hasattr(os, "sysconf") and size > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE:
             raise PhotonlockError(f"a ring of {capacity:,} records is larger than the memory")
-        fd = _anonymous_file()
+        block = SharedBlock.create(size, reserve=True) if shared else None
         try:
-            os.ftruncate(fd, size)
-            # Reserving the pages turns a shortage into an error here, not a bus error later.
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(fd, 0, size)
-            os.pwrite(fd, _label(record), 0)
-            return cls(fd, record)
+            memory = block.bytes if block else np.frombuffer(mmap.mmap(-1, size), np.uint8)
         except OSError as error:
             raise PhotonlockError(
                 f"cannot make a ring of {capacity:,} records: {error.strerror}"
             ) from None
-        finally:
-            os.close(fd)
+        memory[: _LABEL.size] = np.frombuffer(_label(record), np.uint8)
+        return cls(memory, record, block)
 
     @classmethod
-    def attach(cls, fd: int, dtype: DTypeLike) -> Self:
-        """The ring behind another's `fileno()`. `fd` is duplicated and stays the caller's."""
+    def attach(cls, name: str, dtype: DTypeLike) -> Self:
+        """The ring that has this `name`."""
         record = np.dtype(dtype)
         try:
-            if os.pread(fd, _LABEL.size, 0) != _label(record):
-                raise PhotonlockError(f"descriptor {fd} is not a ring of {record}")
-            return cls(fd, record)
-        except OSError as error:
-            raise PhotonlockError(f"descriptor {fd} is not a ring: {error.strerror}") from None
-
-    def fileno(self) -> int:
-        """The descriptor to hand to a child, as in `subprocess.Popen(pass_fds=...)`."""
-        self._require_open()
-        return self._fd
+            block = SharedBlock.attach(name)
+        except PhotonlockError as error:
+            raise PhotonlockError(f"that is not a ring: {error}") from None
+        if block.bytes[: _LABEL.size].tobytes() != _label(record):
+            raise PhotonlockError(f"{name!r} is not a ring of {record}")
+        return cls(block.bytes, record, block)
 
     def push(self, records: NDArray[Any]) -> int:
         """Copy in as many of `records` as fit, and return how many. It never waits."""
@@ -167,11 +151,12 @@ class Ring:
 
     def close(self) -> None:
         """Let go of the memory. It is unmapped once no view from `peek` is left."""
-        if self._fd >= 0:
-            os.close(self._fd)
-            self._fd = -1
+        if self._is_open:
+            self._is_open = False
+            if self._block:
+                self._block.close()
             del self._counters, self._slots, self._records
 
     def _require_open(self) -> None:
-        if self._fd < 0:
+        if not self._is_open:
             raise PhotonlockError("the ring is closed")

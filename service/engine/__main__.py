@@ -1,4 +1,4 @@
-"""The tracking process. Its arguments are the descriptors of the link and the two rings."""
+"""The tracking process. The web process spawns it, and sends it its job."""
 
 import contextlib
 import os
@@ -6,15 +6,15 @@ import signal
 import sys
 import threading
 import time
-from multiprocessing.connection import Connection
 from typing import Any
 
 from ...core.errors import PhotonlockError
 from ...hardware.opening import open_source
 from ...hardware.ring import Ring
+from ..children import Link, link_to_parent
 from ..logs import start_logging
 from .compiling import Compilation
-from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Job, Progress, Request
+from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Progress, Request
 from .pipeline import Pipeline
 
 _GRACE = 8.0
@@ -23,14 +23,13 @@ _GRACE = 8.0
 class _Listener(threading.Thread):
     """Passes requests to the pipeline, and ends this process when the web process has gone."""
 
-    def __init__(self, link: Connection) -> None:
+    def __init__(self, link: Link) -> None:
         super().__init__(name="link", daemon=True)
         self.pipeline: Pipeline | None = None
         self._link = link
-        self._sending = threading.Lock()
 
     def send(self, message: Any) -> None:
-        with self._sending, contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):
             self._link.send(message)
 
     def report(self, text: str) -> None:
@@ -75,10 +74,9 @@ def main() -> int:
     # A service manager signals every process at once. The web process decides the order.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    link_fd, snapshots_fd, rows_fd = map(int, sys.argv[1:])
-    link = Connection(link_fd)
+    link = link_to_parent()
     try:
-        job: Job = link.recv()
+        job, snapshots, rows = link.recv()
     except EOFError:
         return 0
     start_logging(job.settings.service.log_json)
@@ -89,7 +87,7 @@ def main() -> int:
             Compilation(job, listener.report) as compilation,
             contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
         ):
-            rings = Ring.attach(snapshots_fd, SNAPSHOT), Ring.attach(rows_fd, GRID_ROW)
+            rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, GRID_ROW)
             listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation)
             listener.send(pipeline.status())
             pipeline.run()

@@ -45,7 +45,7 @@ class Intake(threading.Thread):
     ) -> None:
         """`offer` may take a few events and their mark on the spot, if the ring is empty."""
         super().__init__(name="intake", daemon=True)
-        self.ring = Ring.create(EVENT, capacity)
+        self.ring = Ring.create(EVENT, capacity, shared=False)
         self.arrivals: deque[Arrival] = deque()
         self.received = 0
         self.lost = 0

@@ -1,7 +1,7 @@
 """What passes between the web process and the tracking process.
 
-Estimates go one way through two rings. Requests and their replies go over a socket pair, whose
-closing also tells either process that the other has gone. To stop, the web process closes only its
+Estimates go one way through two rings. Requests and their replies go over a `Link`, whose end
+also tells either process that the other has gone. To stop, the web process hangs up only its
 sending half, so that it still hears of a failure on the way out.
 """
 
@@ -42,7 +42,7 @@ LATENCY_BUCKETS = tuple(
 
 @dataclass(frozen=True)
 class Job:
-    """The first message to the tracking process."""
+    """The first message to the tracking process is this and the names of the two rings."""
 
     source: str
     settings: ServiceSettings

@@ -4,18 +4,17 @@ import asyncio
 import contextlib
 import os
 import signal
-import socket
-import subprocess
-import sys
 import threading
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from multiprocessing.connection import Connection
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ...core.errors import PhotonlockError
 from ...hardware.ring import Ring
+from ..children import spawn
 from ..engine.link import (
     GRID_ROW,
     GRID_ROW_CAPACITY,
@@ -32,7 +31,8 @@ _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
 # Under the 5 s after which the page, httpx and EPICS clients stop waiting for an answer.
 _CHANGE_WITHIN = 3.0
 _MOST_WAITING = 64
-_STOP_TIMEOUT, _STOP_POLL = 9.0, 0.05
+_STOP_TIMEOUT, _LAST_WORDS_TIMEOUT = 9.0, 1.0
+_MOST_SYMLINKS = 8
 
 
 class Unavailable(Exception):
@@ -57,6 +57,27 @@ async def _reply_deadline() -> AsyncIterator[None]:
             timer.cancel()
 
 
+def _seen_from_outside(path: Path) -> Path:
+    """/dev/stdout means ours, but the tracking process has others. Linux has a name for ours."""
+    ours, step = Path("/proc/self/fd").resolve(), path
+    with contextlib.suppress(OSError, ValueError):
+        for _ in range(_MOST_SYMLINKS):
+            if step.parent.resolve() == ours:
+                return ours / step.name
+            step = step.parent / step.readlink()
+    return path
+
+
+def _for_a_child(job: Job) -> Job:
+    source = _seen_from_outside(Path(job.source))
+    return replace(
+        job,
+        source=job.source if source == Path(job.source) else str(source),
+        record=job.record and _seen_from_outside(job.record),
+        output=job.output and _seen_from_outside(job.output),
+    )
+
+
 class EngineProcess:
     def __init__(self, job: Job) -> None:
         cpu = job.settings.service.cpu
@@ -72,19 +93,16 @@ class EngineProcess:
         self.rows = Ring.create(GRID_ROW, GRID_ROW_CAPACITY)
         self._replies: deque[asyncio.Future[Any]] = deque()
         self._turns = asyncio.Semaphore(_MOST_WAITING // 2)
-        ours, theirs = socket.socketpair()
-        with theirs:
-            descriptors = theirs.fileno(), self.snapshots.fileno(), self.rows.fileno()
-            # -P keeps the working folder off the import path.
-            command = [sys.executable, "-P", "-m", "photonlock.service.engine"]
-            self._process = subprocess.Popen(
-                [*command, *map(str, descriptors)], pass_fds=descriptors, start_new_session=True
-            )
+        self._reader: threading.Thread | None = None
+        self._last_words: str | None = None
+        child = spawn("photonlock.service.engine")
+        self._process, self._link = child.process, child.link
         if cpu is not None and (others := os.sched_getaffinity(0) - {cpu}):
             os.sched_setaffinity(self._process.pid, {cpu})
             os.sched_setaffinity(0, others)
-        self._link = Connection(ours.detach())
-        self._link.send(job)
+        # If it has died already, the reader will say how.
+        with contextlib.suppress(OSError):
+            self._link.send((_for_a_child(job), self.snapshots.name, self.rows.name))
 
     def listen(
         self,
@@ -95,10 +113,10 @@ class EngineProcess:
         """Start handling the tracking process's messages on the running event loop."""
         loop = asyncio.get_running_loop()
 
-        def receive() -> None:
-            message = self._next_message()
+        def receive(message: Any) -> None:
+            if self.failure is not None:
+                return
             if isinstance(message, Failure) and message.fatal:
-                loop.remove_reader(self._link.fileno())
                 self.ready, self.failure = False, message.message
                 for reply in self._replies:
                     if not reply.done():
@@ -113,11 +131,16 @@ class EngineProcess:
             elif not (reply := self._replies.popleft()).done():
                 reply.set_result(message)
 
-        loop.add_reader(self._link.fileno(), receive)
+        def deliver(message: Any) -> None:
+            # The loop is closed by the time that `stop` is called.
+            with contextlib.suppress(RuntimeError):
+                loop.call_soon_threadsafe(receive, message)
+
+        self._start_reading(deliver)
 
     async def call(self, method: str, *arguments: Any) -> Any:
         """Run one of the pipeline's methods. It may still run after `Unavailable` is raised."""
-        # More would fill the socket of a hung process, and then block this one.
+        # More would fill the pipe of a hung process, and then block this one.
         if len(self._replies) >= _MOST_WAITING and any(each.cancelled() for each in self._replies):
             raise Unavailable("the tracking process does not answer")
         try:
@@ -166,32 +189,38 @@ class EngineProcess:
         deadline = threading.Timer(_STOP_TIMEOUT, self.give_up, [reason])
         deadline.start()
         try:
-            with self._link:
-                last_words = self._hang_up_and_listen()
+            reader = self._reader or self._start_reading(lambda _: None)
+            self._link.hang_up()
             code = self._process.wait()
         finally:
             deadline.cancel()
+        # A plug-in's own child may hold the link open after the process has gone.
+        reader.join(_LAST_WORDS_TIMEOUT)
+        self._link.close()
+        self.snapshots.close()
+        self.rows.close()
         # It ignores these signals from before it opens anything, so dying of one loses nothing.
         is_clean = code in (0, -signal.SIGINT, -signal.SIGTERM)
-        self.failure = self.failure or last_words or (None if is_clean else self._death())
+        self.failure = self.failure or self._last_words or (None if is_clean else self._death())
 
-    def _hang_up_and_listen(self) -> str | None:
-        last_words = None
-        with contextlib.suppress(EOFError, OSError):
-            with socket.socket(fileno=os.dup(self._link.fileno())) as link:
-                link.shutdown(socket.SHUT_WR)
-            # A plug-in's own child may hold the link open after the process has gone.
-            while self._process.poll() is None or self._link.poll():
-                message = self._link.recv() if self._link.poll(_STOP_POLL) else None
-                if isinstance(message, Failure) and message.fatal:
-                    last_words = last_words or message.message
-        return last_words
+    def _start_reading(self, deliver: Callable[[Any], None]) -> threading.Thread:
+        """A thread, since an event loop cannot wait for a pipe on every system."""
+        self._reader = threading.Thread(target=self._read, args=[deliver], name="link", daemon=True)
+        self._reader.start()
+        return self._reader
 
-    def _next_message(self) -> Any:
+    def _read(self, deliver: Callable[[Any], None]) -> None:
         try:
-            return self._link.recv()
-        except (EOFError, OSError):
-            return Failure(self._death(), fatal=True)
+            while True:
+                message = self._link.recv()
+                if isinstance(message, Failure) and message.fatal:
+                    self._last_words = self._last_words or message.message
+                deliver(message)
+        except EOFError:
+            pass
+        except Exception as error:
+            self.give_up(f"a message from the tracking process could not be read ({error!r})")
+        deliver(Failure(self._death(), fatal=True))
 
     def _death(self) -> str:
         code = self._process.wait()

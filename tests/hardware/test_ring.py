@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
 
 import numba
@@ -15,9 +16,10 @@ from photonlock.hardware.ring import Ring
 
 
 @pytest.mark.parametrize("dtype", [EVENT, "u1", ">f2", [("a", "S3"), ("b", "f8", (2,))]])
-def test_records_keep_their_order_and_bytes_across_the_wrap(dtype):
+@pytest.mark.parametrize("shared", [True, False])
+def test_records_keep_their_order_and_bytes_across_the_wrap(dtype, shared):
     records = np.frombuffer(np.random.default_rng(0).bytes(9 * np.dtype(dtype).itemsize), dtype)
-    with closing(Ring.create(dtype, 5)) as ring:
+    with closing(Ring.create(dtype, 5, shared)) as ring:
         assert (ring.capacity, len(ring), len(ring.peek(9))) == (5, 0, 0)
         assert ring.push(records) == 5
         assert ring.push(records) == 0
@@ -35,8 +37,8 @@ import os, sys
 import numpy as np
 from photonlock.hardware.ring import Ring
 
-fd, total = map(int, sys.argv[1:])
-ring = Ring.attach(fd, "i8,i8,i8")
+name, total = sys.argv[1], int(sys.argv[2])
+ring = Ring.attach(name, "i8,i8,i8")
 records = (np.arange(total)[:, None] * [1, -7, 2654435761]).view("i8,i8,i8").ravel()
 sent = 0
 while sent < total:
@@ -51,8 +53,8 @@ def test_two_processes_agree_on_every_record_over_many_wraps():
     total, taken = 500_000, 0
     expected = np.arange(total)[:, None] * [1, -7, 2654435761]
     with closing(Ring.create("i8,i8,i8", 1009)) as ring:
-        arguments = [sys.executable, "-c", PRODUCER, str(ring.fileno()), str(total)]
-        with subprocess.Popen(arguments, pass_fds=[ring.fileno()]) as producer:
+        arguments = [sys.executable, "-c", PRODUCER, ring.name, str(total)]
+        with subprocess.Popen(arguments) as producer:
             try:
                 while producer.poll() is None or len(ring):
                     records = ring.peek(1 + taken * 17 % 503)
@@ -82,12 +84,13 @@ def test_the_counters_are_acquired_and_released():
     assert orderings(ring_module._waiting, counters) == {("load", "acquire")}
 
 
-def test_a_temporary_file_serves_where_there_is_no_memfd(monkeypatch):
+def test_a_temporary_file_serves_where_there_is_no_memfd(monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.delattr(os, "memfd_create", raising=False)
-    with closing(Ring.create("i8", 4)) as ring, closing(Ring.attach(ring.fileno(), "i8")) as twin:
+    with closing(Ring.create("i8", 4)) as ring, closing(Ring.attach(ring.name, "i8")) as twin:
         ring.push(np.arange(3))
         assert twin.peek(4).tolist() == [0, 1, 2]
-        assert os.fstat(ring.fileno()).st_nlink == 0
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_view_outlives_the_ring():
@@ -107,8 +110,8 @@ def test_a_view_outlives_the_ring():
         (lambda ring: ring.push(np.zeros(2, "f8")), "takes a vector of int64"),
         (lambda ring: ring.release(1), "cannot release 1"),
         (lambda ring: ring.release(-1), "cannot release -1"),
-        (lambda ring: Ring.attach(ring.fileno(), "f8"), "not a ring of float64"),
-        (lambda ring: Ring.attach(-1, "i8"), "not a ring"),
+        (lambda ring: Ring.attach(ring.name, "f8"), "not a ring of float64"),
+        (lambda ring: Ring.attach("", "i8"), "not a ring"),
         (lambda ring: Ring.create(object, 4), "plain records"),
         (lambda ring: Ring.create("i8", 0), "at least one"),
         (lambda ring: Ring.create("i8", 2**60), "larger than the memory"),
