@@ -7,7 +7,7 @@ from .estimators.particles import Elements, information_at
 from .events import SECOND
 from .evidence.readers import Readers
 from .learning.advice import MAX_BLOCK, block_seconds
-from .settings import Settings
+from .plan import Plan
 
 # Any longer would save no time worth having, and would delay the response to a jump.
 _LONGEST_SECONDS = 0.002
@@ -21,18 +21,12 @@ _PHOTONS_TO_TRY_AGAIN = 1024
 class Pacer:
     """`elements` are the ensemble's, if that is the estimator."""
 
-    def __init__(
-        self, settings: Settings, bank: Bank, readers: Readers, elements: Elements | None
-    ) -> None:
+    def __init__(self, plan: Plan, bank: Bank, readers: Readers, elements: Elements | None) -> None:
         self._bank, self._readers, self._elements = bank, readers, elements
-        self._given = given = settings.tracker.block
+        self._given = given = plan.block
         readers.pace.fix(1 if given == "auto" or elements else given)
         readers.pace.glimpses = given == "auto" or elements is not None
-        needs_each = settings.motion.knock_rate or settings.spot.fading_time or settings.motion.F
-        has_blocks = elements is not None or settings.tracker.estimator == "best-half"
-        self.chooses = (
-            has_blocks and not needs_each if given == "auto" else bool(elements and given > 1)
-        )
+        self.chooses = given == "auto" or bool(elements and given > 1)
 
     def choose(self) -> None:
         """Call only at points that the events themselves fix."""

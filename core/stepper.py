@@ -9,7 +9,6 @@ import numpy as np
 
 from .arrays import Floats
 from .compiler.jit import bound
-from .errors import PhotonlockError
 from .estimates import Grids
 from .estimators.bank import Bank
 from .estimators.knocks import Knock, Knocks
@@ -20,6 +19,7 @@ from .lock.supervisor import Supervisor
 from .loops.events import advance
 from .model.design import Design
 from .pacer import Pacer
+from .plan import plan
 from .settings import Settings
 from .stream.history import EVENTS_PER_PASS, NO_SHIFTS
 
@@ -30,7 +30,6 @@ class Stepper:
     def __init__(
         self, settings: Settings, bank: Bank, supervisor: Supervisor, grids: Grids
     ) -> None:
-        _refuse_mixtures(settings)
         self.on_knock: Callable[[Knock], None] | None = None
         self.knocks = 0
         self.parts = bank.design, bank.models, bank.memory, supervisor.all_readers
@@ -41,10 +40,10 @@ class Stepper:
         # A memoryview is much quicker than a record's field.
         self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
-        tracking, waypoints = settings.tracker, supervisor.learner.path
+        planned, waypoints = plan(settings), supervisor.learner.path
         self._by_event: tuple[Any, ...]
         self._by_block, elements = (), None
-        if tracking.estimator == "ensemble":
+        if planned.estimator == "ensemble":
             from .estimators.counts import Counts
             from .lock.ensemble import Ensemble
             from .loops import counts
@@ -56,14 +55,14 @@ class Stepper:
             block = elements, Counts.of(len(elements.dark))
             self._by_block = counts.advance, cloud, block
         else:
-            self._knocks = Knocks.expected(settings.motion) if settings.motion.knock_rate else None
-            self._by_event = advance, None if tracking.bare else waypoints, self._knocks
-            if tracking.block != 1:
+            self._knocks = Knocks.expected(settings.motion) if planned.knocks else None
+            self._by_event = advance, None if settings.tracker.bare else waypoints, self._knocks
+            if planned.block != 1:
                 from .loops import blocks
 
                 block = np.zeros((2, MAX_BLOCK), np.float32)
                 self._by_block = blocks.advance, waypoints, block
-        self.pacer = Pacer(settings, bank, supervisor.readers, elements)
+        self.pacer = Pacer(planned, bank, supervisor.readers, elements)
         self._is_in_blocks = supervisor.readers.pace.size > 1
         self.report_updates(None)
 
@@ -125,18 +124,3 @@ class Stepper:
             count, self._readers.journalled = self._readers.journalled, 0
             if not is_rehearsal:
                 self._on_updates(self._journal[:count])
-
-
-def _refuse_mixtures(settings: Settings) -> None:
-    tracking = settings.tracker
-    extras = {
-        "motion.knock_rate": settings.motion.knock_rate,
-        "spot.fading_time": settings.spot.fading_time,
-        "tracker.block": tracking.has_fixed_blocks,
-    }
-    chosen = [name for name, value in extras.items() if value]
-    if tracking.has_fixed_blocks and len(chosen) > 1:
-        raise PhotonlockError(f"{chosen[0]} works event by event, so tracker.block must be 1")
-    has_own_blocks = chosen == ["tracker.block"] and tracking.estimator == "ensemble"
-    if chosen and tracking.estimator != "best-half" and not has_own_blocks:
-        raise PhotonlockError(f'{chosen[0]} needs tracker.estimator = "best-half"')

@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 from .arrays import Floats
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
-from .estimators.bank import FULL_DEPTH, Bank
+from .estimators.bank import Bank
 from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
 from .frames.checks import require_frame, timed_frames
 from .frames.clock import Admitted, FrameClock, Step
 from .frames.intake import FrameIntake
-from .learning.advice import with_estimator
 from .learning.given import with_learnt
 from .learning.picture import rendered
 from .light_files import use_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate, write_until
+from .plan import FULL_DEPTH, plan
 from .settings import Settings
 from .stepper import Stepper
 from .stream.history import DEPTH, NO_SHIFTS, History
@@ -41,7 +41,11 @@ class Tracker:
     """
 
     def __init__(self, settings: Settings | Mapping[str, Any], every: float | None = 0.0) -> None:
-        self.settings = settings = with_estimator(Settings.parse(settings))
+        settings = Settings.parse(settings)
+        self.plan = plan(settings)
+        if self.plan.estimator != settings.tracker.estimator:
+            settings = settings.updated(tracker={"estimator": self.plan.estimator})
+        self.settings = settings
         self.newest: int | None = None
         """The time of the newest event processed, in nanoseconds."""
         self.lateness = Lateness()
@@ -52,7 +56,7 @@ class Tracker:
         self._screen = Screen(*settings.detector.size)
         self._history = History(0 if bare else DEPTH)
         watched = not bare or settings.tracker.estimator == "ensemble"
-        self.bank = bank = Bank(settings, watched, fades=True)
+        self.bank = bank = Bank(settings, watched, self.plan.fading)
         self.supervisor = Supervisor(settings, bank, self._history, self._row, self.mirror.shift_at)
         use_light_files(settings, self.supervisor.learner, self.supervisor.mask)
         self.stepper = Stepper(settings, bank, self.supervisor, self.grids)
@@ -179,8 +183,9 @@ class Tracker:
             grids.write_each(t, self._row)
 
     def _begin_frames(self) -> FrameIntake:
-        if self._history.count or self.settings.tracker.estimator == "full":
-            raise PhotonlockError(_NOT_BOTH if self._history.count else '"full" takes no frames')
+        if self._history.count:
+            raise PhotonlockError(_NOT_BOTH)
+        self.plan = plan(self.settings, has_frames=True)
         self.grids.is_by_frame = True
         parts = self.settings, self.bank, self.supervisor, self.stepper
         self._frames = FrameIntake(*parts, self._attend)

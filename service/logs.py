@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+from collections.abc import Iterable
 from datetime import UTC, datetime
 
 _REPEAT_AFTER = 10.0
@@ -50,6 +51,19 @@ class _StandardError(logging.Handler):
             sys.stderr.flush()
         except OSError:
             pass  # a closed terminal must not stop the tracker
+
+
+class WarnOnce:
+    """Logs each sentence the first time that it is given."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, sentences: Iterable[str]) -> None:
+        for sentence in sentences:
+            if sentence not in self._said:
+                self._said.add(sentence)
+                logging.getLogger("photonlock").warning(sentence)
 
 
 def start_logging(as_json: bool = False) -> None:

@@ -15,6 +15,7 @@ from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter, at_once, could_be_a_spot, usual_diffusion, widest_spot
 from ..model.mask import Mask
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
+from ..plan import plan
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS, History, Window
 from .company import Company, company_of
@@ -88,11 +89,7 @@ class Finder:
         self.sweep = Sweep(settings, mask, history)
         given = settings.spot.gaussian
         self._given_width = None if given is None else math.sqrt(given[0, 0])
-        self.finds_hot_pixels = (
-            settings.detector.find_hot_pixels
-            and not settings.detector.channels
-            and (self._given_width or 1) >= 0.5
-        )
+        self.finds_hot_pixels = plan(settings).hot_pixels
         # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
         self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
         self._widest = widest_spot(settings)

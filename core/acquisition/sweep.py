@@ -12,6 +12,7 @@ import numpy as np
 
 from ..events import Events
 from ..model.mask import Mask
+from ..plan import plan
 from ..settings import Settings
 from ..stream.history import DEPTH, History
 from .odds_map import OddsMap
@@ -129,7 +130,7 @@ class Sweep:
 
 
 def _widths(settings: Settings, mask: Mask) -> list[float]:
-    if settings.motion.model != "wander" or settings.tracker.bare:
+    if not plan(settings).sweep:
         return []
     widest = min(mask.width, mask.height) / _FEWEST_CELLS_ACROSS
     narrowest = math.sqrt(mask.width * mask.height / _MOST_CELLS)

@@ -158,7 +158,7 @@ class Controller:
         """
         wanted = {"mode": mode or self.mode, "target": self.target if target is None else target}
         control = self._tracker.settings.updated(control=wanted).control
-        if control.mode == "closed" and self._tracker.settings.tracker.bare:
+        if control.mode == "closed" and not self._tracker.plan.closed_loop:
             raise PhotonlockError("tracker.bare cannot check the mirror, so the loop may not close")
         if position is not None:
             position = self._checked(position, control.mode)

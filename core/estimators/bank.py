@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,32 +14,18 @@ from ..model.dynamics import Dynamics, Line, SteadyFilter
 from ..model.mixture import Mixture
 from ..model.parameters import LEAST_WEIGHT, Model
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
+from ..plan import bank_settings
 from ..settings import Settings
 from .filtering import read_moments, refresh, restart
 from .gate_box import leading_position
 
-FULL_DEPTH = 16
-
-# The dissertation's other estimators are the same bank with some settings fixed.
-_FIXED: dict[str, dict[str, Any]] = {
-    "full": {"depth": FULL_DEPTH, "fold_above": 0.0, "gate": 0.0},
-    "snyder-fishman": {"depth": 1, "fold_above": 0.0, "gate": 0.0},
-    "direct": {"depth": 1, "fold_above": 0.0, "weights": "exact"},
-}
-
 
 class Bank:
     def __init__(self, settings: Settings, watched: bool = False, fades: bool = False) -> None:
-        motion, dims, estimator = (
-            settings.motion,
-            settings.detector.dims,
-            settings.tracker.estimator,
-        )
-        tracking = settings.tracker.model_copy(update=_FIXED.get(estimator))
-        if tracking.has_fixed_blocks or estimator == "ensemble":
-            tracking, estimator = tracking.model_copy(update=_FIXED["direct"]), "direct"
+        motion, dims = settings.motion, settings.detector.dims
+        tracking = bank_settings(settings.tracker)
         states = len(motion.F) if motion.F else dims * (2 if motion.model == "velocity" else 1)
-        steps = "best-half" if estimator in ("full", "direct") else estimator
+        steps = "best-half" if tracking.estimator in ("full", "direct") else tracking.estimator
         self.design = Design(
             dims,
             states,
@@ -49,7 +34,7 @@ class Bank:
             tracking.weights,
             steps,
             watched,
-            fades and bool(settings.spot.fading_time),
+            fades,
         )
         self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = Model.zeros()

@@ -18,6 +18,7 @@ from ..estimators.bank import Bank
 from ..events import SECOND, Events, make_events
 from ..lock.supervisor import Supervisor
 from ..model.mixture import Mixture
+from ..plan import plan
 from ..settings import Settings
 from ..stepper import Stepper
 from ..stream.history import NO_SHIFTS
@@ -52,7 +53,7 @@ class FrameIntake:
         self._camera, self._bank, self._model = settings.input, bank, bank.model
         self._supervisor, self._stepper, self._attend = supervisor, stepper, attend
         self._readers, self._lock, self._mask = supervisor.readers, supervisor.lock, supervisor.mask
-        self._samples = not settings.tracker.bare and stepper.ensemble is None
+        self._samples = plan(settings, has_frames=True).sampled_frames
         self._is_one_bit = (settings.input.offset, settings.input.gain) == (0, 1)
         self._is_small, self._was_whole = math.prod(settings.detector.size) <= _SMALL_FRAME, True
         spot = settings.spot.gaussian

@@ -68,13 +68,3 @@ def too_coarse(settings: Settings, spot_width: float) -> str | None:
     elif not detector.layout:
         remedy += ", with the array's shape in detector.layout"
     return f"the pixels are too coarse for the bank ({reason}): {remedy}"
-
-
-def with_estimator(settings: Settings) -> Settings:
-    """A quadrant cell gets the ensemble, unless the settings ask for what only the bank can do."""
-    tracking, spot = settings.tracker, settings.spot
-    needs_bank = settings.motion.knock_rate or spot.fading_time
-    is_open = "estimator" not in tracking.model_fields_set and not needs_bank
-    if is_open and settings.detector.layout == "quadrant" and spot.gaussian is not None:
-        return settings.updated(tracker={"estimator": "ensemble"})
-    return settings

@@ -17,6 +17,7 @@ from ..evidence.track import ENTRIES, INFORMATION, PRIOR, SCORE, SECONDS
 from ..evidence.whiteness import ALARM
 from ..model.dynamics import Dynamics, Line
 from ..model.scene import Scene
+from ..plan import plan
 from ..settings import Settings
 from .fit import DIFFUSION, Fit, usual_diffusion
 from .given import given_dynamics
@@ -51,10 +52,8 @@ class MotionLearner:
         self._since = 0
         """The track's first entry since the motion last changed."""
         self.is_loose = False
-        motion, is_bare = settings.motion, settings.tracker.bare
-        is_open = motion.model != "linear" and not is_bare
-        self._learns_slow = is_open and motion.diffusion is None
-        self._finds_lines = is_open and motion.lines is None
+        motion, planned = settings.motion, plan(settings)
+        self._learns_slow, self._finds_lines = planned.learnt_slow_motion, planned.learnt_vibrations
         self._kinds = [Slow.FREE, Slow.RELAXING]
         if motion.model == "velocity":
             self._kinds = [Slow.SMOOTH]

@@ -14,8 +14,6 @@ from ..events import SECOND, Events
 from ..model.mask import Mask, is_masked
 from ..model.noise import NoiseMap
 
-SHORTEST_SIDE = 16
-
 _STRETCHES, _BESIDE = 8, 4
 # Over the lines beside it, and in nats. Every line is tested again and again.
 _CONTRAST, _EVIDENCE = 2.5, 22.0

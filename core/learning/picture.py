@@ -10,7 +10,8 @@ from ..estimators.bank import Bank
 from ..evidence.readers import Readers
 from ..model.mixture import Mixture, bin_edges, middles_of
 from ..model.scene import PIXEL_VARIANCE
-from ..settings import Settings, Tracking
+from ..plan import plan
+from ..settings import Settings
 from .decomposition import Decomposer
 from .fit import at_once
 from .surroundings import Seen, Surroundings
@@ -34,8 +35,7 @@ class PictureLearner:
     def __init__(
         self, settings: Settings, bank: Bank, readers: Readers, surroundings: Surroundings
     ) -> None:
-        spot, tracking = settings.spot, settings.tracker
-        self.learns = spot.shape == "auto" and spot.gaussian is None and takes_pictures(tracking)
+        self.learns = plan(settings).learnt_picture
         self.photons = 0.0
         """Those that the picture in force was learnt from."""
         self.given: Mixture | None = None
@@ -81,14 +81,6 @@ class PictureLearner:
         bank.show_picture(own.moved(-centre).blurred(-seen.blur) if len(own) > 1 else None, centre)
         self._readers.track.move(centre)
         return not is_refinement
-
-
-def takes_pictures(tracking: Tracking) -> bool:
-    return (
-        tracking.estimator in ("best-half", "direct")
-        and not tracking.has_fixed_blocks
-        and not tracking.bare
-    )
 
 
 def rendered(mixture: Mixture, step: int = 1) -> Floats:

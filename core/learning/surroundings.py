@@ -17,11 +17,12 @@ from ..evidence.track import PRIOR, SECONDS
 from ..model.mask import Mask
 from ..model.mixture import Mixture
 from ..model.noise import NoiseMap
+from ..plan import plan
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS, History, Window
 from .decomposition import Decomposer
 from .fit import at_once
-from .noisy_lines import SHORTEST_SIDE, map_noisy_lines
+from .noisy_lines import map_noisy_lines
 from .sources import Sources
 from .view import Path, View
 
@@ -53,9 +54,7 @@ class Surroundings:
     ) -> None:
         self.noise = NoiseMap(settings.detector.size)
         self._bank, self._readers, self._history, self._mask = bank, readers, history, mask
-        detector, self._widest = settings.detector, 0.0
-        is_fine = not detector.channels and min(detector.size) >= SHORTEST_SIDE
-        self._finds_lines = detector.find_hot_pixels and is_fine
+        self._widest, self._finds_lines = 0.0, plan(settings).noisy_lines
 
     def compile(self) -> None:
         events, mask = np.zeros(64, EVENT), self._mask

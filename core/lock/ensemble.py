@@ -7,7 +7,6 @@ import numpy as np
 
 from ..acquisition.elements import Search, Sighting
 from ..arrays import Floats
-from ..errors import PhotonlockError
 from ..estimates import NEVER, Estimate
 from ..estimators.bank import Bank
 from ..estimators.particles import Cloud, Elements
@@ -27,7 +26,8 @@ class Ensemble:
 
     def __init__(self, settings: Settings, bank: Bank, supervisor: Supervisor) -> None:
         self._supervisor, readers, shift = supervisor, supervisor.readers, supervisor.shift
-        detector, tracking, spot = settings.detector, settings.tracker, _require_known(settings)
+        detector, tracking, spot = settings.detector, settings.tracker, settings.spot.gaussian
+        assert spot is not None, "the plan refuses an ensemble with no width"
         elements = Elements.of(settings, spot)
         learns_dark = not detector.dark_rates and settings.background.rate is None
         self._settings, self._bank, self._readers, self._shift = settings, bank, readers, shift
@@ -141,12 +141,3 @@ class Ensemble:
         count = self._settings.tracker.particles
         draws = self._rng.multivariate_normal(np.zeros(len(covariance)), covariance, count)
         return draws - draws.mean(axis=0)
-
-
-def _require_known(settings: Settings) -> Floats:
-    """Returns the spot's shape."""
-    if (shape := settings.spot.gaussian) is None:
-        raise PhotonlockError(
-            'tracker.estimator = "ensemble" cannot learn the width, so it needs spot.sigma'
-        )
-    return shape

@@ -20,6 +20,7 @@ from ..evidence.lock import CUSUM_TO_COAST, Lock
 from ..learning.learner import Learner
 from ..model.mask import Mask
 from ..model.scene import PIXEL_VARIANCE, Scene
+from ..plan import plan
 from ..settings import Settings
 from ..stream.history import History, Window
 from .neighbours import may_be_a_neighbour
@@ -98,12 +99,7 @@ class Rescue:
         self._bank, self._lock = bank, lock
         self._history, self._mask, self._learner = history, mask, learner
         self._steps: Iterator[bool] | None = None
-        tracking, given = settings.tracker, settings.motion
-        self._is_possible = (
-            tracking.rescue
-            and (given.model, tracking.estimator, mask.dims) == ("wander", "best-half", 2)
-            and not (tracking.has_fixed_blocks or given.knock_rate or settings.spot.fading_time)
-        )
+        self._is_possible = plan(settings).rescue
         self._lock.cusum_to_rescue = CUSUM_TO_COAST
 
     def stand_by(self) -> None:

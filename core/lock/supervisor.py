@@ -19,7 +19,6 @@ from ..acquisition.pulse_search import TIGHT_GATE
 from ..acquisition.reacquisition import Reacquisition
 from ..acquisition.scan import find_peaks
 from ..arrays import Point
-from ..errors import PhotonlockError
 from ..estimates import NEVER, Estimate, State
 from ..estimators.bank import Bank
 from ..events import EVENT
@@ -85,8 +84,6 @@ class Supervisor:
             _COAST_STRETCH * tracking.coast,
         )
         bank.scene = with_given(_UNKNOWN, settings)
-        if tracking.bare:
-            _require_everything(settings)
         self._reweighings = 0
 
     @property
@@ -355,15 +352,3 @@ class Supervisor:
         self.readers.begin_lock(self._bank.model, t, self.shift(t))
         self._chore, self._due = iter(()), NEVER
         self._rescue.stand_by()
-
-
-def _require_everything(settings: Settings) -> None:
-    needed = {
-        "spot.sigma": settings.spot.gaussian,
-        "spot.rate": settings.spot.rate,
-        "background.rate": settings.detector.dark_rates or settings.background.rate,
-        "motion.diffusion": settings.motion.F or settings.motion.diffusion,
-        "tracker.start": settings.tracker.start,
-    }
-    if missing := [name for name, value in needed.items() if value is None]:
-        raise PhotonlockError(f"tracker.bare learns nothing, so it needs {', '.join(missing)}")

@@ -41,7 +41,7 @@ class Smoother:
         self._lookahead = lookahead
         self._motion, given = Motion(tracker.settings), tracker.settings.motion
         self._prior, self._modes = None, ModeSmoother()
-        if given.knock_rate:
+        if tracker.plan.knocks:
             self._prior = JumpPrior(given.knock_rate, 0.0, given.knock_size**2, self._motion.axes)
         self._nodes, self._rows, self._shifts = _Queue(), _Queue(), _Queue()
         self._locks = tracker.supervisor.locks

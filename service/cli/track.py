@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from ...core.errors import PhotonlockError
+from ..logs import WarnOnce
 from .common import (
     Assignments,
     SettingsFile,
@@ -62,7 +63,8 @@ def track(
         settings, knock_list = reading.settings, KnockList(knocks_out)
         if knocks and not settings.motion.knock_rate:
             raise PhotonlockError("--knocks needs motion.knock_rate, the knocks expected a second")
-        tracker = Tracker(settings, every=None)
+        tracker, warn = Tracker(settings, every=None), WarnOnce()
+        warn(tracker.plan.unmet)
 
         def take(rows: Estimates) -> None:
             table.write(rows)
@@ -83,6 +85,7 @@ def track(
         focus = getattr(reading.source, "focus", None)
         for batch in reading:
             play(tracker, batch)
+            warn(tracker.plan.unmet)  # a first frame changes the plan
             if focus:
                 focus(tracker.supervisor.region())
             if reading.source.progress is None:

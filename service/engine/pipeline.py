@@ -18,6 +18,7 @@ from ...core.events import Events
 from ...core.evidence.pulses import Train
 from ...core.model.dynamics import Line
 from ...core.model.mixture import Mixture
+from ...core.plan import plan
 from ...core.settings.section import without_secrets
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
@@ -25,6 +26,7 @@ from ...hardware.formats.skipping import skip_warnings
 from ...hardware.opening import sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
+from ..logs import WarnOnce
 from .compiling import Compilation
 from .feeder import Feeder
 from .intake import Intake
@@ -50,6 +52,8 @@ class Pipeline:
             raise PhotonlockError('tracker.estimator = "full" is for short records, not a service')
         self._tracker = tracker = Tracker(settings, every=None)
         self._has_frames = bool(getattr(source, "has_frames", settings.input.frame_time))
+        self._warn = WarnOnce()
+        self._warn(plan(settings, self._has_frames).unmet)
         self._focus = getattr(source, "focus", None)
         self._is_replay = source.progress is not None
         self._refuse_to_close_on_a_replay(settings.control.mode)
@@ -185,6 +189,7 @@ class Pipeline:
 
     def status(self) -> dict[str, Any]:
         self.publish()
+        self._warn(self._tracker.plan.unmet)  # a sender may have turned out to have frames
         address = getattr(self._source, "address", None)
         status, warnings = self._feeder.status(), list(getattr(self._source, "warnings", ()))
         if self._source.progress is not None:
@@ -204,6 +209,7 @@ class Pipeline:
             "lines": self._lines(),
             "hot_pixels": self._tracker.hot_pixels,
             "warnings": warnings + self._tracker.warnings + self._steerer.warnings,
+            "off": self._tracker.plan.off,
             "files": [file.status() for file in self._files],
         }
 

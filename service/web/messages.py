@@ -194,6 +194,8 @@ class Status(Message):
     """Those that were found unaided."""
     warnings: list[str]
     """What the sender seems to get wrong, settings that events contradict, and a loop's trouble."""
+    off: dict[str, str]
+    """Each feature, or given setting, that another setting switches off, with the reason."""
     files: list[FileStatus]
     """Those of `--record` and `-o`."""
     subscribers: int

@@ -78,3 +78,10 @@ def test_rows_skipped_in_a_long_silence_are_no_failure(tmp_path):
             service.drained(len(events))
         assert service.metrics()["unsaved_total"] > 0
         assert "error" not in last_words(service, status=0)
+
+
+def test_estimates_can_be_saved_to_the_services_own_standard_output(capfd):
+    with serving("-o", "/dev/stdout", "--force", *PLENTY) as service:
+        eventually(lambda: service.metrics()["events_processed_total"] > 10_000)
+        last_words(service, status=0)
+    assert ",locked" in capfd.readouterr().out
