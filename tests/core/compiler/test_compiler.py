@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 
 import photonlock.core.compiler
 from photonlock.core.compiler.exp import gaussian_falloff
+from photonlock.core.compiler.linking import call, linked
 from photonlock.core.compiler.tracing import traced
 
 
@@ -60,3 +62,19 @@ def test_cache_is_reused_until_an_inlined_helper_changes(tmp_path):
 
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
     assert toy_package(tmp_path)(7, HOME=os.devnull) == ["7", "0"]
+
+
+def test_a_kernel_is_called_by_its_address_and_only_with_its_own_types():
+    @numba.njit
+    def scaled(factors, index):
+        if index < 0:
+            raise ValueError("negative")
+        return factors[index] * 2, index
+
+    caller = numba.njit(lambda kernel, index: call(kernel, (index,)))
+    kernel = linked(scaled, (np.arange(3.0),), (0,))
+    assert caller(kernel, 2) == (4.0, 2)
+    with pytest.raises(ValueError, match="negative"):
+        caller(kernel, -1)
+    with pytest.raises(numba.TypingError):
+        caller(kernel, 2.0)
