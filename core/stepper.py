@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import Floats
 from .compiler.jit import bound
+from .compiler.linking import Linked, linked
 from .estimates import Grids
 from .estimators.bank import Bank
 from .estimators.knocks import Knock, Knocks
@@ -71,9 +72,12 @@ class Stepper:
         self._on_updates = callback
         self._journal = np.zeros(EVENTS_PER_PASS, UPDATE) if callback else None
         design, *state = self.parts
+        self._recipes: dict[Any, tuple[Any, tuple[Any, ...]]] = {}
 
         def bind(design: Design, loop: Any, *own: Any) -> Callable[..., int]:
-            return bound(loop, design, *state, *own, self._journal)
+            leading = design, *state, *own, self._journal
+            self._recipes[call := bound(loop, *leading)] = loop, leading
+            return call
 
         self._loop = self._plain_loop = self._block_loop = bind(design, *self._by_event)
         if self._by_event[0] is advance and design.sifts:
@@ -91,20 +95,47 @@ class Stepper:
                 self.ensemble.take_over()
 
     def compile_steps(self) -> list[Callable[[], object]]:
+        loops, arguments = self._loops_in_use()
+        return [partial(loop, *arguments) for loop in loops]
+
+    def link(self) -> list[Linked]:
+        """Each loop that may be chosen, for compiled code to call."""
+        loops, arguments = self._loops_in_use()
+        self._linked = {loop: linked(*self._recipes[loop], arguments) for loop in loops}
+        return list(self._linked.values())
+
+    @property
+    def linked_loop(self) -> Linked | None:
+        """The one of those for the next step, unless that must begin in Python."""
+        if self._knocks is not None and self._knocks[0].lock != self._readers.lock.count:
+            return None
+        return self._linked.get(self._chosen(len(self._history.rings[2]) > 0))
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """What a loop is given besides the events: the noise, the mask and the grids."""
+        return self._noise, *self._mask.pixels, *self._grids.output
+
+    def _loops_in_use(self) -> tuple[list[Any], tuple[Any, ...]]:
         batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
         loops = [self._loop, self._plain_loop] * (not self._is_in_blocks)
         loops += [self._block_loop] * bool(self.pacer.chooses or self._is_in_blocks)
-        arguments = self._mask.pixels, batch, self._grids.output
-        return [partial(loop, *arguments) for loop in dict.fromkeys(loops)]
+        return list(dict.fromkeys(loops)), (self._mask.pixels, batch, self._grids.output)
+
+    def _chosen(self, has_flags: bool) -> Callable[..., int]:
+        loop = self._loop if has_flags or self._blobs[0] else self._plain_loop
+        return self._block_loop if self._is_in_blocks else loop
 
     def step(self, events: Events, shifts: Floats, is_rehearsal: bool = False) -> int:
         """Take in some of `events`, and return how many. A rehearsal's updates go unreported."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         flags = self._history.space_for_flags(len(events))
-        loop = self._loop if len(flags) or self._blobs[0] else self._plain_loop
-        loop = self._block_loop if self._is_in_blocks else loop
+        loop = self._chosen(len(flags) > 0)
         taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
+        return self.finish_step(taken, is_rehearsal)
+
+    def finish_step(self, taken: int, is_rehearsal: bool = False) -> int:
         if self._on_updates:
             self._report(is_rehearsal)
         if self._knocks is not None and (knock := self._knocks[0].news()):

@@ -22,6 +22,7 @@ from .learning.picture import rendered
 from .light_files import use_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate, write_until
+from .passes import Begun, Parts
 from .plan import FULL_DEPTH, plan
 from .settings import Settings
 from .stepper import Stepper
@@ -261,6 +262,7 @@ class Tracker:
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             steps += copy.supervisor.compile_steps()
         steps.append(lambda: copy.mirror.compile(event, np.zeros(1, ESTIMATE)))
+        steps.append(Lateness().compile)
         return [*steps, lambda: copy._screen.sift(event, copy._history.space())]
 
     def _row(self, t: int, known: int | None = None) -> Estimate:
@@ -280,37 +282,60 @@ class Tracker:
             t, self._put_off = self._put_off, None
             self._attend(t)
 
-    def take_quickly(self, events: Events) -> None:
+    def compiled_passes(self) -> list[Parts]:
+        """What `begin_pass` may be given, with each loop. Call it before `next_pass`."""
+        states = self.lateness.states, self.supervisor.all_readers
+        self._fixed_parts = self._screen.linked_sift(), self.mirror.linked_fill(), *states
+        return [self._parts_with(loop) for loop in self.stepper.link()]
+
+    def next_pass(self) -> tuple[Parts, int, int] | None:
+        """`begin_pass`'s first arguments, until the next call from Python. None if it won't do."""
+        loop, history = self.stepper.linked_loop, self._history
+        is_unusual = self._frames or self._after_gap or self._put_off is not None or self.waiting
+        lacks_shifts = self.mirror.has_moved and not len(history.rings[1])
+        if loop is None or self.newest is None or is_unusual or lacks_shifts:
+            return None
+        return self._parts_with(loop), history.count, self.supervisor.events_until_due
+
+    def _parts_with(self, loop: Any) -> Parts:
+        return Parts._make((loop, *self.stepper.arrays, *self._history.rings, *self._fixed_parts))
+
+    def take_quickly(self, events: Events, begun: Begun | None = None) -> None:
         """`take`, but any learning after the last event waits, so that a command need not.
 
-        Call `catch_up` next, or after that command.
+        Call `catch_up` next, or after that command. `begun` is from `begin_pass`, if that has run.
         """
         while len(events):
             if self._frames:
                 raise PhotonlockError(_NOT_BOTH)
             space = self._history.space()
-            taken, kept, newest, restarted = self._screen.sift(events, space)
+            sifted = begun or (*self._screen.sift(events, space), None)
+            taken, kept, newest, restarted, stepped = sifted
             if kept:
-                self._advance(space[:kept], newest)
+                self._advance(space[:kept], newest, stepped)
             if taken == len(events) and not restarted:
                 return
             self.catch_up()
-            events = events[taken:]
+            events, begun = events[taken:], None
             if restarted:
                 self._restart()
                 self.take(self._screen.restart())
 
-    def _advance(self, events: Events, newest: int) -> None:
-        grids, supervisor = self.grids, self.supervisor
-        shifts = NO_SHIFTS
-        if self.mirror.has_moved:
-            self.mirror.fill(events, shifts := self._history.space_for_shifts(len(events)))
+    def _advance(self, events: Events, newest: int, stepped: int | None) -> None:
+        grids, supervisor, has_moved = self.grids, self.supervisor, self.mirror.has_moved
+        shifts = self._history.space_for_shifts(len(events)) if has_moved else NO_SHIFTS
         oldest = events.item(0)[0]
-        self.lateness.hear(oldest, newest)
+        if stepped is None:
+            if has_moved:
+                self.mirror.fill(events, shifts)
+            self.lateness.hear(oldest, newest)
         self._open_until(oldest, oldest, newest)
         while len(events):
             due = supervisor.events_until_due
-            taken = self.stepper.step(events if due >= len(events) else events[:due], shifts)
+            if stepped is None:
+                taken = self.stepper.step(events if due >= len(events) else events[:due], shifts)
+            else:
+                taken, stepped = self.stepper.finish_step(stepped), None
             self._history.passed(taken)
             if grids.readers:
                 grids.flush()

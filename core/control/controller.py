@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Point
 from ..compiler.jit import bound
+from ..compiler.linking import Linked, linked
 from ..errors import PhotonlockError
 from ..estimates import State
 from ..events import MAX_TIME, SECOND
@@ -52,7 +53,8 @@ class Controller:
         self._steerings = Steering.zeros()
         self._steering = steering = self._steerings[0]
         mirror, dims = tracker.mirror, tracker.settings.detector.dims
-        self._steer = bound(steer, *tracker.parts, mirror.states, mirror.moves, self._steerings)
+        self._parts = *tracker.parts, mirror.states, mirror.moves, self._steerings
+        self._steer = bound(steer, *self._parts)
         self._safety = Safety(tracker, steering)
         self._suspect = self._has_errand = self._is_by_hand = self._has_searched = False
         self._spiral: Spiral | None = None
@@ -235,8 +237,21 @@ class Controller:
 
     def compile(self) -> None:
         """Compile the kernel, or load it from the cache, now and not at the first command."""
-        mirror = self._tracker.mirror
-        steer(*self._tracker.parts, mirror.states, mirror.moves, Steering.zeros(), 0, 0, 0.0)
+        self.linked_steer()
+
+    def linked_steer(self) -> Linked:
+        """For compiled code to call while `is_routine`. Give what it returns to `accept`."""
+        return linked(steer, self._parts, (0, 0, 0.0))
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether the next command needs nothing but `steer`, whatever events come first."""
+        steering = self._steering
+        if self.mode != "closed":
+            return self.mode == "advise" and steering.action == ADVISING and not steering.is_cut_off
+        may_search = self.settings.search and (steering.is_dark or self._has_searched)
+        needs_a_look = self._suspect or self._safety.is_alert or self._adaptation or may_search
+        return steering.action == APPLYING and not (needs_a_look or steering.is_cut_off)
 
     def forgive(self) -> None:
         """Drop any suspicion of the mirror: the user has dropped the lock."""
@@ -269,11 +284,16 @@ class Controller:
             raise PhotonlockError(f"now = {now} ns is before the newest event")
         if elapsed is None:
             elapsed = self._limits.period if self._sent is None else (now - self._sent) / SECOND
-        known, self._sent = self._tracker.lateness.known_until(now), now
+        known = self._tracker.lateness.known_until(now)
         if self.mode == "closed" and not (self._is_by_hand or steering.is_cut_off):
             self._supervise(now, elapsed)
+        return self.accept(now, self._steer(now, known, float(elapsed)))
+
+    def accept(self, now: int, steered: tuple[float, float, bool, bool]) -> Command:
+        """The command that `steer` has just made for `now`."""
+        steering, self._sent = self._steering, now
         apply = bool(steering.action != ADVISING)
-        u, v, self.holding, self._suspect = self._steer(now, known, float(elapsed))
+        u, v, self.holding, self._suspect = steered
         self._tracker.mirror.notice_moves()
         if self.parking and [u, v] == steering.goal.tolist() and not steering.is_cut_off:
             self._arrive()
@@ -301,7 +321,7 @@ class Controller:
             if self._spiral or self._has_searched:
                 self._take_over()
             return
-        if self._has_searched or tracker.lateness.reported == -MAX_TIME:
+        if self._has_searched or tracker.lateness.state.reported == -MAX_TIME:
             return
         if self._spiral is None:
             is_given_up = not tracker.supervisor.lock.following or (
@@ -313,7 +333,7 @@ class Controller:
             self._take_over()
             self._spiral = Spiral(tracker, steering)
         elapsed *= not self._safety.has_source_stopped(now)
-        beat = steering.beat + tracker.lateness.oldest_age / SECOND + self.settings.slowness
+        beat = steering.beat + tracker.lateness.state.oldest_age / SECOND + self.settings.slowness
         goal = self._spiral.goal(max(elapsed, 0.0), beat)
         steering.action, steering.goal[:] = MOVING, self._spiral.origin if goal is None else goal
         if goal is None:

@@ -105,7 +105,8 @@ class Safety:
         """Whether even the background has gone."""
         if (newest := self._tracker.newest) is None:
             return False
-        silence = (now - newest - self._tracker.lateness.patience) / SECOND - self._model.frame_time
+        patience = int(self._tracker.lateness.state.patience)
+        silence = (now - newest - patience) / SECOND - self._model.frame_time
         return self._tracker.estimate()["background_rate"] * silence > _EVENTS_TO_MISS
 
     def _is_lost(self, now: int) -> bool:
@@ -143,7 +144,7 @@ class Safety:
 
     def _carry_on(self, now: int) -> Fault | None:
         tracker, steering, probe = self._tracker, self._steering, self._probe
-        held, reported = self._held, tracker.lateness.reported
+        held, reported = self._held, int(tracker.lateness.state.reported)
         is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.supervisor.locks
         is_leaving = is_lost or self._model.visible < WHOLLY_VISIBLE
         if (is_leaving and any(steering.goal != held)) or (is_lost and not probe):

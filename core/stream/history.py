@@ -71,6 +71,11 @@ class History:
     def __len__(self) -> int:
         return min(self.count - self._oldest, self._depth)
 
+    @property
+    def rings(self) -> tuple[Events, NDArray[np.float64], Flags]:
+        """The events, shifts and flags. The last two are empty until they are first used."""
+        return self._events, self._shifts, self._aside
+
     def space(self) -> Events:
         start = self.count % len(self._events)
         return self._events[start : start + EVENTS_PER_PASS]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiler.jit import bound, inlined, kernel
+from ..compiler.linking import Linked, linked
 from ..compiler.records import Record, Records
 from ..estimates import Estimates
 from ..events import EVENT, MAX_TIME, Events
@@ -54,6 +55,9 @@ class Mirror:
     @property
     def last_move(self) -> Move:
         return self.moves[(self.state.moves - 1) % _MOVES_KEPT]
+
+    def linked_fill(self) -> Linked:
+        return linked(_fill, (self.states, self.moves), (np.zeros(0, EVENT), np.zeros((0, 2))))
 
     def move(self, t: int, x: float, y: float) -> None:
         self.has_moved = True

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.jit import inlined, kernel
+from ..compiler.linking import Linked, linked
 from ..events import EVENT, MAX_TIME, SECOND, Event, Events
 
 REASONS = ("not_finite", "off_detector", "out_of_order", "future")
@@ -65,6 +66,9 @@ class Screen:
         those, and whether to call `restart`.
         """
         return _sift(self._states, self._waiting, events, out)
+
+    def linked_sift(self) -> Linked:
+        return linked(_sift, (self._states, self._waiting), (self._waiting, self._waiting))
 
     def restart(self) -> Events:
         """Begin a new epoch. Returns its first events, which must be sifted again."""

@@ -68,7 +68,8 @@ class Conditioner:
 
     def mark(self, t: int) -> Batch:
         """No hit before `t` is still to come. That is passed on if nothing held can be later."""
-        newest = self._reorderer.newest if self._reorderer else self._clock.lateness.reported
+        reported = int(self._clock.lateness.state.reported)
+        newest = self._reorderer.newest if self._reorderer else reported
         if self._is_holding and t < newest + self._cluster:
             return Batch(NO_EVENTS)
         return self._flush(t)
