@@ -71,6 +71,12 @@ def _open(name: str, settings: SourceSettings) -> Source:
     raise PhotonlockError(f"no source is called {scheme}://. There are {schemes}")
 
 
+def plain_udp(source: Source) -> UdpSource | None:
+    """The UDP source whose events `source` yields unchanged, if there is one."""
+    inner = source.checked if isinstance(source, CheckedSource) else None
+    return inner if type(inner) is UdpSource else None
+
+
 def sized_for(name: str, source: Source, settings: AnySettings) -> AnySettings:
     """Fill in `[detector]` from `source`, and its size if need be from a pass over a recording."""
     settings = settings.sized(source.size)

@@ -11,6 +11,7 @@ from ...core.errors import PhotonlockError
 from ..refusal import RefusedCommandError
 from .replies import REFUSAL_SHOWN_FOR, Replies
 from .start import Start
+from .udp import UdpActuator
 
 if TYPE_CHECKING:
     from . import Actuator
@@ -43,6 +44,7 @@ class Outlet:
                 actuator.close()
             raise
         self.sent = 0
+        self.udp = actuator if type(actuator) is UdpActuator else None
         self._witness = witness
         self._last_sent: tuple[float, float] | None = None
         self._failed = 0

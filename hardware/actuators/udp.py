@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import os
 import socket
 import time
 
@@ -23,17 +24,28 @@ class UdpActuator:
         self.delivered: tuple[float, float] | None = None
         self._receipts = Receipts(_is_loopback(self._address), time.monotonic())
         self._fault: str | None = None
+        self._tried: int | None = None
         try:
             self._socket = _connect(self._address)
         except OSError as error:
             self._mirror.close()
             raise PhotonlockError(f"cannot send to the actuator {url}: {error.strerror}") from None
 
+    def fileno(self) -> int:
+        """The connected socket, on which compiled code may send. It can change in a `send`."""
+        return self._socket.fileno()
+
+    def note_tried(self, error: int) -> None:
+        """The next command has already been put to `fileno()`, with this errno or 0."""
+        self._tried = error
+
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         """Raises from a failure until a later datagram is known to have arrived."""
+        tried, self._tried, link = self._tried, None, self._socket
         try:
             self._follow_the_name()
-            self._send(encode_command(seq, t, u, v), (u, v))
+            tried = tried if link is self._socket else None
+            self._send(encode_command(seq, t, u, v), (u, v), tried)
         except OSError as error:
             self._fault = f"cannot send to {self._url}: {error.strerror}"
         if self._fault:
@@ -50,10 +62,13 @@ class UdpActuator:
             self._receipts = Receipts(_is_loopback(address), time.monotonic())
             former.close()
 
-    def _send(self, packet: bytes, position: tuple[float, float]) -> None:
+    def _send(self, packet: bytes, position: tuple[float, float], tried: int | None) -> None:
         now = time.monotonic()
         try:
-            self._socket.send(packet)
+            if tried is None:
+                self._socket.send(packet)
+            elif tried:
+                raise OSError(tried, os.strerror(tried))
         except ConnectionRefusedError:
             # The refusal was of an earlier datagram, and has kept this one from going out.
             self._receipts.refuse(now)

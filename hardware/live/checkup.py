@@ -42,6 +42,11 @@ class CheckedSource(SourceWrapper):
         mistake = self._mistake
         return [mistake.advice] if mistake else []
 
+    @property
+    def checked(self) -> Source:
+        """Once it has yielded events, its batches of events are passed on as they are."""
+        return self._source
+
     def batches(self) -> Iterator[Batch]:
         began, has_spoken = time.monotonic(), False
         for batch in self._source.batches():

@@ -1,14 +1,17 @@
 """Emptying a UDP socket: on Linux in compiled code, many datagrams to a system call."""
 
+import contextlib
 import ctypes
 import socket
 import sys
+import time
 from typing import Any
 
 import numpy as np
 from numba import types
 
 from ...core.compiler.jit import bound, inlined, kernel
+from ...core.compiler.linking import Linked, linked
 from ..rawbytes import Bytes, read_uint32
 from ..wire.scanner import EVENTS_TAG, FRAME_TAG, MARK_TAG, packet_size, reject
 from .allow_list import Senders
@@ -19,18 +22,30 @@ _PER_CALL = 12
 # A flood of datagrams that fill no space must not keep the reader from its other work.
 _MAX_CALLS = 512
 _ADDRESS_BYTES = 32
+# Linux's SO_TIMESTAMPNS, and the size of the message that it adds to each datagram.
+_TIME_STAMPS, _CONTROL_BYTES = 35, 32
 _IPV4 = int(socket.AF_INET)
 
-# struct mmsghdr, followed in a second array by the struct iovec and the address that it points to.
+# struct mmsghdr, followed in a second array by the struct iovec, address and control message.
 _HEADER = np.dtype(
     {
-        "names": ["name", "name_length", "vectors", "vector_count", "received"],
-        "formats": ["u8", "u4", "u8", "u8", "u4"],
-        "offsets": [0, 8, 16, 24, 56],
+        "names": [
+            "name",
+            "name_length",
+            "vectors",
+            "vector_count",
+            "control",
+            "controls",
+            "received",
+        ],
+        "formats": ["u8", "u4", "u8", "u8", "u8", "u8", "u4"],
+        "offsets": [0, 8, 16, 24, 32, 40, 56],
         "itemsize": 64,
     }
 )
-_SLOT = np.dtype([("base", "u8"), ("length", "u8"), ("address", "u1", _ADDRESS_BYTES)])
+_SLOT = np.dtype(
+    [("base", "u8"), ("length", "u8"), ("address", "u1", _ADDRESS_BYTES), ("control", "i8", 4)]
+)
 
 _recvmmsg: Any = types.ExternalFunction(
     "recvmmsg", types.intc(types.intc, types.voidptr, types.uintc, types.intc, types.uintp)
@@ -78,8 +93,24 @@ class DatagramReader:
         self._headers["vectors"] = self._slots.ctypes.data + _SLOT.itemsize * np.arange(_PER_CALL)
         self._headers["name"] = self._headers["vectors"] + 16
         self._headers["vector_count"] = 1
-        self._drain = bound(_drain, self._headers, self._slots, senders.table(), rejects)
+        self._headers["control"] = self._headers["name"] + _ADDRESS_BYTES
+        self._stamp = np.zeros(1, np.int64)
+        self._leading = self._headers, self._slots, self._stamp, senders.table(), rejects
+        self._drain = bound(_drain, *self._leading)
         self._drain(-1, np.zeros(0, np.uint8))
+
+    def linked_drain(self) -> Linked:
+        return linked(_drain, self._leading, (0, np.zeros(0, np.uint8)))
+
+    @staticmethod
+    def ask_for_stamps(link: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            link.setsockopt(socket.SOL_SOCKET, _TIME_STAMPS, 1)
+
+    def age(self) -> float:
+        """The seconds since the first datagram of the last drain reached the host, or else 0."""
+        stamp = self._stamp.item()
+        return max(time.time_ns() - stamp, 0) * 1e-9 if stamp else 0.0
 
     def drain(self, link: socket.socket, space: Bytes) -> tuple[int, int, int]:
         """Lay the events, frames and marks on a non-blocking socket end to end in `space`.
@@ -92,16 +123,19 @@ class DatagramReader:
 
 @kernel
 def _drain(
-    headers: Any, slots: Any, allowed: Any, rejects: Any, fd: int, space: Bytes
+    headers: Any, slots: Any, stamp: Any, allowed: Any, rejects: Any, fd: int, space: Bytes
 ) -> tuple[int, int, int]:
     filled = malformed = forbidden = 0
     origin = np.int64(space.ctypes.data)
+    stamp[0] = 0
     for _ in range(_MAX_CALLS):
         first, room = filled, min((space.size - filled) // _ROOM, _PER_CALL)
         for number in range(room):
             slots[number].base = origin + first + number * _ROOM
-            headers[number].name_length = _ADDRESS_BYTES
+            headers[number].name_length, headers[number].controls = _ADDRESS_BYTES, _CONTROL_BYTES
         count = _recvmmsg(fd, headers.ctypes.data, room, 0, 0) if room else 0
+        if count > 0 and not stamp[0] and headers[0].controls == _CONTROL_BYTES:
+            stamp[0] = slots[0].control[2] * 1_000_000_000 + slots[0].control[3]
         for number in range(count):
             at, size = first + number * _ROOM, int(headers[number].received)
             if len(allowed) and not _is_allowed(slots[number].address, allowed):

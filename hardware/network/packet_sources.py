@@ -4,17 +4,21 @@ import contextlib
 import select
 import socket
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.events import EVENT
+from ...core.compiler.jit import inlined
+from ...core.compiler.linking import Linked, call
+from ...core.events import EVENT, Events
+from ..rawbytes import Bytes
 from ..source import Batch
-from ..wire.decoder import StreamDecoder
+from ..wire.decoder import Run, StreamDecoder
 from ..wire.packets import TAG_PREFIX
 from .address import bind
 from .allow_list import Senders
-from .datagrams import datagram_reader
+from .datagrams import DatagramReader, datagram_reader
 from .listener import StreamListener
 
 IDLE_SECONDS = 0.05
@@ -23,6 +27,25 @@ RESTART_SILENCE = 0.5
 RECEIVE_BUFFER_BYTES = 64 * 2**20
 
 _NOTHING = Batch(np.empty(0, EVENT))
+
+
+class Receiver(NamedTuple):
+    """A `UdpSource` as compiled code sees it."""
+
+    drain: Linked
+    scan: Linked
+    buffer: Bytes
+    events: Events
+
+
+# What `drain` returned, and then `scan`.
+Received = tuple[tuple[int, int, int], Run]
+
+
+@inlined
+def receive(receiver: Receiver, fd: int, space: Bytes) -> Received:
+    drained = call(receiver.drain, (fd, space))
+    return drained, call(receiver.scan, (receiver.buffer.size - space.size + drained[0], False))
 
 
 def _or_nothing(batches: Iterator[Batch]) -> Iterator[Batch]:
@@ -69,6 +92,21 @@ class UdpSource(_PacketSource):
         _enlarge_receive_buffer(self._socket)
         self._poll = select.poll()
         self._poll.register(self._socket, select.POLLIN)
+        self.receive: Callable[[int, Bytes, float, bool], Received | None] | None = None
+        """Replaces the source's own wait. It gets the socket, the space to read into, the seconds
+        to wait and whether to spin, and returns what `receive` does, or None if nothing came."""
+        if isinstance(self._reader, DatagramReader):
+            self._reader.ask_for_stamps(self._socket)
+
+    def receiver(self) -> Receiver | None:
+        """None on a system where compiled code cannot read the socket."""
+        if not isinstance(self._reader, DatagramReader):
+            return None
+        return Receiver(self._reader.linked_drain(), *self._decoder.linked_scan())
+
+    def age(self) -> float:
+        """The seconds since the newest batch reached the host, or 0 if that is not known."""
+        return self._reader.age() if isinstance(self._reader, DatagramReader) else 0.0
 
     @property
     def address(self) -> tuple[str, int]:
@@ -78,16 +116,15 @@ class UdpSource(_PacketSource):
     def batches(self) -> Iterator[Batch]:
         silence = 0.0
         while self._socket.fileno() >= 0:
-            space = self._decoder.space()
-            if not self._wait():
+            if not (received := self._receive(self._decoder.space())):
                 silence += IDLE_SECONDS
                 if silence >= RESTART_SILENCE:
                     self._decoder.interrupt()
                 yield _NOTHING
                 continue
             silence = 0.0
-            size, malformed, forbidden = self._reader.drain(self._socket, space)
-            yield from _or_nothing(self._decoder.decode(size))
+            (size, malformed, forbidden), first = received
+            yield from _or_nothing(self._decoder.decode(size, first))
             if malformed:
                 yield Batch(_NOTHING.events, skipped={"malformed": malformed})
             if forbidden:
@@ -95,6 +132,11 @@ class UdpSource(_PacketSource):
 
     def close(self) -> None:
         self._socket.close()
+
+    def _receive(self, space: Bytes) -> tuple[tuple[int, int, int], Run | None] | None:
+        if self.receive:
+            return self.receive(self._socket.fileno(), space, IDLE_SECONDS, self.busy_poll)
+        return (self._reader.drain(self._socket, space), None) if self._wait() else None
 
     def _wait(self) -> bool:
         if not self.busy_poll:

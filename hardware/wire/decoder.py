@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...core.compiler.jit import bound
-from ...core.events import EVENT
+from ...core.compiler.linking import Linked, linked
+from ...core.events import EVENT, Events
 from ..rawbytes import Bytes
 from ..source import Batch
 from .frames import FrameAssembler
@@ -16,6 +17,8 @@ from .scanner import AT_OTHER, CURSOR, NEEDS_BYTES, NO_MARK, OTHER, REJECTED, sc
 BATCH_EVENTS = 65_536
 
 PacketHandler = Callable[[bytes, bytes], None]
+# What `scan` returns.
+Run = tuple[int, int, int, int, int, int, int]
 
 
 class StreamDecoder:
@@ -38,7 +41,8 @@ class StreamDecoder:
         self._other, self._assembler = bytearray(), FrameAssembler()
         self.rejects = np.zeros(1, REJECTED)
         state = self._cursors, self._numbering, self._history, self.rejects
-        self._next_run = bound(scan, self._buffer, *state, on_packet is not None)
+        self._leading = self._buffer, *state, on_packet is not None
+        self._next_run = bound(scan, *self._leading)
         self.was_cut = False
         """Whether the last stream to finish ended inside a packet."""
         # Load the kernel now, so that the first packet meets no delay.
@@ -49,6 +53,10 @@ class StreamDecoder:
         """How the newest bytes that were no packet began, and their number if a datagram."""
         return self.rejects[0]["opening"].tobytes(), int(self.rejects[0]["size"])
 
+    def linked_scan(self) -> tuple[Linked, Bytes, Events]:
+        """For compiled code to scan the first run, with the buffer as bytes and as events."""
+        return linked(scan, self._leading, (0, False)), self._buffer, self._events
+
     def space(self) -> Bytes:
         """Where the next bytes go. Asking for it ends the life of the last batch."""
         at = self._at[0]
@@ -58,12 +66,15 @@ class StreamDecoder:
         self._at[0], self._filled = 0, left
         return self._buffer[left:] if left else self._buffer
 
-    def decode(self, size: int) -> Iterator[Batch]:
-        """The batches completed by `size` more bytes, just written to `space()`."""
+    def decode(self, size: int, first: Run | None = None) -> Iterator[Batch]:
+        """The batches completed by `size` more bytes, just written to `space()`.
+
+        `first` is from `linked_scan`, if that has been run on them.
+        """
         if not 0 <= size <= self._buffer.size - self._filled:
             raise ValueError(f"{size} bytes do not fit the decoder's space")
         self._filled += size
-        return self._scan(ended=False)
+        return self._scan(False, first)
 
     def finish(self) -> Iterator[Batch]:
         """Account for a packet cut by the end of the stream. Another stream may follow."""
@@ -88,11 +99,10 @@ class StreamDecoder:
         """Note a break, after which index 0 is a restart even if its packet was heard before."""
         self._numbering["interrupted"] = True
 
-    def _scan(self, ended: bool) -> Iterator[Batch]:
+    def _scan(self, ended: bool, first: Run | None = None) -> Iterator[Batch]:
         while True:
-            reason, start, stop, lost, duplicates, malformed, mark = self._next_run(
-                self._filled, ended
-            )
+            run, first = first or self._next_run(self._filled, ended), None
+            reason, start, stop, lost, duplicates, malformed, mark = run
             skipped = {"duplicate": duplicates} if duplicates else {}
             if malformed:
                 skipped["malformed"] = malformed

@@ -1,8 +1,10 @@
 """The wire format: its layouts, limits and encoders. Everything is little-endian."""
 
 import struct
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT, Events
@@ -50,6 +52,12 @@ def encode_command(seq: int, t: int, u: float, v: float) -> bytes:
         return COMMAND.pack(COMMAND_TAG, seq % 2**32, t, u, v)
     except (struct.error, OverflowError) as error:
         raise PhotonlockError(f"cannot encode the command t={t}, u={u}, v={v}: {error}") from None
+
+
+def command_record() -> NDArray[Any]:
+    """The bytes of a command, for compiled code to fill in."""
+    layout = [("tag", "<u4"), ("seq", "<u4"), ("t", "<i8"), ("u", "<f4"), ("v", "<f4")]
+    return np.frombuffer(bytearray(encode_command(0, 0, 0.0, 0.0)), layout)
 
 
 def encode_other(tag: bytes, body: bytes) -> bytes:

@@ -1,6 +1,5 @@
 """Moves events from the ring into the tracker, keeping the account and the recording."""
 
-import bisect
 import logging
 import math
 import time
@@ -8,12 +7,13 @@ from collections import Counter
 from typing import Any
 
 from ...core.events import Events
+from ...core.passes import Begun
 from ...core.tracker import Tracker
 from ...hardware.live.clock import SourceClock
 from ...hardware.wire.packets import COMMAND_TAG, encode_other
 from ...hardware.wire.recording import SETTINGS_TAG, action_packet, play_notes
+from .histogram import Histogram
 from .intake import Arrival, Intake
-from .link import LATENCY_BUCKETS
 from .saving import Recorder
 
 # Commands and snapshots go out between passes, so a pass is kept to about a millisecond.
@@ -33,7 +33,10 @@ class Feeder:
         self._intake, self._tracker, self._recorder = intake, tracker, recorder
         self.speed, self._max_lag = speed if math.isfinite(speed) else 1.0, lag
         self._clock = SourceClock(tracker.lateness, self.speed)
+        self.anchors = self._clock.anchors
         self._newest: int | None = None
+        self._unanswered: float | None = None
+        self._unrecorded: Events | None = None
         self._is_over = False
         self._last_arrival = self._newest_arrived = time.monotonic()
         self._unreleased: Any = None
@@ -41,8 +44,7 @@ class Feeder:
         self._done = self._next_warning = 0.0
         self._settled = True
         self._shed = self._overflow_warned_of = 0
-        self._latency_counts = [0] * (len(LATENCY_BUCKETS) + 1)
-        self._latency_sum = 0.0
+        self._latency = Histogram()
 
     @property
     def silence(self) -> float | None:
@@ -60,6 +62,11 @@ class Feeder:
             return newest
         now = self._clock.now()
         return now if now > newest else newest
+
+    def take_unanswered(self) -> float | None:
+        """When the oldest events that have been taken in since the last call reached this host."""
+        received, self._unanswered = self._unanswered, None
+        return received
 
     def feed(self) -> bool:
         """One pass. False if there was nothing to do."""
@@ -96,20 +103,23 @@ class Feeder:
         self._finish_pass(taken)
         return True
 
-    def feed_at_once(self, events: Events, mark: int | None) -> None:
+    def feed_at_once(self, events: Events, arrival: Arrival, begun: Begun | None) -> None:
         """A pass over events that have just arrived, with nothing in the ring ahead of them."""
-        self._clock.expect(arrived := time.monotonic())
-        self._track(events)
-        self._finish_pass([Arrival(len(events), arrived, 0, (), mark)])
+        if begun is None:
+            self._clock.expect(arrival.time)
+        self._track(events, begun)
+        self._finish_pass([arrival])
 
-    def _track(self, events: Events) -> None:
-        self._tracker.take_quickly(events)
-        if self._recorder:
-            self._recorder.events(events)
+    def _track(self, events: Events, begun: Begun | None = None) -> None:
+        self._tracker.take_quickly(events, begun)
+        self._unrecorded = events
 
     def _finish_pass(self, taken: list[Arrival]) -> None:
         self._untallied, self._settled, last = taken, False, taken[-1]
         self._done = time.monotonic()
+        for arrival in taken:
+            if arrival.events and self._unanswered is None:
+                self._unanswered = arrival.time - arrival.age
         for arrival in reversed(taken):
             if arrival.events:
                 self._last_arrival = arrival.time
@@ -121,12 +131,15 @@ class Feeder:
 
     def tidy_up(self) -> None:
         """The rest of a pass, which can wait until the command has gone."""
+        events, self._unrecorded = self._unrecorded, None
+        try:
+            self._tracker.catch_up()
+        finally:
+            if self._recorder and events is not None:
+                self._recorder.events(events)
         self._release()
-        self._tracker.catch_up()
         for arrival in self._untallied:
-            latency = self._done - arrival.time
-            self._latency_counts[bisect.bisect_left(LATENCY_BUCKETS, latency)] += arrival.events
-            self._latency_sum += latency * arrival.events
+            self._latency.add(self._done - arrival.time, arrival.events)
         self._untallied = []
 
     def _follow_the_clock(self) -> None:
@@ -158,8 +171,8 @@ class Feeder:
                 "lost": intake.lost,
             },
             "ring": {"fill": len(intake.ring), "capacity": intake.ring.capacity},
-            "latency": {"events": sum(self._latency_counts), "seconds": self._latency_sum},
-            "latency_counts": list(self._latency_counts),
+            "latency": {"events": sum(self._latency.counts), "seconds": self._latency.seconds},
+            "latency_counts": list(self._latency.counts),
             "quiet_seconds": time.monotonic() - self._newest_arrived,
         }
 

@@ -11,7 +11,7 @@ from ...hardware.ring import Ring
 from ...hardware.source import Batch, Frame, Source
 
 _WAIT_FOR_ROOM = 0.001
-_FEW_EVENTS = 256
+FEW_EVENTS = 256
 
 
 class Arrival(NamedTuple):
@@ -26,6 +26,8 @@ class Arrival(NamedTuple):
     """No event from before this time follows these."""
     frame: Frame | None = None
     """It waits here and not in the ring, and counts as the one event."""
+    age: float = 0.0
+    """How long it had been on this host by `time`."""
 
     @property
     def is_plain(self) -> bool:
@@ -42,22 +44,33 @@ class Intake(threading.Thread):
         capacity: int,
         wake: Callable[[], None],
         offer: Callable[[Events, int | None], bool],
+        age: Callable[[], float],
     ) -> None:
-        """`offer` may take a few events and their mark on the spot, if the ring is empty."""
+        """`offer` may take a few events and their mark on the spot, if the ring is empty.
+
+        `age` gives the seconds since the newest batch reached this host.
+        """
         super().__init__(name="intake", daemon=True)
         self.ring = Ring.create(EVENT, capacity, shared=False)
         self.arrivals: deque[Arrival] = deque()
+        self.queued = 0
+        """How many arrivals there have been. Each is counted after it is added."""
         self.received = 0
         self.lost = 0
         self.dropped: Counter[str] = Counter(ring_full=0, malformed=0)
         self.ended = False
         self.error: BaseException | None = None
         self.stopping = False
-        self._source, self._wake, self._offer = source, wake, offer
+        self._source, self._wake, self._offer, self._age = source, wake, offer, age
         self.can_wait = source.progress is not None
         self._frame_bytes_in = self._frame_bytes_out = 0
         self._missing = 0
         self._notes: Sequence[tuple[bytes, bytes]] = ()
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether the tracker must be told of something before the next events."""
+        return bool(self._missing or self._notes)
 
     def run(self) -> None:
         try:
@@ -82,7 +95,7 @@ class Intake(threading.Thread):
             self._notes = [*self._notes, *batch.notes]
         if batch.frame:
             self._queue(batch.frame)
-        is_few = 0 < len(events) <= _FEW_EVENTS
+        is_few = 0 < len(events) <= FEW_EVENTS
         if is_few and self._is_plain(events) and self._offer(events, batch.mark):
             return
         if len(events):
@@ -95,8 +108,12 @@ class Intake(threading.Thread):
             self._missing += len(events)
         # Events that went missing before a mark must not be taken for darkness.
         if batch.mark is not None and not (self._missing or self.can_wait):
-            self.arrivals.append(Arrival(0, time.monotonic(), 0, (), batch.mark))
-            self._wake()
+            self._announce(Arrival(0, time.monotonic(), 0, (), batch.mark))
+
+    def _announce(self, arrival: Arrival) -> None:
+        self.arrivals.append(arrival)
+        self.queued += 1
+        self._wake()
 
     def release(self, arrival: Arrival) -> None:
         """Give its room back."""
@@ -116,21 +133,20 @@ class Intake(threading.Thread):
             time.sleep(_WAIT_FOR_ROOM)
         self._frame_bytes_in += frame.pixels.nbytes
         frame = frame._replace(pixels=frame.pixels.copy())
-        self.arrivals.append(Arrival(1, time.monotonic(), self._missing, self._notes, None, frame))
+        arrived, age = time.monotonic(), self._age()
+        self._announce(Arrival(1, arrived, self._missing, self._notes, None, frame, age))
         self._missing, self._notes = 0, ()
-        self._wake()
 
     def _is_plain(self, events: Events) -> bool:
         """The ring carries gaps and notes, and checks what a plug-in yields."""
         is_standard = events.dtype == EVENT and events.ndim == 1 and events.flags.carray
-        return is_standard and not (self._missing or self._notes or self.can_wait)
+        return is_standard and not (self.has_gap or self.can_wait)
 
     def _push(self, events: Events) -> Events:
         """Returns the events that did not fit."""
-        arrived = time.monotonic()
+        arrived, age = time.monotonic(), self._age()
         count = self.ring.push(events)
         if count:
-            self.arrivals.append(Arrival(count, arrived, self._missing, self._notes))
+            self._announce(Arrival(count, arrived, self._missing, self._notes, age=age))
             self._missing, self._notes = 0, ()
-            self._wake()
         return events[count:]

@@ -3,7 +3,6 @@
 import gc
 import math
 import queue
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -23,18 +22,20 @@ from ...core.settings.section import without_secrets
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.formats.skipping import skip_warnings
-from ...hardware.opening import sized_for
+from ...hardware.opening import plain_udp, sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
 from ..logs import WarnOnce
+from .compiled_path import CompiledPath
 from .compiling import Compilation
 from .feeder import Feeder
-from .intake import Intake
+from .intake import Arrival, Intake
 from .link import Job
 from .outlet import GridOutlet, Snapshots
 from .saving import EstimateSaver, Recorder, failure_to_save
 from .state import StateKeeper
-from .steerer import Steerer
+from .steerer import Steered, Steerer
+from .turn import Turn
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
 _ENTRIES_PER_SPECTRUM = 2**15
@@ -63,13 +64,17 @@ class Pipeline:
         self._chores: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._asleep, self._wakes_at = False, 0.0
         # Whichever thread holds this may use the tracker and the rings' other ends.
-        self._turn = threading.Lock()
-        self._turn.acquire()
+        self._turn = Turn()
+        self._turn.take()
         if settings.service.busy_poll:
             if not (never_sleep := getattr(source, "never_sleep", None)):
                 raise PhotonlockError("service.busy_poll needs a udp:// or tcp:// source")
             never_sleep()
-        self._intake = Intake(source, settings.service.ring, self._wake, self._take_at_once)
+        udp = plain_udp(source)
+        self._age = udp.age if udp else lambda: 0.0
+        self._intake = Intake(
+            source, settings.service.ring, self._wake, self._take_at_once, self._age
+        )
         self._files: list[Recorder | EstimateSaver] = []
         recorder = self._open_files()
         speed = job.speed if self._is_replay or job.source == "sim" else 1.0
@@ -80,6 +85,11 @@ class Pipeline:
         compilation.finish(tracker)
         self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
         self._steerer = Steerer(tracker, self._feeder, outlet, recorder, keeper)
+        self._path: CompiledPath | None = None
+        if udp and (receiver := udp.receiver()):
+            parts = self._turn, self._intake, tracker, self._feeder, self._steerer
+            self._path = CompiledPath(receiver, *parts)
+            udp.receive = self._path.receive
 
     def run(self) -> None:
         # Collecting what start-up left behind would stall the loop at some random moment.
@@ -120,8 +130,10 @@ class Pipeline:
             self._tracker.grids.add(saver.reader, None)
         return recorder
 
-    def _steer_and_publish(self, has_news: bool) -> None:
-        has_steered = self._steerer.tick(has_news)
+    def _steer_and_publish(self, has_news: bool, steered: Steered | None = None) -> None:
+        if steered:
+            self._steerer.accept(steered)
+        has_steered = bool(steered) or self._steerer.tick(has_news)
         self._feeder.tidy_up()
         self._steerer.tidy_up()
         # A subscriber that moves the mirror needs each command at once.
@@ -132,11 +144,19 @@ class Pipeline:
     def _take_at_once(self, events: Events, mark: int | None) -> bool:
         """Runs on the intake thread. Waking the main one takes longer than tracking a few events,
         so if that is resting, this thread takes its turn."""
-        if self._intake.arrivals or not self._turn.acquire(blocking=False):
+        handover = self._path.take_handover() if self._path else None
+        if not handover and (self._intake.arrivals or not self._turn.take_if_free()):
             return False
         try:
-            self._feeder.feed_at_once(events, mark)
-            self._steer_and_publish(True)
+            now, age = time.monotonic(), self._age()
+            arrived, begun, steered = handover or (now, None, None)
+            arrival = Arrival(
+                len(events), arrived, 0, (), mark, None, max(age - (now - arrived), 0.0)
+            )
+            self._feeder.feed_at_once(events, arrival, begun)
+            self._steer_and_publish(True, steered)
+            if self._path:
+                self._path.renew_permit()
         finally:
             self._turn.release()
         if self._steerer.due < self._wakes_at:
@@ -153,12 +173,14 @@ class Pipeline:
         self._asleep = True
         self._wakes_at = min(self._snapshots.due, self._steerer.due)
         wait = 0.0 if self._intake.arrivals else max(self._wakes_at - time.monotonic(), 0.0)
+        if self._path:
+            self._path.renew_permit()
         self._turn.release()
         try:
             chore = self._chores.get(timeout=wait)
         except queue.Empty:
             chore = None
-        self._turn.acquire()
+        self._turn.take()
         self._asleep = False
         if chore:
             chore()
@@ -204,6 +226,7 @@ class Pipeline:
                 "silent_seconds": self._feeder.silence,
             },
             "control": self._steerer.status(),
+            "command_timing": self._steerer.timing(),
             "knocks": self._tracker.stepper.knocks,
             "locks": self._tracker.supervisor.locks,
             "lines": self._lines(),

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ...hardware.actuators import Outlet
 from ...hardware.actuators.start import Start
 from ...hardware.wire.recording import move_packet
 from .feeder import Feeder
+from .histogram import Histogram
 from .resuming import resume
 from .saving import Recorder
 from .state import Saved, StateKeeper
@@ -28,6 +29,20 @@ _PARK_REPEATED_FOR = 0.25
 _WATCH_EVERY, _WARN_EVERY = 0.2, 60.0
 
 log = logging.getLogger("photonlock")
+
+
+class Steered(NamedTuple):
+    """A command that compiled code made at `now` on the detector's clock, and `host` on ours."""
+
+    now: int
+    host: float
+    u: float
+    v: float
+    is_holding: bool
+    is_suspect: bool
+    error: int
+    """The errno of sending it, or -1 if it was not to be sent."""
+    done: float
 
 
 class Steerer:
@@ -51,7 +66,9 @@ class Steerer:
         rate = tracker.settings.control.rate
         self._period = 1 / rate / feeder.speed if rate else 0.0
         self._next = 0.0
-        self._seq = 0
+        self._seq = self._compiled = 0
+        self._latency = Histogram()
+        self._unrecorded: tuple[int, float, float] | None = None
         self._sent_at = self._repeat_until = self._watch_at = -math.inf
         self._warned_at: dict[str, float] = {}
         self._recorded_moves = int(tracker.mirror.state.moves)
@@ -85,6 +102,32 @@ class Steerer:
         if host - self.due > _STALL:
             controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
         self._send()
+        self._pace(host)
+        return True
+
+    def next_command(self) -> tuple[float, float, float, int, int]:
+        """For compiled code: the host times between which it may do what `tick` would, when the
+        last command was made, and the next one's number and socket."""
+        outlet, fd, may_steer = self.outlet, -1, self.controller.is_routine and not self.is_parking
+        if outlet and self._is_closed:
+            # Any other actuator can fail at any time, and must be asked just before each command.
+            may_steer &= outlet.udp is not None and not outlet.is_failing
+            fd = outlet.udp.fileno() if outlet.udp else -1
+        latest = self.due + _STALL if may_steer else -math.inf
+        return self._next, latest, self._sent_at, self._seq + 1, fd
+
+    def accept(self, steered: Steered) -> None:
+        """In place of `tick`."""
+        command = self.controller.accept(steered.now, steered[2:6])
+        if steered.error >= 0 and self.outlet and self.outlet.udp:
+            self.outlet.udp.note_tried(steered.error)
+        self._sent_at, self._compiled = steered.host, self._compiled + 1
+        self._issue(command, steered.now)
+        self._note_latency(self._feeder.take_unanswered(), steered.done)
+        self._pace(steered.host)
+
+    def _pace(self, host: float) -> None:
+        controller = self.controller
         # Late commands are not made up for in a burst.
         self._next = max(self._next + self._period, host + self._period / 2)
         is_failing = self.outlet is not None and self.outlet.is_failing
@@ -93,10 +136,10 @@ class Steerer:
             self.due = self._next if self._period else host + 0.001
         else:
             self.due = max(self._next, host + _HOLDING_PERIOD)
-        return True
 
     def tidy_up(self) -> None:
-        """What can wait until the command has gone."""
+        """What can wait until the command has gone. Call it after the feeder's."""
+        self._record()
         self._keep_state()
         if (host := time.monotonic()) < self._watch_at:
             return
@@ -126,6 +169,7 @@ class Steerer:
         deadline = time.monotonic() + _LONGEST_PARK
         while self.is_parking and (left := deadline - time.monotonic()) > 0:
             self._send()
+            self._record()
             pause = max(self._period, 0.001) if self.controller.parking else _HOLDING_PERIOD
             time.sleep(min(pause, left))
         if self.outlet is not None:
@@ -161,6 +205,14 @@ class Steerer:
             and {"sent": outlet.sent, "failed": outlet.failed, "error": outlet.error},
         }
 
+    def timing(self) -> dict[str, Any]:
+        latency = self._latency
+        return {
+            "counts": list(latency.counts),
+            "seconds": latency.seconds,
+            "compiled": self._compiled,
+        }
+
     def _send(self) -> None:
         controller, now, host = self.controller, self._feeder.now(), time.monotonic()
         if self.outlet is not None:
@@ -172,19 +224,34 @@ class Steerer:
             self._repeat_until = host + _PARK_REPEATED_FOR
         elif self.is_parking:
             command = Command(*controller.position, True)
+        received = self._feeder.take_unanswered()
         if command is None or (now is None and not command.apply):
             self.latest = None
             return
+        done = time.monotonic()
+        self._issue(command, now or 0)
+        self._note_latency(received, done)
+
+    def _note_latency(self, received: float | None, done: float) -> None:
+        """A wait that `control.rate` asks for is no delay."""
+        if received is not None:
+            allowed = self._next if self._period else -math.inf
+            self._latency.add(max(done - max(received, allowed), 0.0))
+
+    def _issue(self, command: Command, now: int) -> None:
         self._seq += 1
         newest = self._tracker.newest or 0
         if command.apply and self.outlet is not None:
             self.outlet.send(self._seq, newest, command.u, command.v)
         self.latest = self._seq, newest, command.u, command.v, command.apply
         if command.apply and self._recorder:
-            self._record(now or 0, command.u, command.v)
+            self._unrecorded = now, command.u, command.v
 
-    def _record(self, now: int, u: float, v: float) -> None:
-        mirror = self._tracker.mirror
+    def _record(self) -> None:
+        """A move follows the events that led to it, and those wait for the feeder to tidy up."""
+        if self._unrecorded is None:
+            return
+        (now, u, v), self._unrecorded, mirror = self._unrecorded, None, self._tracker.mirror
         moves, self._recorded_moves = self._recorded_moves, int(mirror.state.moves)
         if moves != self._recorded_moves and self._recorder:
             move = mirror.last_move

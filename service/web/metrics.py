@@ -38,7 +38,7 @@ class Scrape(Collector):
             yield from _accounting(self.status)
             yield from _vibration(self.status["lines"])
             yield from _control(self.status["control"])
-            yield _latency(self.status["latency_counts"], self.status["latency"]["seconds"])
+            yield from _timing(self.status)
         if self.estimate is not None:
             yield from _estimate(self.estimate)
 
@@ -94,11 +94,21 @@ def _control(control: dict[str, Any]) -> Iterator[Metric]:
     yield _counter("actuator_failures", "Commands that could not be sent", failed)
 
 
-def _latency(counts: list[int], seconds: float) -> Metric:
+def _timing(status: dict[str, Any]) -> Iterator[Metric]:
+    meaning = "From an event's arrival to the estimate that includes it"
+    yield _histogram("latency", meaning, status["latency_counts"], status["latency"]["seconds"])
+    commands = status["command_timing"]
+    meaning = "From a packet's arrival to the first command that includes it"
+    yield _histogram("command_latency", meaning, commands["counts"], commands["seconds"])
+    meaning = "Commands that followed their packet with no Python in between"
+    yield _counter("compiled_commands", meaning, commands["compiled"])
+
+
+def _histogram(name: str, meaning: str, counts: list[int], seconds: float) -> Metric:
     bounds = [*map(str, LATENCY_BUCKETS), "+Inf"]
     return HistogramMetricFamily(
-        "photonlock_latency_seconds",
-        "From an event's arrival to the estimate that includes it",
+        f"photonlock_{name}_seconds",
+        meaning,
         buckets=list(zip(bounds, itertools.accumulate(counts), strict=True)),
         sum_value=seconds,
     )
