@@ -22,8 +22,8 @@ def rate(name: str) -> str:
     return f"rate({gauge(name)}[$__rate_interval])"
 
 
-def latency(quantile: float) -> str:
-    return f"histogram_quantile({quantile}, {rate('latency_seconds_bucket')})"
+def latency(quantile: float, name: str = "latency") -> str:
+    return f"histogram_quantile({quantile}, {rate(f'{name}_seconds_bucket')})"
 
 
 def query(expression: str, legend: str = "", name: str = "A") -> prometheus.Dataquery:
@@ -109,6 +109,14 @@ def text() -> str:
         plot("Vibration lines", "none", {"": gauge("vibration_lines")}),
         plot("Mirror command", "none", {"{{axis}}": gauge("command")}),
         plot("Latency", "s", {"median": latency(0.5), "99%": latency(0.99)}),
+        plot(
+            "Packet to command",
+            "s",
+            {
+                label: latency(quantile, "command_latency")
+                for label, quantile in (("median", 0.5), ("99%", 0.99), ("99.9%", 0.999))
+            },
+        ),
         plot(
             "Events",
             "cps",

@@ -171,3 +171,38 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: warning}
             exp_annotations: {summary: "Over 1% of events wait more than 10 ms in a."}
+
+  - name: late commands matter only in a closed loop
+    interval: 5s
+    input_series:
+      - series: 'photonlock_command_latency_seconds_bucket{instance="a", le="0.0025"}'
+        values: 0+900x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="a", le="0.005"}'
+        values: 0+1000x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="a", le="+Inf"}'
+        values: 0+1000x30
+      - series: 'photonlock_control_mode{instance="a", mode="closed"}'
+        values: 1x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="b", le="0.0025"}'
+        values: 0+999x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="b", le="0.005"}'
+        values: 0+1000x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="b", le="+Inf"}'
+        values: 0+1000x30
+      - series: 'photonlock_control_mode{instance="b", mode="closed"}'
+        values: 1x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="c", le="0.0025"}'
+        values: 0+900x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="c", le="0.005"}'
+        values: 0+1000x30
+      - series: 'photonlock_command_latency_seconds_bucket{instance="c", le="+Inf"}'
+        values: 0+1000x30
+      - series: 'photonlock_control_mode{instance="c", mode="closed"}'
+        values: 0x30
+    alert_rule_test:
+      - {alertname: PhotonlockCommandsLate, eval_time: 30s, exp_alerts: []}
+      - alertname: PhotonlockCommandsLate
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations: {summary: "Over 1% of commands leave a more than 2.5 ms after their packet came."}

@@ -72,3 +72,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Over 1% of events wait more than 10 ms in {{ $labels.instance }}."
+
+      - alert: PhotonlockCommandsLate
+        expr: >-
+          histogram_quantile(0.99, rate(photonlock_command_latency_seconds_bucket[1m])) > 0.0025
+          and on (instance) photonlock_control_mode{mode="closed"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 1% of commands leave {{ $labels.instance }} more than 2.5 ms after their packet came."
