@@ -1,6 +1,7 @@
-"""From sending one event to receiving the mirror command, with `control.rate = 0`.
+"""From sending a datagram to receiving the mirror command, with `control.rate = 0`.
 
-The yardstick is a bare Python UDP echo. Both get a datagram each millisecond, in turns.
+The yardstick is a bare Python UDP echo. Both get a datagram each millisecond, in turns, from the
+first event on, while a vibrating beam is found and learnt. Each figure is the median of five runs.
 """
 
 import contextlib
@@ -8,13 +9,15 @@ import socket
 import struct
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tests.oracles.scenes import BRIGHT
+from tests.oracles.beams import PLAIN, Beam
 from tests.running import flags, packet, serving
 
 from .measuring import Row, at_most
@@ -36,8 +39,49 @@ with audience(types.SimpleNamespace(url=sys.argv[1]), 50), httpx.Client(trust_en
     while True:
         page.get(sys.argv[1] + "/v1/image"), page.get(sys.argv[1] + "/v1/status"), time.sleep(0.2)
 """
-_TRIPS = 4000
-_SCENE = BRIGHT.but(background=0, diffusion=0.01)
+_PLUGINS = """
+import socket, struct
+import numpy as np
+from photonlock.core import EVENT
+from photonlock.hardware.source import Batch
+
+class Source:
+    size = progress = None
+
+    def __init__(self, name, settings):
+        self.link = socket.socket(type=socket.SOCK_DGRAM)
+        self.link.bind(("127.0.0.1", 0))
+        self.link.settimeout(0.05)
+        self.address, self.close = self.link.getsockname(), self.link.close
+
+    def batches(self):
+        while True:
+            try:
+                data = bytearray(self.link.recv(65536)[16:])
+            except TimeoutError:
+                data = bytearray()
+            yield Batch(np.frombuffer(data, EVENT))
+
+class Actuator:
+    def __init__(self, url, settings):
+        self.link = socket.socket(type=socket.SOCK_DGRAM)
+        self.link.connect(("127.0.0.1", int(url.rpartition(":")[2])))
+        self.close = self.link.close
+
+    def send(self, seq, t, u, v):
+        self.link.send(struct.pack("<4sIqff", b"PLC1", seq, t, u, v))
+"""
+_ENTRY_POINTS = """
+[photonlock.sources]
+python = in_python:Source
+[photonlock.actuators]
+python = in_python:Actuator
+"""
+_TRIPS, _RUNS, _PERIOD = 4000, 5, 0.001
+_BEAM = Beam(PLAIN.but(whole_pixels=False), ((47.0, 1.0, 0.005),))
+_UNTOLD = {"detector": {"width": PLAIN.side, "height": PLAIN.side}}
+_TOLD = PLAIN.settings()
+_TOLD["motion"]["lines"] = [list(line) for line in _BEAM.lines]
 
 
 @contextlib.contextmanager
@@ -50,51 +94,102 @@ def _helper(script: str, *arguments: str) -> Iterator[str]:
             process.kill()
 
 
+@contextlib.contextmanager
+def _plugins() -> Iterator[dict[str, str]]:
+    """The environment in which `python://` is a source and an actuator."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in_python.py").write_text(_PLUGINS)
+        (info := Path(folder, "in_python-1.dist-info")).mkdir()
+        (info / "METADATA").write_text("Name: in_python\nVersion: 1\n")
+        (info / "entry_points.txt").write_text(_ENTRY_POINTS)
+        yield {"PYTHONPATH": folder}
+
+
 class _Prober:
-    def __init__(self, link: socket.socket, tracker: Any, echo: Any) -> None:
+    """Plays the beam in real time, moved by the newest command."""
+
+    def __init__(self, link: socket.socket, tracker: Any, echo: Any, seed: int) -> None:
         self._link, self._tracker, self._echo = link, tracker, echo
-        self._events, self._sent = _SCENE.run(3 * _TRIPS / 1000).events, 0
-        self._shift = np.zeros(2)
+        events = _BEAM.run(2.1 * _TRIPS * _PERIOD, seed).events
+        ticks = events["t"] // round(_PERIOD * 1e9)
+        self._packets = iter(np.split(events, np.flatnonzero(np.diff(ticks)) + 1))
+        self._sent, self._shift = 0, np.zeros(2)
 
     def trips(self) -> tuple[Any, Any]:
         """Round trips in seconds, to the tracker and to the echo."""
-        ours, echoes = [], []
+        ours, echoes, origin = [], [], None
         for _ in range(_TRIPS):
-            event = self._events[self._sent : self._sent + 1].copy()
-            event["x"], event["y"] = event["x"] + self._shift[0], event["y"] + self._shift[1]
-            data, t = packet(event, self._sent), int(event["t"][0])
-            self._sent += 1
-            ours.append(self._trip(data, self._tracker, t))
-            echoes.append(self._trip(data, self._echo, None))
-        return np.array(ours[200:]), np.array(echoes[200:])
+            events = next(self._packets)
+            for axis, shift in zip("xy", self._shift, strict=True):
+                events[axis] = (events[axis] + shift).clip(0, PLAIN.side - 1)
+            data, t = packet(events, self._sent), int(events["t"][-1])
+            self._sent += len(events)
+            due = (t * 1e-9 // _PERIOD + 1) * _PERIOD
+            origin = origin or time.perf_counter() - due
+            ours.append(self._trip(data, self._tracker, int(events["t"][0]), origin + due))
+            echoes.append(self._trip(data, self._echo, None, origin + due + _PERIOD / 2))
+        return np.array(ours), np.array(echoes)
 
-    def _trip(self, data: bytes, address: Any, t: int | None) -> float:
-        time.sleep(0.0005)
+    def _trip(self, data: bytes, address: Any, t: int | None, due: float) -> float:
+        # Even when behind, since the other side must have gone back to sleep.
+        time.sleep(max(due - time.perf_counter(), _PERIOD / 5))
         began = time.perf_counter()
         self._link.sendto(data, address)
         while True:
-            answer, seconds = self._link.recv(99), time.perf_counter() - began
+            answer, seconds = self._link.recv(65536), time.perf_counter() - began
             if answer == data:
                 return seconds
             _, _, newest, *self._shift[:] = struct.unpack("<4sIqff", answer)
-            if newest == t:
+            if t is not None and newest >= t:
                 return seconds
 
 
-def measure() -> Iterator[Row]:
-    with socket.socket(type=socket.SOCK_DGRAM) as link, _helper(_ECHO) as port:
+@contextlib.contextmanager
+def _bench(
+    scheme: str, settings: dict[str, Any], echo: Any, seed: int, env: Any = None
+) -> Iterator[tuple[_Prober, str]]:
+    with socket.socket(type=socket.SOCK_DGRAM) as link:
         link.bind(("127.0.0.1", 0))
         link.settimeout(5)
         control = {"mode": "closed", "rate": 0, "delay": 0, "glide": 0}
-        control["actuator"] = f"udp://127.0.0.1:{link.getsockname()[1]}"
-        settings = flags(_SCENE.settings() | {"control": control})
-        with serving("udp://127.0.0.1:0", *settings) as service:
-            prober = _Prober(link, service.source_address, ("127.0.0.1", int(port)))
-            alone, echo = prober.trips()
-            with _helper(_AUDIENCE, service.url):
-                watched, _ = prober.trips()
-    for what, share, limit in (("median", 50, 1.7), ("99th percentile", 99, 5)):
-        ours, theirs = (np.percentile(times, share) * 1e6 for times in (alone, echo))
-        yield at_most(what, ours / theirs, limit, "the echo's", f"{ours:.0f} µs; echo {theirs:.0f}")
-    ratio = np.median(watched) / np.median(alone)
+        control["actuator"] = f"{scheme}://127.0.0.1:{link.getsockname()[1]}"
+        options = flags(settings | {"control": control})
+        with serving(f"{scheme}://127.0.0.1:0", *options, env=env) as service:
+            yield _Prober(link, service.source_address, echo, seed), service.url
+
+
+def _figures(times: Any) -> list[float]:
+    """Three percentiles in microseconds, and the percentage of trips over 1 ms."""
+    return [*np.percentile(times, [50, 99, 99.9]) * 1e6, 100 * np.mean(times > 0.001)]
+
+
+def measure() -> Iterator[Row]:
+    runs, slow_shares, watched = [], [], 0.0
+    with _helper(_ECHO) as port, _plugins() as env:
+        echo = "127.0.0.1", int(port)
+        for seed in range(_RUNS):
+            with _bench("udp", _UNTOLD, echo, seed) as (prober, url):
+                runs.append([_figures(times) for times in prober.trips()])
+                if seed == 0:
+                    with _helper(_AUDIENCE, url):
+                        watched = np.median(prober.trips()[0]) * 1e6
+            slow_shares.append([])
+            for settings in (_UNTOLD, _TOLD):
+                with _bench("python", settings, echo, seed, env) as (prober, _):
+                    slow_shares[-1].append(_figures(prober.trips()[0])[3])
+    ours, echoes = np.median(runs, axis=0)
+    for index, (what, limit) in enumerate(
+        (("median", 1.3), ("99th percentile", 3), ("99.9th percentile", 3))
+    ):
+        detail = f"{ours[index]:.0f} µs; echo {echoes[index]:.0f}"
+        yield at_most(what, ours[index] / echoes[index], limit, "the echo's", detail)
+    yield Row("trips over 1 ms", f"{ours[3]:.2f}% (echo {echoes[3]:.2f}%)")
+    ratio = watched / runs[0][0][0]
     yield at_most("median with 50 subscribers and the page's polling", ratio, 1.33, "that alone")
+    learning, told = np.median(slow_shares, axis=0)
+    yield Row(
+        "trips over 1 ms, with a source and an actuator in Python",
+        f"{learning:.2f}% ({told:.2f}% with every setting given)",
+        "≤ 0.1 points more",
+        learning - told <= 0.1 + 1e-9,
+    )
