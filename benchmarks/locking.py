@@ -49,7 +49,7 @@ def _overhead() -> Iterator[Row]:
         yield Row("and once, to find and learn that spot", f"{once * 1e3:.0f} ms")
     ratio, detail, _ = _costs(_RESTLESS)
     what = "the same with rescues, on a dim scene that the bare bank loses"
-    yield Row(what, f"{ratio:.1f} × the bare bank ({detail})")
+    yield at_most(what, ratio, 4, "the bare bank", detail)
     dead = np.random.default_rng(0).integers(0, 64, (40, 2)).tolist()
     ratio, detail, _ = _costs(REFERENCE["bright"], {"detector": _DETECTOR | {"mask": dead}})
     what = "the bright scene with 1% of the pixels masked, which the bare bank does not allow for"

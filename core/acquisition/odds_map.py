@@ -24,65 +24,64 @@ STEP_VARIANCE = 0.5
 CONTRAST, _PHOTONS_PER_STEP = 1.15, 6.0
 _TAPS, _LANES = 6, 8
 # Room round the detector for the stamps of its outermost pixels.
-_RIM = _LANES
+RIM = _LANES
 # A bright spot would otherwise overflow within a step.
 _MOST_ODDS = 1e200
 
+# The odds with their rim, room to spread them in, and what each step multiplies them by.
+_Grids = tuple[Floats, Floats, Floats]
+_Stamps = tuple[NDArray[np.uint64], Floats, NDArray[np.uint64], Floats]
 
-class _State(Record):
+
+class MapState(Record):
     contrast: float
+    """The spot's peak over the background."""
     per_step: int
     left: int
     inflow: float
     total: float
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     """For each pixel, the first cell that it lights, and the light on that and the next ones."""
 
     first: NDArray[np.uint64]
     stamps: Floats
 
     @classmethod
-    def of(cls, pixels: int, cells: int, width: float) -> "_Axis":
+    def of(cls, pixels: int, cells: int, width: float) -> "Axis":
         at = (np.arange(pixels) + 0.5) * cells / pixels - 0.5
         first = np.floor(at).astype(np.int64) - (_TAPS // 2 - 1)
         widths = (first[:, None] + np.arange(_LANES) - at[:, None]) * pixels / cells / width
         stamps = np.exp(-0.5 * widths**2) * (np.arange(_LANES) < _TAPS)
-        return cls((first + _RIM).astype(np.uint64), stamps)
+        return cls((first + RIM).astype(np.uint64), stamps)
 
     def by_cell(self, cells: int) -> Floats:
-        light = np.zeros((len(self.first), cells + 2 * _RIM))
+        light = np.zeros((len(self.first), cells + 2 * RIM))
         lit = self.first.astype(int)[:, None] + np.arange(_LANES)
         np.put_along_axis(light, lit, self.stamps, axis=1)
-        return light[:, _RIM:-_RIM]
+        return light[:, RIM:-RIM]
 
 
 class OddsMap:
-    """`live` is indexed by x, then y. `contrast` is the spot's peak over the background."""
+    """`live` is indexed by x, then y."""
 
-    def __init__(
-        self,
-        live: Flags,
-        width: float,
-        contrast: float = CONTRAST,
-        photons_per_step: float = _PHOTONS_PER_STEP,
-    ) -> None:
+    def __init__(self, live: Flags, width: float) -> None:
         self.width, self._live = width, live
         shape = [math.ceil(side / width) for side in live.shape]
-        self._axes = [_Axis.of(*sides, width) for sides in zip(live.shape, shape, strict=True)]
+        self._axes = [Axis.of(*sides, width) for sides in zip(live.shape, shape, strict=True)]
         self._places = (np.indices(shape).T + 0.5) * np.divide(live.shape, shape) - 0.5
-        self._padded, self._spare = np.zeros((2, shape[0] + 2 * _RIM, shape[1] + 2 * _RIM))
-        self.odds = self._padded[_RIM:-_RIM, _RIM:-_RIM]
-        across, down = map(_Axis.by_cell, self._axes, shape)
-        self.light = contrast * across.T @ live @ down / max(live.sum(), 1)
+        self._padded, self._spare = np.zeros((2, shape[0] + 2 * RIM, shape[1] + 2 * RIM))
+        self.odds = self._padded[RIM:-RIM, RIM:-RIM]
+        across, down = map(Axis.by_cell, self._axes, shape)
+        self.light = CONTRAST * across.T @ live @ down / max(live.sum(), 1)
         """The photons that a spot in each cell would give for each background event."""
-        events = photons_per_step * (1 + 1 / max(self.light.max(), 1e-9))
+        events = _PHOTONS_PER_STEP * (1 + 1 / max(self.light.max(), 1e-9))
         self.events_per_step = math.ceil(events)
         self.silence = np.exp(-self.events_per_step * np.log1p(self.light))
         """What each step multiplies the odds by."""
-        self._states = _State.zeros()
-        self._states[0].contrast, self._states[0].per_step = contrast, self.events_per_step
+        self._states = MapState.zeros()
+        self._states[0].contrast, self._states[0].per_step = CONTRAST, self.events_per_step
 
     def start(self, odds: float, inflow: float) -> None:
         """Spread `odds` evenly over the detector, and as much as `inflow` more with each event."""
@@ -95,10 +94,6 @@ class OddsMap:
         self.start(1.0, 0.0)
         near = np.exp(-0.5 * self._widths_from(place) ** 2)
         self.odds[:] = near / near.sum()
-
-    def skip_half_a_step(self) -> None:
-        """Read at any moment, the map has then spread as far as the spot has, on average."""
-        self._states[0].left = self.events_per_step // 2 + 1
 
     def take_in(self, events: Events) -> float:
         """Returns the logarithm of the odds on a spot anywhere, as of the last whole step."""
@@ -125,24 +120,24 @@ class OddsMap:
 
 @kernel
 def _take_in(
-    states: Records[_State],
-    grids: tuple[Floats, Floats, Floats],
-    live: Flags,
-    axes: tuple[NDArray[np.uint64], Floats, NDArray[np.uint64], Floats],
-    events: Events,
+    states: Records[MapState], grids: _Grids, live: Flags, axes: _Stamps, events: Events
 ) -> None:
-    state, (odds, spare, silence), (first_x, stamps_x, first_y, stamps_y) = states[0], grids, axes
     for event in events:
         # A position on the far edge rounds up.
         x = np.uint64(min(np.float64(event.x) + 0.5, live.shape[0] - 1))
         y = np.uint64(min(np.float64(event.y) + 0.5, live.shape[1] - 1))
         if live[x, y]:
-            corner = first_x[x], first_y[y]
-            _stamp(odds, odds.shape[1], corner, stamps_x[x], stamps_y[y], state.contrast)
-            state.left -= 1
-            if not state.left:
-                state.left, state.total = state.per_step, _fade(odds, silence)
-                _spread(odds, spare, state.inflow)
+            count_event(states[0], grids, axes, x, y)
+
+
+@inlined
+def count_event(state: MapState, grids: _Grids, axes: _Stamps, x: np.uint64, y: np.uint64) -> None:
+    (odds, spare, silence), (first_x, stamps_x, first_y, stamps_y) = grids, axes
+    _stamp(odds, odds.shape[1], (first_x[x], first_y[y]), stamps_x[x], stamps_y[y], state.contrast)
+    state.left -= 1
+    if not state.left:
+        state.left, state.total = state.per_step, _fade(odds, silence)
+        _spread(odds, spare, state.inflow)
 
 
 @traced()
@@ -167,7 +162,7 @@ def _fade(odds: Floats, silence: Floats) -> float:
     """Allow for the photons that a spot would have given in this step, and return the sum."""
     total = 0.0
     for column in range(silence.shape[0]):
-        cells, factors = odds[column + _RIM, _RIM:], silence[column]
+        cells, factors = odds[column + RIM, RIM:], silence[column]
         for row in range(silence.shape[1]):
             cells[row] *= factors[row]
             total += cells[row]
@@ -177,18 +172,18 @@ def _fade(odds: Floats, silence: Floats) -> float:
 @inlined
 def _spread(odds: Floats, spare: Floats, inflow: float) -> None:
     """A step of the random walk, which the edges reflect."""
-    columns, rows = odds.shape[0] - 2 * _RIM, odds.shape[1] - 2 * _RIM
+    columns, rows = odds.shape[0] - 2 * RIM, odds.shape[1] - 2 * RIM
     move = STEP_VARIANCE / 2
     for column in range(columns):
-        here = odds[_RIM + column, _RIM:]
-        left = odds[_RIM + max(column - 1, 0), _RIM:]
-        right = odds[_RIM + min(column + 1, columns - 1), _RIM:]
+        here = odds[RIM + column, RIM:]
+        left = odds[RIM + max(column - 1, 0), RIM:]
+        right = odds[RIM + min(column + 1, columns - 1), RIM:]
         mixed = spare[column]
         for row in range(rows):
             mixed[row + 1] = (1 - 2 * move) * here[row] + move * (left[row] + right[row])
         mixed[0], mixed[rows + 1] = mixed[1], mixed[rows]
     for column in range(columns):
-        here, mixed = odds[_RIM + column, _RIM:], spare[column]
+        here, mixed = odds[RIM + column, RIM:], spare[column]
         for row in range(rows):
             here[row] = (
                 (1 - 2 * move) * mixed[row + 1] + move * (mixed[row] + mixed[row + 2]) + inflow

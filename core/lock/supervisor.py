@@ -70,7 +70,7 @@ class Supervisor:
         self._estimate, self.shift = estimate, shift
         self._search = Search(settings, self.learner, readers, history, self.mask, shift)
         self._finder, self._start = self._search.finder, self._search.start
-        self._rescue = Rescue(settings, bank, self.lock, history, self.mask, self.learner)
+        self._rescue = Rescue(settings, bank, readers, history, self.mask, self.learner.path)
         self._chore: Chore = iter(())
         self._due = NEVER
         self._width_is_unchecked = settings.spot.gaussian is not None
@@ -102,6 +102,7 @@ class Supervisor:
             lambda: find_peaks(event, self.mask),
             lambda: (earlier_mates(event, 1.0, 1.0), self.history.count_since(0)),
             self.learner.surroundings.compile,
+            self._rescue.compile,
         ]
 
     def begin(self, t: int, previous: Estimate | None) -> None:
@@ -243,7 +244,7 @@ class Supervisor:
         if len(self._bank.dynamics.lines) != lines:
             self.learner.hasten()
         self.motion.refresh()
-        self._rescue.reconsider()
+        self._rescue.reconsider(self.motion.diffusion_error)
 
     def mask_hot_pixels(self, count: int) -> bool:
         """Look for them among the last `count` events. True if there were any."""
@@ -325,7 +326,7 @@ class Supervisor:
         self._bank.resume(run.t, moments)
         self.begin_lock(fit.excerpt.ended)
         self.motion.take_hint(fit)
-        self._rescue.reconsider()
+        self._rescue.reconsider(self.motion.diffusion_error)
         if company := spot.company:
             path = company.path._replace(places=company.path.places - (shift_x, shift_y))
             self.learner.surroundings.take_on(company.sources, company.seconds, path)
@@ -351,4 +352,4 @@ class Supervisor:
         self.motion.begin(t)
         self.readers.begin_lock(self._bank.model, t, self.shift(t))
         self._chore, self._due = iter(()), NEVER
-        self._rescue.stand_by()
+        self._rescue.stand_by(self.motion.diffusion_error)

@@ -51,6 +51,17 @@ class Window(NamedTuple):
         return Window(self.events[first:], self.shifts[first:]) if first else self
 
 
+class Ring(NamedTuple):
+    """The history for compiled code: events `oldest` to `stop` - 1, each at its number - `lap`."""
+
+    events: Events
+    shifts: NDArray[np.float64]
+    is_aside: Flags
+    oldest: int
+    stop: int
+    lap: int
+
+
 class History:
     """A ring that the screen writes into directly.
 
@@ -129,6 +140,12 @@ class History:
         is_aside = _unwrapped(self._aside, stop - len(window.events), stop)
         return window.only(~is_aside) if is_aside.any() else window
 
+    def ring(self) -> Ring:
+        """What `last` can look back on, with no copy."""
+        stop = self.count
+        oldest, lap = max(stop - len(self), self._sifted_from), stop - stop % len(self._events)
+        return Ring(self._events, self._shifts, self._aside, oldest, stop, lap)
+
     def count_since(self, t: int) -> int:
         """How many of the events kept are later than `t`."""
         return _count_since(self._events, self.count, len(self), max(t, -(2**63)))
@@ -141,6 +158,19 @@ def _count_since(ring: Events, count: int, kept: int, t: int) -> int:
         middle = (low + high) // 2
         low, high = (low, middle) if ring[middle % len(ring)].t > t else (middle + 1, high)
     return count - low
+
+
+@inlined
+def first_after(ring: Ring, t: int) -> int:
+    return ring.stop - _count_since(ring.events, ring.stop, ring.stop - ring.oldest, t)
+
+
+@inlined
+def place_at(ring: Ring, at: int) -> tuple[float, float, bool]:
+    """An event's x and y less the mirror's shift, and whether it was set aside."""
+    event, is_aside = ring.events[at], len(ring.is_aside) > 0 and ring.is_aside[at]
+    x, y = (ring.shifts[at, 0], ring.shifts[at, 1]) if len(ring.shifts) else (0.0, 0.0)
+    return event.x - x, event.y - y, is_aside
 
 
 @inlined

@@ -1,14 +1,16 @@
+import numba
 import numpy as np
 import pytest
 
 from photonlock.core import State, Tracker, make_events
 from photonlock.core.evidence.window import WAYPOINT
-from photonlock.core.lock.neighbours import may_be_a_neighbour
-from photonlock.core.lock.rescue import LocalMap
+from photonlock.core.lock import local_map, neighbours, supervisor
 from photonlock.core.model import scene as product
 from photonlock.core.model.mask import Mask
+from photonlock.core.model.parameters import Model
 from photonlock.core.settings import Detector
-from photonlock.core.stream.history import NO_SHIFTS, History, Window
+from photonlock.core.stream.history import History
+from tests.oracles import rescue as twin
 from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import Scene, merged
 
@@ -17,10 +19,79 @@ RESTLESS = Scene(1.2, 350, 25_000, 7.5, 1.5, whole_pixels=True)
 SLIPPERY = RESTLESS.run(20, seed=9)
 
 
+@numba.njit(_nrt=False)
+def _begin(grids, live, models, edges, place, shift):
+    local_map.lay_out(grids[0], models[0], place)
+    local_map.begin_map(grids[0], live, models[0], models[0].diffusivity, edges, shift)
+
+
+@numba.njit(_nrt=False)
+def _read(grids, live, ring, bits, first, moments):
+    local_map.take_in(grids[0], live, ring, bits, first)
+    local_map.read_map(grids[0], (0.0, 0.0), moments)
+
+
+@numba.njit(_nrt=False)
+def _is_lit(ring, bits, light, waypoints, origin, place):
+    return neighbours.may_be_a_neighbour(ring, bits, light, waypoints, origin, place)
+
+
+def may_be_a_neighbour(history, mask, scene, *path):
+    light = np.array([scene.signal_rate, scene.background_density, scene.width(2)])
+    is_lit = _is_lit(history.ring(), mask.bits, light, *path)
+    assert is_lit == twin.may_be_a_neighbour(history, mask, scene, *path)
+    return is_lit
+
+
+class LocalMap:
+    """The compiled map, with a history of its own that is short enough to wrap round."""
+
+    def __init__(self, scene, mask, place, shift):
+        self.grids, self.live = local_map.LocalMap.zeros(), np.zeros((local_map.SIDE,) * 2, bool)
+        self.mask, self.shift, self.history = mask, np.array(shift, float), History(5000)
+        model = (models := Model.zeros())[0]
+        model.signal_rate, model.background_density = scene.signal_rate, scene.background_density
+        model.diffusivity, model.relaxation = scene.diffusion**2, scene.relaxation
+        model.optical_spot[:], model.centre[:] = scene.spot[np.triu_indices(2)], scene.centre
+        _begin(self.grids, self.live, models, mask.rectangles, place, tuple(self.shift))
+
+    def take_in(self, events):
+        history, first, moments = self.history, self.history.count, np.zeros(6)
+        while count := min(len(events), len(history.space())):
+            history.space()[:count], events = events[:count], events[count:]
+            history.space_for_shifts(count)[:] = self.shift
+            history.passed(count)
+        _read(self.grids, self.live, history.ring(), self.mask.bits, first, moments)
+        return moments
+
+
 def moments_of(grid, events):
-    chances = grid.take_in(Window(events, NO_SHIFTS))
-    mean = chances @ grid.places
-    return mean, chances @ (grid.places - mean) ** 2
+    moments = grid.take_in(events)
+    return moments[1:3], moments[[3, 5]]
+
+
+@pytest.mark.parametrize("place", [(30.3, 33.1), (3.2, 60.7), (-9.1, 30.2)])
+def test_the_map_matches_its_twin(place):
+    mask = Mask(Detector(width=64, height=64, mask=[[26, 20, 28, 62], [0, 57, 9, 57]]))
+    mask.add_hot([(33, 33), (4, 61)])
+    scene = product.Scene(100, 2.5, np.array([[3.0, 1.0], [1.0, 2.0]]), 4.3, 0.7, (28.0, 35.0))
+    grid, plain = (kind(scene, mask, place, (1.3, -0.6)) for kind in (LocalMap, twin.LocalMap))
+    assert np.array_equal(grid.live, plain.live)
+    events = Scene(1.5, 100, 10_000, 4.3, place=place).run(3).events
+    for piece in np.array_split(events, 20):
+        moments, chances = grid.take_in(piece), plain.take_in(grid.history.last(len(piece)))
+        spread = np.cov(plain.places.T, aweights=chances, bias=True)[np.triu_indices(2)]
+        assert moments == pytest.approx([1, *chances @ plain.places, *spread], rel=1e-9)
+
+
+@pytest.mark.parametrize("settings", [RESTLESS.settings(), SIZE_ONLY])
+def test_rescues_match_their_twin(settings, monkeypatch):
+    events = SLIPPERY.events[: len(SLIPPERY.events) // 3]
+    compiled = Tracker(settings, 0.02).feed(events)
+    monkeypatch.setattr(supervisor, "Rescue", twin.Rescue)
+    plain = Tracker(settings, 0.02).feed(events)
+    for field in ("state", "x", "y", "var_x", "cov_xy"):
+        assert compiled[field] == pytest.approx(plain[field], abs=1e-6, nan_ok=True)
 
 
 def test_the_map_matches_the_particle_filter():
