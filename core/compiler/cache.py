@@ -35,6 +35,11 @@ class CheckedCache(FunctionCache):
         stamp = names.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, names.filename_base, stamp)
 
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # numba's own key ignores NUMBA_BOUNDSCHECK, and so hands out code of the other kind.
+        config: Any = numba.config
+        return *super()._index_key(sig, codegen), bool(config.BOUNDSCHECK)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         loaded = super().load_overload(sig, target_context)
         for callback in _watchers if loaded is None else ():

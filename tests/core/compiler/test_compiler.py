@@ -78,3 +78,41 @@ def test_a_kernel_is_called_by_its_address_and_only_with_its_own_types():
         caller(kernel, -1)
     with pytest.raises(numba.TypingError):
         caller(kernel, 2.0)
+
+
+STRAYING = """
+import numpy as np
+from .jit import inlined, kernel, vectorised
+
+@inlined
+def step(values, index): return values[index]
+@vectorised
+def total(values, count):
+    result = 0.0
+    for index in range(count): result += values[index]
+    return result
+
+@kernel
+def itself(records, values, index): return values[index]
+@kernel
+def in_a_step(records, values, index): return step(values, index)
+@kernel
+def in_lanes(records, values, index): return total(values, index + 1)
+@kernel
+def in_a_record(records, values, index): return step(records[0].field, index)
+
+# They stray only into memory that is theirs, so it is safe without the checks.
+for stray in (itself, in_a_step, in_lanes, in_a_record):
+    try:
+        stray(np.zeros(2, [("field", "f8", 4)]), np.zeros(8)[:4], 4)
+        print(f"missed:{len(stray.stats.cache_hits)}")
+    except IndexError:
+        print(f"caught:{len(stray.stats.cache_hits)}")
+"""
+
+
+def test_bounds_checks_fire_in_kernels_and_steps_whatever_is_in_the_cache(tmp_path):
+    run, cache = toy_package(tmp_path), str(tmp_path / "cache")
+    (tmp_path / "toy/outer.py").write_text(STRAYING)
+    outputs = [run(0, XDG_CACHE_HOME=cache, NUMBA_BOUNDSCHECK=on) for on in "0101"]
+    assert outputs == [4 * [word] for word in ("missed:0", "caught:0", "missed:1", "caught:1")]
