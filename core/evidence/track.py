@@ -82,6 +82,11 @@ def add_measurement(track: Track, t: int, place: Point, miss: Point) -> None:
     """An entry for a whole frame, which put the spot `miss` away from its estimated `place`."""
     track.open.score[0], track.open.score[1], track.open.information = miss[0], miss[1], 1.0
     close_entry(track, t, place)
+    # Its time is that of the exposure's start, which for uneven frames may precede the last entry.
+    if track.count - track.first > 1:
+        entry, before = (track.count - 1) % ENTRIES, (track.count - 2) % ENTRIES
+        seconds = track.entries[:, SECONDS]
+        seconds[entry] = max(seconds[entry], seconds[before])
 
 
 @inlined

@@ -7,7 +7,8 @@ from typing import Any
 from ..events import SECOND
 
 _LATE = 1.5
-# So many odd steps in a row are a new period, or a new start.
+# So many odd steps in a row are a new period if they are alike, or a new start if they go back.
+# A new period changes the light that a frame is expected to hold, so chance must not bring one.
 _STEPS_TO_BELIEVE = 3
 _MEMORY = 8
 
@@ -29,7 +30,7 @@ class FrameClock:
         self.first: tuple[int, Any] | None = None
         """It waits for the second, which shows their period."""
         self._newest: int | None = None
-        self._odd_steps = 0
+        self._odd_steps = self._last_step = 0
 
     def admit(self, t: int, frame: Any) -> Admitted:
         if not self.period:
@@ -51,14 +52,21 @@ class FrameClock:
             yield from self.admit(*first)
 
     def _judge(self, step: int) -> Step | None:
-        if 0 < step <= _LATE * self.period:
-            memory = _MEMORY if step > self.period / _LATE else 1
-            self.period, self._odd_steps = self.period + round((step - self.period) / memory), 0
+        before, self._last_step = self._last_step, step
+        # The first step may have spanned a gap.
+        if self.taken <= 2 and 0 < step <= self.period / _LATE:
+            self.period = step
+        if _are_alike(step, self.period):
+            self.period, self._odd_steps = self.period + round((step - self.period) / _MEMORY), 0
             return Step.NEXT
-        self._odd_steps += 1
+        self._odd_steps = self._odd_steps + 1 if step <= 0 or _are_alike(step, before) else 1
         is_lasting = self._odd_steps >= _STEPS_TO_BELIEVE
         self._odd_steps *= not is_lasting
         if step <= 0:
             return Step.RESTARTED if step < 0 and (is_lasting or step < -SECOND) else None
         self.period = step if is_lasting else self.period
-        return Step.NEXT if is_lasting else Step.AFTER_A_GAP
+        return Step.AFTER_A_GAP if step > _LATE * self.period else Step.NEXT
+
+
+def _are_alike(step: int, other: int) -> bool:
+    return other / _LATE < step <= _LATE * other

@@ -15,7 +15,7 @@ from ..arrays import Point, Singles
 from ..compiler.jit import bound
 from ..errors import PhotonlockError
 from ..estimators.bank import Bank
-from ..events import SECOND, Events, make_events
+from ..events import MAX_TIME, SECOND, Events, make_events
 from ..lock.supervisor import Supervisor
 from ..model.mixture import Mixture
 from ..plan import plan
@@ -59,7 +59,7 @@ class FrameIntake:
         spot = settings.spot.gaussian
         width = _USUAL_WIDTH if spot is None else math.sqrt(spot.max())
         self._about_a_start = _WIDTHS_ABOUT_A_START * max(width, settings.tracker.start_sigma or 0)
-        self._glanced = 0.0, 0.0
+        self._glanced, self._previous = (0.0, 0.0), MAX_TIME
         self._rays, self._flashes, self._has_jumped = Rays(), Flashes(), False
         stepper.pacer.chooses = False
         self._weigh = bound(weigh_frame, *stepper.parts)
@@ -68,6 +68,10 @@ class FrameIntake:
         """It was exposed for `span` nanoseconds about `t`, with the mirror's mean `shift`."""
         model, lock = self._model, self._lock
         model.frame_time, lock.period = span / SECOND, span
+        # The period is a mean, so a frame may come sooner. Its events must still follow the last
+        # one's, since a step back in time gives the filter a negative variance.
+        began = self._previous if t - span < self._previous < t else t - span
+        self._previous = t
         patch = self._patch(frame, t, shift or (0.0, 0.0))
         if is_screened := self._samples and lock.following:
             patch = self._mended(patch)
@@ -75,8 +79,8 @@ class FrameIntake:
             self._flashes.forget()
         total = float(patch.photons.sum())
         if is_screened and self._flashes.is_flash(total, bool(lock.coasting)):
-            self._readers.excuse(span)
-            self._supervisor.history.gaps.append((t - span, t))
+            self._readers.excuse(t - began)
+            self._supervisor.history.gaps.append((began, t))
             return
         if not self._samples:
             if total > _MOST_PHOTONS:
@@ -86,7 +90,7 @@ class FrameIntake:
                 )
             self._run(sampled(patch.photons, total, patch[2:4], (t, t), patch.bits), shift, False)
             return
-        weight, is_following = self._weight_for(total, t - span), bool(lock.following)
+        weight, is_following = self._weight_for(total, began), bool(lock.following)
         self._readers.background.glanced = 0 if self._was_whole else self._glance(frame, patch)
         signal = float(model.seen_rate) * weight * span / SECOND
         is_saturating = patch.is_one_bit and signal > _SATURATING * math.tau * model.spot[0]
@@ -95,7 +99,7 @@ class FrameIntake:
         if is_following and is_saturating:
             unsaturate(self._bank.design, self._bank.models, tuple(patch), shares)
             total = float(shares.sum()) * weight
-        began = t if is_following and not is_bright else t - span
+        began = t if is_following and not is_bright else began
         events = sampled(shares, total / weight, patch[2:4], (began, t), patch.bits)
         if is_bright:
             self._run_and_weigh(events, shift, patch)

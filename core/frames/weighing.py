@@ -135,10 +135,8 @@ def _scored(
     reach = _REACH_IN_WIDTHS * math.sqrt(max(model.spot[0], model.spot[2]))
     reach = math.sqrt(model.gate * model.spot[0]) if model.picture.count else reach
     slope_x = slope_y = xx = xy = yy = seen = visible = 0.0
-    for row in range(int(min(max(y - reach, 0), height)), int(max(min(y + reach + 2, height), 0))):
-        for column in range(
-            int(min(max(x - reach, 0), width)), int(max(min(x + reach + 2, width), 0))
-        ):
+    for row in range(_within(y - reach, height), _within(y + reach + 2, height)):
+        for column in range(_within(x - reach, width), _within(x + reach + 2, width)):
             if is_masked_at(patch.bits, patch.left + column, patch.top + row):
                 continue
             density, along_x, along_y = _density(design, model, column - x, row - y)
@@ -157,6 +155,12 @@ def _scored(
     scale = was * now * usual * usual
     information = scale * xx + 1e-9, scale * xy, scale * yy + 1e-9 if design.dims == 2 else 1.0
     return (was * usual * slope_x, was * usual * slope_y), information, now
+
+
+@inlined
+def _within(place: float, length: int) -> int:
+    """From 0 to `length`, even for NaN."""
+    return int(min(place, length)) if place > 0 else 0
 
 
 @inlined

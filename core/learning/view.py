@@ -122,7 +122,8 @@ def _count(
         across, down = index * _DITHER[0], index * _DITHER[1]
         x += dither * (across - np.rint(across))
         y = (y + dither * (down - np.rint(down))) * is_planar
-        if max(abs(x), abs(y)) >= reach or (len(bits) and is_masked(bits, event)):
+        # Written so that NaN fails it.
+        if not (abs(x) < reach and abs(y) < reach) or (len(bits) and is_masked(bits, event)):
             continue
         column = slots[int((x + reach) * (0.5 * _SLOTS / reach))]
         row = slots[int((y + reach) * (0.5 * _SLOTS / reach))]

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError, State, Tracker, make_events
+from photonlock.core.evidence.track import SECONDS
+from photonlock.core.frames.clock import FrameClock
+from photonlock.core.frames.sampler import FrameSampler
 from tests.oracles.frames import Camera, binned
 from tests.oracles.scenes import REFERENCE
 
@@ -205,3 +208,41 @@ def test_events_and_frames_do_not_mix():
         first.feed_frames(1, np.zeros((64, 64)))
     with pytest.raises(PhotonlockError, match="either events or frames"):
         second.feed(make_events([1.0], [1.0], [1.0]))
+
+
+@pytest.mark.parametrize("peak", [0.37, 70], ids=["sometimes bright", "bright"])
+@pytest.mark.parametrize("seed", range(3))
+def test_frames_at_uneven_times_are_all_tracked(seed, peak):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((48, 48))
+    spot = np.exp(-((x - 22.3) ** 2 + (y - 25.6) ** 2) / 7)
+    frames = rng.poisson(peak * (0.03 + spot), (300, 48, 48))
+    t, tracker = rng.uniform(0.001, 0.04, 300).cumsum(), Tracker(sized(48))
+    rows = tracker.feed_frames(t, frames)[100:]
+    assert tracker.processed == 300
+    assert set(rows["state"]) == {State.LOCKED}
+    assert rows["var_x"].min() > 0
+    assert np.median(np.hypot(rows["x"] - 22.3, rows["y"] - 25.6)) < 0.5
+    assert np.diff(tracker.recent(10**6)["t"]).min() >= 0
+    track = tracker.supervisor.readers.track
+    assert np.diff(track.since(track.first)[:, SECONDS]).min() >= 0
+
+    sampler = FrameSampler(tracker.settings.input)
+    events = [sampler.events(round(at * 1e9), frame) for at, frame in zip(t, frames, strict=True)]
+    assert np.diff(np.concatenate(events)["t"]).min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("steps", "period"),
+    [
+        ([90, 10], 10),
+        ([10, 10, 2, 10], 10),
+        ([10, 10, 20, 70, 35], 10),
+        ([10, 10, 2, 2, 2], 2),
+        ([10, 10, 40, 40, 40], 40),
+    ],
+)
+def test_the_period_follows_a_new_rate_and_not_a_stray_step(steps, period):
+    clock = FrameClock(None)
+    for t in np.cumsum([0, *steps]).tolist():
+        list(clock.admit(t, np.zeros((1, 1))))
+    assert (clock.period, clock.taken) == (period, len(steps) + 1)
