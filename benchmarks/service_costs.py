@@ -84,7 +84,7 @@ def _idle_and_start(seconds: float = 5) -> Iterator[Row]:
         before = sum(sum(process.cpu_times()[:2]) for process in processes)
         time.sleep(seconds)
         share = (sum(sum(process.cpu_times()[:2]) for process in processes) - before) / seconds
-    yield Row("idle, both processes", f"{share:.1%} of a core", "< 3%", share < 0.03)
+    yield Row("idle, all processes", f"{share:.1%} of a core", "< 3%", share < 0.03)
     starts = []
     for _ in range(3):
         began = time.perf_counter()

@@ -8,20 +8,22 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from .errors import PhotonlockError
-from .learning.learner import Learner
 from .learning.picture import mixture_of
 from .model.mask import Mask
 from .settings import Settings
+from .state.loop_state import Setup
 
 
-def use_light_files(settings: Settings, learner: Learner, mask: Mask) -> None:
+def with_light_files(settings: Settings) -> Setup:
+    picture = dark = None
     if settings.spot.picture is not None:
-        learner.pictures.given = mixture_of(_read("picture", settings), mask.dims)
+        picture = mixture_of(_read("picture", settings), settings.detector.dims)
     if settings.background.dark is not None:
         from .learning.dark import dark_map
 
         counts, seconds = _read("dark", settings)
-        learner.surroundings.use_dark(dark_map(counts, mask.live_pixels().T, seconds))
+        dark = dark_map(counts, Mask(settings.detector).live_pixels().T, seconds)
+    return Setup(settings, picture, dark)
 
 
 def _read(kind: str, settings: Settings) -> Any:

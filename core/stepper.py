@@ -36,12 +36,12 @@ class Stepper:
         self.parts = bank.design, bank.models, bank.memory, supervisor.all_readers
         self.ensemble = self._knocks = None
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
-        noise, self._history = supervisor.learner.surroundings.noise, supervisor.history
+        noise, self._history = supervisor.state.noise, supervisor.history
         self._noise = noise.lines, noise.dark
         # A memoryview is much quicker than a record's field.
         self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
-        planned, waypoints = plan(settings), supervisor.learner.path
+        planned, waypoints = plan(settings), supervisor.state.waypoint_ring
         self._by_event: tuple[Any, ...]
         self._by_block, elements = (), None
         if planned.estimator == "ensemble":

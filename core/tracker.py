@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from concurrent.futures import Future
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
-from .estimators.bank import Bank
 from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
 from .frames.checks import require_frame, timed_frames
 from .frames.clock import Admitted, FrameClock, Step
 from .frames.intake import FrameIntake
-from .learning.given import with_learnt
-from .learning.picture import rendered
-from .light_files import use_light_files
+from .jobs.agenda import Agenda, LateJob
+from .jobs.runner import Runner
+from .light_files import with_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate, write_until
 from .passes import Begun, Parts
 from .plan import FULL_DEPTH, plan
+from .readings import Readings
 from .settings import Settings
+from .state.loop_state import LoopState
 from .stepper import Stepper
 from .stream.history import DEPTH, NO_SHIFTS, History
 from .stream.lateness import Lateness
@@ -34,14 +34,21 @@ from .stream.screen import Screen
 _NOT_BOTH = "a tracker takes either events or frames, and this one has had the other kind"
 
 
-class Tracker:
+class Tracker(Readings):
     """Follows one spot. The same events give the same estimates however they are cut up.
 
     `settings` is a `Settings`, or a mapping laid out like a settings file. `feed` returns rows at
-    the multiples of `every` seconds, after each event if it is 0, and none if it is None.
+    the multiples of `every` seconds, after each event if it is 0, and none if it is None. `runner`
+    runs the learner's jobs, and by default does so at once.
     """
 
-    def __init__(self, settings: Settings | Mapping[str, Any], every: float | None = 0.0) -> None:
+    def __init__(
+        self,
+        settings: Settings | Mapping[str, Any],
+        every: float | None = 0.0,
+        *,
+        runner: Runner | None = None,
+    ) -> None:
         settings = Settings.parse(settings)
         self.plan = plan(settings)
         if self.plan.estimator != settings.tracker.estimator:
@@ -55,11 +62,13 @@ class Tracker:
         bare = settings.tracker.bare
         self._most_events = FULL_DEPTH if settings.tracker.estimator == "full" else math.inf
         self._screen = Screen(*settings.detector.size)
-        self._history = History(0 if bare else DEPTH)
-        watched = not bare or settings.tracker.estimator == "ensemble"
-        self.bank = bank = Bank(settings, watched, self.plan.fading)
-        self.supervisor = Supervisor(settings, bank, self._history, self._row, self.mirror.shift_at)
-        use_light_files(settings, self.supervisor.learner, self.supervisor.mask)
+        self.runner, depth = runner or Runner(), 0 if bare else DEPTH
+        setup = with_light_files(settings)
+        self._history = History(depth, self.runner.storage(setup, depth))
+        state = LoopState(setup, self._history, self.mirror.shift_at)
+        self.bank = bank = state.bank
+        self.supervisor = Supervisor(state, self.runner, self._row)
+        self.agenda: Agenda = self.supervisor.agenda
         self.stepper = Stepper(settings, bank, self.supervisor, self.grids)
         self.parts = self.stepper.parts
         self._decider = self.stepper.ensemble or self.supervisor
@@ -102,42 +111,6 @@ class Tracker:
     def waiting(self) -> int:
         """Events that are neither, because a jump in time has yet to be confirmed."""
         return self._screen.waiting + (self._frame_clock.first is not None)
-
-    @property
-    def spot_variance(self) -> float:
-        return float(self.bank.model.spot[0])
-
-    @property
-    def picture(self) -> Floats | None:
-        """Each pixel's share of the spot's light, by y and then x, with `x, y` in the middle.
-
-        It is None until a spot has been found.
-        """
-        return rendered(self.bank.mixture) if self.supervisor.locks else None
-
-    @property
-    def hot_pixels(self) -> list[tuple[int, int]]:
-        """Those that were found unaided."""
-        return list(self.supervisor.mask.hot)
-
-    @property
-    def warnings(self) -> list[str]:
-        """One for each given setting that the events plainly contradict."""
-        return list(self.supervisor.learner.contradictions.warnings.values())
-
-    @property
-    def settings_in_force(self) -> Settings:
-        """The settings, with what has been learnt filled in."""
-        scene = self.bank.scene
-        scene = replace(scene, signal_rate=scene.signal_rate * float(self.bank.model.weight))
-        known = (scene, self.bank.dynamics) if self.supervisor.locks else None
-        estimate = self.estimate()
-        background = math.nan if estimate is None else float(estimate["background_rate"])
-        learnt = with_learnt(self.settings, known, background, bool(self.bank.model.picture.count))
-        if train := self.supervisor.readers.pulses.train:
-            width = self.settings.spot.pulse_width or train.width / train.hertz
-            return learnt.updated(spot={"pulse_width": min(width, 0.499 / train.hertz)})
-        return learnt
 
     def feed(self, events: Events) -> Estimates:
         """Take in an array of `EVENT` records, and return the estimates that they complete."""
@@ -236,6 +209,45 @@ class Tracker:
             self._decider.search(self.newest)
             self.stepper.choose_the_pace()
 
+    def find_hot_pixels(self) -> None:
+        """Look for them now, among all the events that are still kept."""
+        self.supervisor.learner.mask_hot_pixels(DEPTH)
+
+    def submit(self, job: Callable[[], Any]) -> Future[Any]:
+        """Have the learner run a function that needs nothing of the tracker's."""
+        return self.runner.submit(job)
+
+    def note_failed_job(self, error: BaseException) -> None:
+        self.agenda.note_failure(error)
+
+    def on_late_job(self, callback: Callable[[LateJob], None]) -> None:
+        self.agenda.on_late = callback
+
+    @property
+    def late_job(self) -> Future[Any] | None:
+        """The one that the loop has gone on without."""
+        return self.agenda.overdue
+
+    @property
+    def events_until_due(self) -> int:
+        return self.supervisor.events_until_due
+
+    def expect_late_job(self, job: int, due: int) -> None:
+        """For a replay: that job was late, so hold its outcome for one of the next two."""
+        self.agenda.foretell(LateJob(job, due))
+
+    def take_late_job(self) -> None:
+        self._end_late_job(has_failed=False)
+
+    def drop_late_job(self) -> None:
+        self._end_late_job(has_failed=True)
+
+    def _end_late_job(self, has_failed: bool) -> None:
+        if self.agenda.overdue and self.newest is not None:
+            self.agenda.take_overdue(has_failed)
+            self._attend(self.newest)
+            self.stepper.choose_the_pace()
+
     def note_gap(self) -> None:
         """Say that events were lost before the next ones, so that it is not taken for a fade."""
         self._after_gap = True
@@ -248,9 +260,10 @@ class Tracker:
         """Compile the kernels, or load them from the cache, now and not at the first event."""
         for step in self.compile_steps():
             step()
+        self.runner.compile()
 
     def compile_steps(self, has_frames: bool = False) -> list[Callable[[], object]]:
-        """They may run in any order. Those that share the most code are neighbours."""
+        """The loop's, which may run in any order. Neighbours share the most code."""
         copy, event = Tracker(self.settings), np.zeros(1, EVENT)
         copy.bank.start(0, (0.0, 0.0), np.eye(2))
         steps = [*copy.stepper.compile_steps(), lambda: copy._row(0)]
@@ -260,7 +273,7 @@ class Tracker:
             )
             steps.append(lambda: Tracker(self.settings)._begin_frames().compile())
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
-            steps += copy.supervisor.compile_steps()
+            steps.append(copy.supervisor.compile)
         steps.append(lambda: copy.mirror.compile(event, np.zeros(1, ESTIMATE)))
         steps.append(Lateness().compile)
         return [*steps, lambda: copy._screen.sift(event, copy._history.space())]
@@ -361,7 +374,7 @@ class Tracker:
             supervisor.readers.excuse(began - self.newest)
             self._history.gaps.append((self.newest, began))
             if self._after_pause:
-                supervisor.lock.paused[:] = self.newest, oldest
+                supervisor.lock.note_pause(self.newest, oldest)
         self.newest, self._after_gap, self._after_pause = newest, False, False
 
     def _restart(self) -> None:
@@ -375,7 +388,7 @@ class Tracker:
             if self._calling[0]:
                 self._decider.answer(t)
             while self.supervisor.events_until_due <= 0:
-                self.supervisor.carry_on()
+                self.agenda.carry_on()
             self.stepper.choose_the_pace()
 
     def _close_epoch(self) -> None:

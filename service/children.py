@@ -83,6 +83,11 @@ class Child:
     process: subprocess.Popen[bytes]
     link: Link
 
+    def end(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.link.close()
+
 
 def spawn(module: str, env: Mapping[str, str] | None = None) -> Child:
     """Start `python -m module`, with `env` added to our environment. It does not wait.

@@ -22,9 +22,9 @@ class _RateLimit(logging.Filter):
         if len(self._kinds) > _MOST_KINDS:
             self._kinds.clear()
         began, count = self._kinds.get(str(record.msg), (record.created, 0))
-        record.held = 0
+        record.held_back = 0
         if record.created - began > _REPEAT_AFTER:
-            began, count, record.held = record.created, 0, max(count - _BURST, 0)
+            began, count, record.held_back = record.created, 0, max(count - _BURST, 0)
         self._kinds[str(record.msg)] = began, count + 1
         return count < _BURST
 
@@ -39,7 +39,7 @@ class _StandardError(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         level, message = record.levelname.lower(), self.format(record)
-        if held := getattr(record, "held", 0):
+        if held := getattr(record, "held_back", 0):
             message += f" (and {held:,} more like it)"
         if self._as_json:
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")

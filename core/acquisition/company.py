@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Point
 from ..events import Events
 from ..learning.decomposition import Decomposer
-from ..learning.fit import Fit, at_once
+from ..learning.fit import Fit
 from ..learning.sources import Sources
 from ..learning.surroundings import view_reach
 from ..learning.view import Path, View
@@ -43,7 +43,7 @@ def company_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Company | N
     if (view := View.of(Window(events, NO_SHIFTS), path, reach, mask, pixels)) is None:
         return None
     start = Mixture.gaussian(fit.run.photons, (0.0, 0.0), fit.scene.spot, dims)
-    found = at_once(Decomposer(view, pixels).steps(start.blurred(2 * pixels)))
+    found = Decomposer(view, pixels).fit(start.blurred(2 * pixels))
     sources = Sources.of(found, view, tuple(np.subtract(near, path.places.mean(axis=0))))
     if sources and sources.others:
         sources = sources.without_ghosts(events["t"], path.offsets(Window(events, NO_SHIFTS)))

@@ -12,12 +12,12 @@ from ..arrays import Point
 from ..events import SECOND, Events
 from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
-from ..learning.fit import Fit, Fitter, at_once, could_be_a_spot, usual_diffusion, widest_spot
+from ..learning.fit import Fit, Fitter, could_be_a_spot, usual_diffusion, widest_spot
 from ..model.mask import Mask
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import plan
-from ..settings import Settings
-from ..stream.history import NO_SHIFTS, History, Window
+from ..state.loop_state import LoopState
+from ..stream.history import NO_SHIFTS, Window
 from .company import Company, company_of
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
@@ -82,8 +82,9 @@ class _Decoy(NamedTuple):
 
 
 class Finder:
-    def __init__(self, settings: Settings, mask: Mask, history: History) -> None:
-        self._history = history
+    def __init__(self, state: LoopState) -> None:
+        settings, mask, history = state.settings, state.mask, state.history
+        self._state, self._history = state, history
         self._settings, self._mask, self._fitter = settings, mask, Fitter(settings, mask)
         self._decoys: list[_Decoy] = []
         self.sweep = Sweep(settings, mask, history)
@@ -93,7 +94,6 @@ class Finder:
         # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
         self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
         self._widest = widest_spot(settings)
-        self.largest_cell = math.inf
 
     def find(
         self,
@@ -221,7 +221,7 @@ class Finder:
         return [
             peak
             for peak in peaks
-            if peak.cell <= min(self._widest / _WIDTH_PER_CELL, self.largest_cell)
+            if peak.cell <= min(self._widest / _WIDTH_PER_CELL, self._state.largest_cell)
             and not any(peak.cell == decoy.cell and peak.overlaps(decoy) for decoy in known)
         ]
 
@@ -251,7 +251,7 @@ class Finder:
                 guess = Scene(rate, density, width**2 * np.eye(2), diffusion, 0.0, peak[:2])
             else:
                 guess = fit.scene
-            fit = at_once(self._fitter.steps(excerpt, guess, start_variance, 8, hopeless_below))
+            fit = self._fitter.fit(excerpt, guess, start_variance, 8, hopeless_below)
             width = self._widths(fit)[1]
             if 4 * width < reach or width > self._widest or fit.evidence < hopeless_below:
                 break

@@ -1,7 +1,6 @@
 """A search over place, phase and rate together, for a beacon that shows only by its timing."""
 
 import math
-from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ..arrays import Ints
 from ..events import SECOND, Events
 from ..evidence.pulses import Train
-from ..learning.trains import FEWEST_PULSES, Proposal, fit_train, propose, slips
+from ..learning.trains import FEWEST_PULSES, Candidate, fit_train, propose, slips
 from ..model.mask import Mask
 from ..settings import Spot
 from ..stream.history import DEPTH, History, Window
@@ -42,23 +41,21 @@ class Beacon(NamedTuple):
 class PulseSearch:
     def __init__(self, spot: Spot, mask: Mask, history: History) -> None:
         self._spot, self._mask, self._history = spot, mask, history
+        self._due = {length: history.count + length for length in _LENGTHS}
 
-    def looks(self) -> Iterator[Beacon | None]:
-        """Each `next` does a bounded amount of work."""
-        history = self._history
-        due = {length: history.count + length for length in _LENGTHS}
-        while True:
-            length = min(due, key=lambda length: due[length])
-            if due[length] > history.count:
-                yield None
-                continue
-            beacon, work = yield from self._look(length)
-            due[length] = history.count + max(length // 2, int(work / _WORK_PER_EVENT))
-            if length not in _REPEATED:
-                del due[length]
-            yield beacon
+    def look(self) -> Beacon | None:
+        """At the one length that is most overdue, if any is."""
+        due, count = self._due, self._history.count
+        length = min(due, key=lambda length: due[length])
+        if not self._spot.pulse_rate or due[length] > count:
+            return None
+        beacon, work = self._look_at(length)
+        due[length] = count + max(length // 2, int(work / _WORK_PER_EVENT))
+        if length not in _REPEATED:
+            del due[length]
+        return beacon
 
-    def _look(self, length: int) -> Generator[None, None, tuple[Beacon | None, float]]:
+    def _look_at(self, length: int) -> tuple[Beacon | None, float]:
         events, spot = self._live(length), self._spot
         seconds = int(events[-1]["t"] - events[0]["t"]) / SECOND if len(events) else 0.0
         if seconds * (spot.pulse_rate or 0.0) < FEWEST_PULSES:
@@ -70,14 +67,12 @@ class PulseSearch:
             work = 4 * cells * harmonics * (harmonics * slips(spot, seconds) + 4)
             if work <= _MOST_WORK:
                 times = np.array(events["t"])
-                found = yield from propose(times, _cells(events, cell), spot, harmonics)
-                beacon = self._fit(found, cell, length) if found.surprise > 0 else None
+                found = propose(times, _cells(events, cell), spot, harmonics)
+                beacon = self._fit(events, found, cell, length) if found.surprise > 0 else None
                 return beacon, work + 2 * harmonics * length
         return None, 0.0
 
-    def _fit(self, found: Proposal, cell: float, length: int) -> Beacon | None:
-        """On the newest events, since the proposal took a while."""
-        events = self._live(length)
+    def _fit(self, events: Events, found: Candidate, cell: float, length: int) -> Beacon | None:
         column, row = _cells(events, cell)
         across, down = column - found.column, row - found.row
         times = events["t"][

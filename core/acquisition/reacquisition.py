@@ -1,6 +1,7 @@
 """Looking for the spot that has just gone dark, without hopping to something else."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,19 @@ _LIKE_WIDTH, _LIKE_RATE = 2.5, 5.0
 _BRIEF_PHOTONS, _LIKE_RATE_IF_BRIEF = 100, 2.5
 
 
+class LastSeen(NamedTuple):
+    """The spot looked like `scene`, and was last surely at `place` at time `lit`."""
+
+    scene: Scene
+    place: Point
+    lit: int
+
+
 class Reacquisition:
-    def __init__(
-        self, finder: Finder, history: History, mask: Mask, scene: Scene, place: Point, lit: int
-    ) -> None:
-        """The spot looked like `scene`, and was last surely at `place` at time `lit`."""
+    def __init__(self, finder: Finder, history: History, mask: Mask, seen: LastSeen) -> None:
         self._finder, self._history, self._mask = finder, history, mask
-        self._scene, self._place, self._lit = scene, place, lit
-        self._width = scene.width(mask.dims)
+        self._scene, self._place, self._lit = seen
+        self._width = seen.scene.width(mask.dims)
 
     def find(self, window: Window, patient: bool = False) -> Spot | None:
         """Our spot, dimmer or elsewhere."""

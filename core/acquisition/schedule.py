@@ -8,7 +8,7 @@ from ..stream.history import DEPTH
 
 # So a spot waits at most this share longer than it must to be found.
 _GROWTH = 0.15
-_FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT = 24, 8, 512
+FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT = 24, 8, 512
 _LENGTHS = tuple(2**power for power in range(7, DEPTH.bit_length() - 1, 2))
 
 
@@ -21,7 +21,7 @@ class Schedule:
     def next_wait(self) -> int:
         waited = self.searched - self._head_start
         wait = min(max(int(_GROWTH * waited), _SHORTEST_WAIT), _LONGEST_WAIT)
-        self.searched += wait if waited else _FIRST_WAIT
+        self.searched += wait if waited else FIRST_WAIT
         return self.searched - self._head_start - waited
 
     def windows(self) -> list[int]:

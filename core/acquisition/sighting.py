@@ -9,7 +9,7 @@ import numpy as np
 from ..events import Events
 from ..evidence.window import WAYPOINT, Waypoints
 from ..learning.excerpt import cut_excerpt
-from ..learning.fit import Fit, Fitter, at_once
+from ..learning.fit import Fit, Fitter
 from ..model.mask import Mask
 from ..model.scene import Scene
 from ..stream.history import NO_SHIFTS, Window
@@ -51,7 +51,7 @@ def fit_sighting(sighting: Sighting, fitter: Fitter, mask: Mask) -> Fit | None:
     rate = 2 * math.pi * width**2 * CONTRAST * density
     guess = Scene(rate, density, width**2 * np.eye(2), 1.0, 0.0, place)
     guess = replace(guess, diffusion=_LOOSENESS / guess.looseness())
-    fit = at_once(fitter.steps(excerpt, guess, width**2))
+    fit = fitter.fit(excerpt, guess, width**2)
     has_kept_up = math.dist(fit.run.moments[1:3], place) < _WIDTHS_ASTRAY * width
     is_dim = fit.scene.contrast() < _MOST_CONTRAST
     return replace(fit, evidence=evidence) if has_kept_up and is_dim else None

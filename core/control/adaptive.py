@@ -45,7 +45,7 @@ class Adaptation:
         )
         seen = np.linalg.solve(factor, (response.answer_pull + response.answer_power).T).T
         regressors = np.linalg.solve(self._gain, factor).T.copy()
-        response.answer_photons = response.answer_pull[:] = response.answer_power[:] = 0
+        response.forget_answer()
         chance = min(self._change_rate * photons / float(model.seen_rate or np.inf), 0.1)
         mean, square = np.eye(2), np.diag([0.0, 2.0 - self._dims])
         for axis, row in enumerate(self._rows):
@@ -61,5 +61,5 @@ class Adaptation:
             return
         # Rule (20): the step that minimises the expected squared miss is E[GᵀG]⁻¹ E[G]ᵀ × wanted.
         self._gain = mean
-        inverse = np.linalg.solve(square @ self._given, mean.T)
+        inverse = np.linalg.solve(square @ self._given, mean.T).astype(np.float64)
         steering.set_matrix(mean @ self._given, inverse, self._dims)

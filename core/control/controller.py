@@ -49,7 +49,7 @@ class Controller:
         """Why the loop last opened by itself. Closing it again clears this."""
         self.fault_reason: str | None = None
         self.openings: Counter[str] = Counter(dict.fromkeys(REASONS, 0))
-        self._tracker, self._response = tracker, tracker.supervisor.readers.response
+        self._tracker, self._response = tracker, tracker.response
         self._steerings = Steering.zeros()
         self._steering = steering = self._steerings[0]
         mirror, dims = tracker.mirror, tracker.settings.detector.dims
@@ -221,7 +221,7 @@ class Controller:
         steering, mirror = self._steering, self._tracker.mirror
         if self.mode != "closed" or not steering.gliding:
             return entries[:0]
-        began = int(self._tracker.supervisor.readers.track.began)
+        began = self._tracker.track_began
         times = began + np.rint(entries[:, SECONDS] * SECOND).astype(np.int64)
         since = max(int(steering.glide_began) + int(self.settings.glide * SECOND), mirror.oldest)
         entries = entries[times > since + steering.delay]
@@ -313,18 +313,18 @@ class Controller:
         if (self._suspect or self._safety.is_alert) and (fault := self._safety.check(now)):
             self._open(fault)
         elif self._adaptation and self._adaptation.is_due(self._response):
-            self._adaptation.step(self._response, self._steering, self._tracker.bank.model)
+            self._adaptation.step(self._response, self._steering, self._tracker.model)
 
     def _search(self, now: int, elapsed: float) -> None:
         tracker, steering = self._tracker, self._steering
-        if tracker.supervisor.lock.following and not steering.is_dark:
+        if tracker.is_following and not steering.is_dark:
             if self._spiral or self._has_searched:
                 self._take_over()
             return
         if self._has_searched or tracker.lateness.state.reported == -MAX_TIME:
             return
         if self._spiral is None:
-            is_given_up = not tracker.supervisor.lock.following or (
+            is_given_up = not tracker.is_following or (
                 tracker.estimate(now)["state"] == State.SEARCHING
             )
             is_at_rest = steering.action == APPLYING or all(steering.applied == steering.goal)

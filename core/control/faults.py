@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .probe import Answer, Probe
+from .trace import Answer, Trace
 
 REASONS = ("no_response", "too_strong", "too_late", "ringing")
 
@@ -20,48 +20,73 @@ class Fault(NamedTuple):
     """How far the mirror really moves the spot, over how far it is modelled to."""
 
 
-def plain_fault(probe: Probe, visible: float) -> Fault | None:
+class Verdict(NamedTuple):
+    prompt: Answer
+    fault: Fault | None = None
+    is_sound: bool = False
+    """If so, the probe may end."""
+    is_plainly_sound: bool = False
+    blames_the_beam: bool = False
+
+
+def judge(
+    trace: Trace, visible: float, was_shaking: bool, has_shaken: bool, ran_away: bool
+) -> Verdict:
+    """A job for the learner. The loop `was_shaking` just now, and `has_shaken` before that."""
+    prompt = trace.prompt
+    if fault := _plain_fault(trace, visible):
+        return Verdict(prompt, fault)
+    if not (trace.is_over or _seems_sound(trace, visible, was_shaking or ran_away)):
+        return Verdict(prompt)
+    # If no cause is found, it is the beam that shakes, in bursts too short to be listened to.
+    needs_cause = was_shaking and (has_shaken or _is_strong(prompt))
+    fault = _cause_of_shaking(trace) if needs_cause else None
+    return Verdict(prompt, fault, True, _is_plainly_sound(prompt, visible), needs_cause)
+
+
+def _plain_fault(trace: Trace, visible: float) -> Fault | None:
     """One that no loop can work with. `visible` is the share of the spot on the detector."""
-    prompt, clearest, weakest = probe.prompt, probe.clearest, _weakest(visible)
-    doubt = (_INNOCENT if probe.is_over else _GUILTY) * prompt.error
+    prompt, clearest, weakest = trace.prompt, trace.clearest, _weakest(visible)
+    doubt = (_INNOCENT if trace.is_over else _GUILTY) * prompt.error
     if prompt.steps >= _STEPS_TO_BLAME and prompt.along - doubt > _STRONGEST:
         return _too_strong(prompt.along)
     if clearest.steps < _STEPS_TO_BLAME:
         return None
     # An answer that is whole steps late can match the later steps by chance.
-    if prompt.along > weakest and not _is_whole_steps_late(probe):
+    if prompt.along > weakest and not _is_whole_steps_late(trace):
         return None
     # Until there are many steps, chance can make an inverted answer look like a late one.
-    if clearest.along > weakest and clearest.steps < _STEPS_TO_NAME and not probe.is_over:
+    if clearest.along > weakest and clearest.steps < _STEPS_TO_NAME and not trace.is_over:
         return None
-    if _is_late(probe):
+    if _is_late(trace):
         return _too_late(clearest.late)
     return _unanswered(prompt) if prompt.along + doubt < weakest else None
 
 
-def seems_sound(probe: Probe, visible: float, was_restless: bool) -> bool:
+def _seems_sound(trace: Trace, visible: float, was_restless: bool) -> bool:
     """Whether the probe may end. After unrest, it must first learn enough to name a cause."""
-    if was_restless and (probe.clearest.steps < _STEPS_TO_BLAME or _is_whole_steps_late(probe)):
+    clearest = trace.clearest
+    if was_restless and (clearest.steps < _STEPS_TO_BLAME or clearest.late > trace.dwell):
         return False
-    if probe.prompt.steps >= _STEPS_TO_NAME:
-        return _margin(probe.prompt, visible) > 0
-    return is_plainly_sound(probe.prompt, visible) and not was_restless
+    if trace.prompt.steps >= _STEPS_TO_NAME:
+        return _margin(trace.prompt, visible) > 0
+    return _is_plainly_sound(trace.prompt, visible) and not was_restless
 
 
-def is_plainly_sound(answer: Answer, visible: float) -> bool:
+def _is_plainly_sound(answer: Answer, visible: float) -> bool:
     return _margin(answer, visible) > _INNOCENT * answer.error
 
 
-def is_strong(answer: Answer) -> bool:
+def _is_strong(answer: Answer) -> bool:
     return answer.along - _INNOCENT * answer.error > _STRONG
 
 
-def cause_of_shaking(probe: Probe) -> Fault | None:
+def _cause_of_shaking(trace: Trace) -> Fault | None:
     """A fault that a calm loop could live with."""
-    prompt = probe.prompt
-    late, hertz = probe.dynamics() if prompt.steps else (0.0, None)
+    prompt = trace.prompt
+    late, hertz = trace.dynamics() if prompt.steps else (0.0, None)
     if hertz is None and prompt.along < _WEAKEST:
-        return _too_late(probe.clearest.late) if _is_late(probe) else _unanswered(prompt)
+        return _too_late(trace.clearest.late) if _is_late(trace) else _unanswered(prompt)
     if hertz is None and prompt.along > _STRONG:
         return _too_strong(prompt.along)
     if late:
@@ -84,12 +109,12 @@ def _weakest(visible: float) -> float:
     return _WEAKEST * visible**2
 
 
-def _is_late(probe: Probe) -> bool:
-    return probe.clearest.clarity > max(_GUILTY, abs(probe.prompt.clarity)) + 1
+def _is_late(trace: Trace) -> bool:
+    return trace.clearest.clarity > max(_GUILTY, abs(trace.prompt.clarity)) + 1
 
 
-def _is_whole_steps_late(probe: Probe) -> bool:
-    return probe.clearest.late > probe.dwell and _is_late(probe)
+def _is_whole_steps_late(trace: Trace) -> bool:
+    return trace.clearest.late > trace.dwell and _is_late(trace)
 
 
 def _unanswered(answer: Answer) -> Fault:

@@ -34,7 +34,7 @@ class Limits(Record):
 
     def ends_at(self, position: Floats) -> Floats:
         """For each axis: -1 at its least, 1 at its greatest, and 0 between them."""
-        return 1.0 * (position >= self.most) - (position <= self.least)
+        return (position >= self.most).astype(np.float64) - (position <= self.least)
 
 
 @inlined

@@ -6,7 +6,9 @@ Then the check listens, to tell a restless beam from a loop that shakes it, and 
 """
 
 import math
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +17,7 @@ from ..estimates import State
 from ..estimators.edges import WHOLLY_VISIBLE
 from ..events import SECOND
 from ..tracker import Tracker
-from . import faults
-from .faults import Fault
+from .faults import Fault, Verdict, judge
 from .probe import FULL_STEP, Probe
 from .steering import APPLYING, PROBING, Steering
 from .unrest import LEAST_TOLERANCE, Listening
@@ -42,13 +43,14 @@ _LONGEST_WAIT, _EVENTS_TO_MISS = 0.25, 10
 class Safety:
     def __init__(self, tracker: Tracker, steering: Steering) -> None:
         self.probes = 0
-        self._tracker, self._steering, self._model = tracker, steering, tracker.bank.model
-        self._response = tracker.supervisor.readers.response
+        self._tracker, self._steering, self._model = tracker, steering, tracker.model
+        self._response = tracker.response
         self._unrest, self._resting = steering.unrest, steering.resting
         self._control = tracker.settings.control
         self._settling = round((2 * self._control.delay + 3 * self._control.slowness) * SECOND)
         self._listening = Listening(self._unrest)
         self._probe: Probe | None = None
+        self._verdict: Future[Verdict] | None = None
         self._way = np.zeros(2)
         self._first_step, self._ran_away = 0.0, False
         self._locks = self._settled_at = 0
@@ -62,7 +64,7 @@ class Safety:
         self._unrest.usual = self._unrest.steadiness = 0.0
         self._unrest.tolerance, self._unrest.spot = LEAST_TOLERANCE, math.inf
         # An adaptive controller deals with a gain that is too high by itself.
-        self._response.usual_gain = math.inf if self._control.adaptive else 1.0
+        self._response.expect_gain(math.inf if self._control.adaptive else 1.0)
 
     def rest_after(self, fault: Fault) -> Floats:
         """A dead mirror can wind up slowly enough for the spot to stay near the target."""
@@ -91,7 +93,7 @@ class Safety:
             self._pause(now, self._place, _CAUTIOUS_STEP if self._may_be_strong else FULL_STEP)
         elif self._response.overshoots:
             # The suspicion waits for the trust to run out. Meanwhile a fade is only a fade.
-            self._response.overshoots, self._response.excess = False, 0.0
+            self._response.forget_excess()
         return None
 
     def _is_trusted(self, photons: float) -> bool:
@@ -145,7 +147,7 @@ class Safety:
     def _carry_on(self, now: int) -> Fault | None:
         tracker, steering, probe = self._tracker, self._steering, self._probe
         held, reported = self._held, int(tracker.lateness.state.reported)
-        is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.supervisor.locks
+        is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.locks
         is_leaving = is_lost or self._model.visible < WHOLLY_VISIBLE
         if (is_leaving and any(steering.goal != held)) or (is_lost and not probe):
             self._rest_at(held, now)
@@ -160,10 +162,10 @@ class Safety:
             self._listening.begin(now)
         elif self._listening.is_done(now):
             rate, spot = float(self._model.seen_rate), self._width**2 * np.eye(2)
-            scene = replace(tracker.bank.scene, signal_rate=rate, spot=spot)
+            scene = replace(tracker.scene, signal_rate=rate, spot=spot)
             period = max(steering.limits.period, (now - steering.sent) / SECOND)
             period = max(period, _FRAMES_PER_DWELL * float(self._model.frame_time))
-            hertz = np.array([line.frequency for line in tracker.bank.lines])
+            hertz = np.array([line.frequency for line in tracker.lines])
             self._probe = Probe(
                 self._response,
                 self._control,
@@ -178,23 +180,23 @@ class Safety:
         return None
 
     def _judge(self, probe: Probe, reported: int) -> Fault | None:
-        if not probe.measure(reported):
+        if self._verdict is None and (trace := probe.trace(reported)):
+            history = self._listening.was_shaking, self._has_shaken, self._ran_away
+            job = partial(judge, trace, float(self._model.visible), *history)
+            self._verdict = self._tracker.submit(job)
+        if (future := self._verdict) is None or not future.done():
             return None
-        was_shaking, visible = self._listening.was_shaking, float(self._model.visible)
-        if fault := faults.plain_fault(probe, visible):
-            return fault
-        if not (probe.is_over or faults.seems_sound(probe, visible, was_shaking or self._ran_away)):
+        self._verdict = None
+        if error := future.exception():
+            self._tracker.note_failed_job(error)
             return None
-        if was_shaking and (self._has_shaken or faults.is_strong(probe.prompt)):
-            if fault := faults.cause_of_shaking(probe):
-                return fault
-            # Then it is the beam that shakes, in bursts too short to be listened to.
-            self._listening.tolerance *= 2
-        if faults.is_plainly_sound(probe.prompt, visible):
-            photons = self._response.photons
-            self._steering.trusted_until = photons + _PHOTONS_OF_LONG_TRUST
-        self._acquit(probe.prompt.gain)
-        return None
+        probe.resize((verdict := future.result()).prompt)
+        if verdict.is_sound and not verdict.fault:
+            self._listening.tolerance *= 1 + verdict.blames_the_beam
+            if verdict.is_plainly_sound:
+                self._steering.trusted_until = self._response.photons + _PHOTONS_OF_LONG_TRUST
+            self._acquit(verdict.prompt.gain)
+        return verdict.fault
 
     def _acquit(self, gain: float) -> None:
         unrest = self._unrest
@@ -205,19 +207,20 @@ class Safety:
         self._cleared_at = float(self._response.photons)
         unrest.tolerance = self._listening.tolerance
         if not self._control.adaptive:
-            self._response.usual_gain = max(gain, 1.0)
+            self._response.expect_gain(max(gain, 1.0))
         self._stand_down()
         self._steering.action = APPLYING
 
     def _stand_down(self) -> None:
         self.is_alert = self._may_be_strong = False
-        self._response.overshoots = self._steering.hit_limit = False
-        self._response.excess = self._unrest.level = 0.0
+        self._response.forget_excess()
+        self._steering.hit_limit, self._unrest.level = False, 0.0
         self._unrest.run, self._unrest.runs_away = 0, False
         self._end_probe()
 
     def _end_probe(self) -> None:
-        self._probe, self._response.bin, self._steering.dither[:] = None, 0, 0.0
+        self._probe, self._verdict, self._steering.dither[:] = None, None, 0.0
+        self._response.end_trace()
 
     @property
     def _latest(self) -> float:

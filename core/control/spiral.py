@@ -28,8 +28,8 @@ class Spiral:
     def __init__(self, tracker: Tracker, steering: Steering) -> None:
         self.origin = steering.applied.copy()
         self._settings, self._steering = tracker.settings, steering
-        rates, scene = _USUAL_RATES, tracker.bank.scene
-        if tracker.supervisor.locks:
+        rates, scene = _USUAL_RATES, tracker.scene
+        if tracker.locks:
             rate = scene.signal_rate * scene.spot[0, 0] / scene.photon_variance()
             rates = min(rate, rates[0]), min(rate / _SLOWER, rates[1])
         self._stops = (

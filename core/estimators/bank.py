@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +14,27 @@ from ..model.design import Design
 from ..model.dynamics import Dynamics, Line, SteadyFilter
 from ..model.mixture import Mixture
 from ..model.parameters import LEAST_WEIGHT, Model
+from ..model.picture import Picture
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import bank_settings
 from ..settings import Settings
 from .filtering import read_moments, refresh, restart
 from .gate_box import leading_position
+
+
+class Tuning(NamedTuple):
+    """A motion, worked out for the bank and the modes."""
+
+    dynamics: Dynamics | None
+    """None if the hypotheses carry all of it."""
+    filters: tuple[SteadyFilter, ...]
+    modes: int
+    extra_diffusivity: Floats
+    follows_frequencies: bool
+    slow: Dynamics
+    """The hypotheses' part."""
+    frequencies_then: Floats
+    relaxation_then: float
 
 
 class Bank:
@@ -118,17 +135,17 @@ class Bank:
             for line, size in zip(self.dynamics.lines, sizes, strict=False)
         ]
 
-    def move_as(self, dynamics: Dynamics, follows_frequencies: bool) -> None:
+    def tuning_for(self, dynamics: Dynamics, follows_frequencies: bool) -> Tuning:
         """What the hypotheses cannot carry goes to the modes. Set the light first."""
         model, is_wander = self.model, not self.design.is_velocity
         diffusion, relaxation = dynamics.diffusion, dynamics.relaxation
         count = len(dynamics.lines) + (dynamics.is_smooth and is_wander)
-        self._dynamics, self.filters, extra = (dynamics if count else None), (), np.zeros(2)
+        filters, extra = (), np.zeros(2)
         if count:
             most = dynamics.most_information(float(model.frame_time))
             rates = [min(rate * model.weight, most) for rate in self.information]
-            self.filters = tuple(map(dynamics.steady_filter, rates, range(2)))
-            joint = np.array([steady.variance for steady in self.filters])
+            filters = tuple(map(dynamics.steady_filter, rates, range(2)))
+            joint = np.array([steady.variance for steady in filters])
             slow = replace(dynamics, lines=())
             alone = np.array([slow.steady_filter(rate, 0).variance for rate in rates])
             if dynamics.is_smooth and is_wander:
@@ -137,10 +154,28 @@ class Bank:
             extra = (joint - alone).clip(0) * (
                 np.multiply(rates, joint + alone) + 2 * relaxation * is_wander
             )
-        model.modes.tune(self.filters, count, extra, follows_frequencies)
+        slow = Dynamics(diffusion, relaxation, dynamics.centre)
+        then = model.modes.frequency[: model.modes.count].copy(), float(model.relaxation)
+        whole = dynamics if count else None
+        return Tuning(whole, filters, count, extra, follows_frequencies, slow, *then)
+
+    def tune(self, tuning: Tuning) -> None:
+        self._dynamics, self.filters, slow = tuning.dynamics, tuning.filters, tuning.slow
+        self.model.modes.tune(*tuning[1:5], tuning.frequencies_then)
+        has_jumped_since = tuning.relaxation_then and not self.model.relaxation
+        relaxation = 0.0 if has_jumped_since else slow.relaxation
         self.scene = replace(
-            self.scene, diffusion=diffusion, relaxation=relaxation, centre=dynamics.centre
+            self.scene, diffusion=slow.diffusion, relaxation=relaxation, centre=slow.centre
         )
+
+    def copied(self) -> tuple[bytes, Floats, Dynamics | None]:
+        """For `restore`. The tables are left out, as the settings fix them."""
+        hypotheses = self.memory[: self.design.table_at].copy()
+        return cast(Any, self.models).tobytes(), hypotheses, self._dynamics
+
+    def restore(self, copied: tuple[bytes, Floats, Dynamics | None]) -> None:
+        model, self.memory[: self.design.table_at], self._dynamics = copied
+        cast(Any, self.models).view(np.uint8)[:] = np.frombuffer(model, np.uint8)
 
     @property
     def leading_position(self) -> tuple[float, float]:
@@ -160,12 +195,13 @@ class Bank:
         dims, states = self.design.dims, self.design.states
         return float(self.moments()[[1 + states, 1 + dims * states]].mean())
 
-    def show_picture(self, mixture: Mixture | None, moved: Floats) -> None:
+    def show_picture(self, picture: bytes, moved: Floats | None) -> None:
         """From now on, the position is that of a point `moved` from the one that it has been."""
-        model, moments, dims = self.model, self.moments(), self.design.dims
-        model.picture.show(mixture, model.background_density / model.seen_rate, self.variance)
-        moments[1 : 1 + dims] += moved[:dims]
-        restart(self.design, self.models, self.memory, int(model.t), moments)
+        cast(Any, self.models)["picture"] = np.frombuffer(picture, Picture.DTYPE)
+        if moved is not None:
+            moments, dims = self.moments(), self.design.dims
+            moments[1 : 1 + dims] += moved[:dims]
+            restart(self.design, self.models, self.memory, int(self.model.t), moments)
 
     def collapse(self) -> None:
         """Merge the hypotheses into one."""

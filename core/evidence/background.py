@@ -4,7 +4,7 @@ import math
 
 from ..compiler.jit import inlined
 from ..compiler.records import Record
-from ..events import SECOND, Events
+from ..events import SECOND
 from ..model.mask import Mask
 from ..stream.history import History
 
@@ -32,19 +32,15 @@ class Background(Record):
         count = max(float(self.counted + self.offset), 0.0)
         return float(self.glanced) or count * SECOND / max(t - int(self.since), 1)
 
-    def recount(self, mask: Mask, events: Events, signal_rate: float) -> None:
-        """Measure it afresh on `events`, now that part of it is known to be something else."""
-        began = int(events[0]["t"])
-        photons = signal_rate * (int(events[-1]["t"]) - began) / SECOND
-        noise = max(int(mask.passes(events).sum()) - photons, 0.0)
-        self.since, self.offset = began, noise - self.counted
+    def recount(self, since: int, count: float) -> None:
+        self.since, self.offset = since, count - self.counted
 
     def forget_old(self, mask: Mask, history: History) -> None:
         """For the search, during which the loop forgets nothing."""
         if self.counted + self.offset > 2 * _MEMORY:
             events = history.whole(int(_MEMORY)).events
             if events[0]["t"] < events[-1]["t"]:
-                self.recount(mask, events, 0.0)
+                self.recount(int(events[0]["t"]), int(mask.passes(events).sum()))
 
 
 @inlined

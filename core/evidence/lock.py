@@ -72,6 +72,9 @@ class Lock(Record):
         self.wants_rescue = False
         self.count += 1
 
+    def note_pause(self, began: int, ended: int) -> None:
+        self.paused[:] = began, ended
+
     def drop(self) -> None:
         self.following = self.presumed = self.coasting = False
         self.poll_at = NEVER

@@ -37,7 +37,7 @@ class Rates(Record):
     local_noise: float
     local_volume: float
     has_leapt: bool
-    doubt: float
+    extra_variance: float
     """A variance to add to every row's, while a long spot may yet prove to be two."""
     given_rate: float
     """NaN if it is learnt."""
@@ -57,6 +57,16 @@ class Review(Record):
     looks_from: float
     density: float
     """The background at the last look."""
+
+    def answer(self) -> float:
+        """Call when `is_wanted` is set. Returns when it was due. A review sets the next."""
+        due, self.is_wanted, self.due, self.alarms_from = float(self.due), False, math.inf, math.inf
+        return due
+
+    def answer_look(self) -> float:
+        """Likewise for `wants_look`."""
+        allowed_from, self.wants_look, self.looks_from = float(self.looks_from), False, math.inf
+        return allowed_from
 
 
 @inlined
@@ -122,7 +132,7 @@ def misfit(design: Design, model: Model, rates: Rates) -> float:
     """
     excess = rates.spread / (design.dims * rates.photons + 1e-300) - 1
     excess -= _STANDARD_ERRORS / math.sqrt(rates.photons + 1e-300)
-    return rates.doubt + model.spot[0] * max(excess, 0.0)
+    return rates.extra_variance + model.spot[0] * max(excess, 0.0)
 
 
 @inlined

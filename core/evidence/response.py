@@ -42,6 +42,21 @@ class Response(Record):
     bin: int
     bins: Annotated[Floats, (TRACE_BINS, 5)]
 
+    def expect_gain(self, gain: float) -> None:
+        self.usual_gain = gain
+
+    def forget_excess(self) -> None:
+        self.overshoots, self.excess = False, 0.0
+
+    def forget_answer(self) -> None:
+        self.answer_photons = self.answer_pull[:] = self.answer_power[:] = 0
+
+    def begin_trace(self, t: int, bin: int) -> None:
+        self.bins[:], self.bins_from, self.bin = 0.0, t, bin
+
+    def end_trace(self) -> None:
+        self.bin = 0
+
 
 @inlined
 def check_response(

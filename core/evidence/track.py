@@ -47,6 +47,13 @@ class Track(Record):
         """The position is now that of another point of the spot, and so was it all along."""
         self.entries[: self.count, PRIOR : PRIOR + 2] += by
 
+    def rows(self, count: int) -> Floats:
+        """A copy of the newest, as they lie."""
+        return self.entries.take(np.arange(self.count - count, self.count), axis=0, mode="wrap")
+
+    def restore_rows(self, rows: Floats) -> None:
+        self.entries[np.arange(self.count - len(rows), self.count) % ENTRIES] = rows
+
     def since(self, first: int) -> Floats:
         """A copy of those that are left from number `first` on. LEAP is 1 during one, else 0."""
         numbers = np.arange(max(first, self.count - ENTRIES + _ENTRIES_OF_A_LEAP + 1), self.count)

@@ -6,9 +6,9 @@ of these has a CUSUM, which chance takes to its alarm only once in millions of p
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..model.modes import Modes, power_of
@@ -27,6 +27,15 @@ _DECAYS_OF_A_MEAN = 20.0
 _QUICK, _SLOW, _FADING, _CUSUMS = 0, 2, 4, 5
 
 
+class Alarms(NamedTuple):
+    """The tests as they stood at entry `at` of the track."""
+
+    at: int
+    is_raised: Flags
+    calm_at: Floats
+    alarms_from: Floats
+
+
 class Whiteness(Record):
     last: Annotated[Floats, 2]
     slow: Annotated[Floats, 2]
@@ -42,6 +51,19 @@ class Whiteness(Record):
     is_wanted: bool
     """Whether the motion is to be fitted again."""
     due: float
+
+    def begin(self, count: int) -> None:
+        """A lock begins at this entry of the track."""
+        self.cusums[:], self.calm_at[:], self.slow[:], self.is_wanted = 0.0, count, 0.0, False
+
+    def answer(self, count: int) -> "Alarms":
+        """Call when `is_wanted` is set. There are no more calls until a fit sets `due`."""
+        is_raised = (self.cusums > ALARM) & (count >= self.alarms_from)
+        alarms = Alarms(count, is_raised, self.calm_at.copy(), self.alarms_from.copy())
+        # Half is kept, so that a misfit that lasts calls ever more rarely.
+        self.cusums[is_raised] = ALARM / 2
+        self.is_wanted, self.due, self.alarms_from[:] = False, math.inf, math.inf
+        return alarms
 
 
 @inlined

@@ -144,7 +144,7 @@ class FrameIntake:
     def _reach(self, frame: Any) -> float:
         """How far about the spot to read. A given start is worth every event that can be had."""
         if self._lock.following:
-            return self._supervisor.learner.surroundings.reach + self._model.box_sway
+            return self._supervisor.reach
         if self._lock.presumed:
             near = _about(frame, self._bank.leading_position, self._about_a_start)[0]
             if photons_in(near, self._camera).sum() > _ABOUT_IT:
@@ -177,7 +177,7 @@ class FrameIntake:
         if not self._lock.coasting:
             arguments = tuple(patch), self._has_jumped
             self._has_jumped = self._stepper.update_with(self._weigh, arguments)
-            self._supervisor.motion.learn_from_first_frames()
+            self._supervisor.learner.motion.learn_from_first_frames()
         self._lock.calling |= is_called
 
     def _run(self, events: Events, shift: Point | None, is_rehearsal: bool) -> bool:
@@ -202,7 +202,7 @@ class FrameIntake:
         density = np.zeros(x.shape)
         if self._readers.background.is_mapped:
             pixels = make_events(np.zeros(x.size), x.ravel(), y.ravel())
-            density += self._supervisor.learner.surroundings.noise.at(pixels).reshape(x.shape)
+            density += self._supervisor.state.noise.at(pixels).reshape(x.shape)
         for rate, place, variance in self._readers.others.at(patch.t):
             other = Mixture.gaussian(rate, place, variance * np.eye(2), self._mask.dims)
             density += other.density(x - patch.shift[0], y - patch.shift[1])

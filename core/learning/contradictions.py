@@ -1,12 +1,11 @@
 """Warnings for given settings that the events plainly contradict."""
 
-import logging
 import math
 
 import numpy as np
 
 from ..model.scene import Scene
-from ..settings import Settings
+from ..state.loop_state import LoopState
 from .advice import too_coarse
 from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 
@@ -14,15 +13,12 @@ from .fit import DIFFUSION, RATE, TILT, WIDTH, Fit
 _STANDARD_ERRORS, _ERRORS_TO_ADVISE = 4.0, 2.0
 _PHOTONS_TO_JUDGE_RATES, _PHOTONS_TO_FIND_LINES, _PLAIN_MOTION = 300, 3000, 10.0
 
-log = logging.getLogger("photonlock")
-
 
 class Contradictions:
     """Warns, once for each setting, when a fit is far from what was given."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.warnings: dict[str, str] = {}
-        self._settings = settings
+    def __init__(self, state: LoopState) -> None:
+        self._state, self._settings = state, state.settings
 
     def check(self, fit: Fit, seen_rate: float, background_rate: float, age: float) -> None:
         """`age` is the photons of the lock so far."""
@@ -34,7 +30,7 @@ class Contradictions:
                 shape = np.diag(shape.diagonal())
             given, found = (_width(spot, dims) for spot in (shape, fit.scene.spot))
             self._compare(name, given, found, 2.0, fit.errors[WIDTH], "the spot's width")
-            if name in self.warnings:
+            if name in self._state.warnings:
                 return  # with the width wrong, the rest seems wrong too
         if (given := settings.background.rate) is not None:
             # A background that is negligible beside the signal may be given as anything small.
@@ -42,7 +38,8 @@ class Contradictions:
             if larger > 0.1 * seen_rate:
                 error = 1 / math.sqrt(larger * fit.excerpt.seconds)
                 self._compare("background.rate", given, background_rate, 5.0, error)
-        if fit.run.photons >= _PHOTONS_TO_JUDGE_RATES and "background.rate" not in self.warnings:
+        is_wrong = "background.rate" in self._state.warnings
+        if fit.run.photons >= _PHOTONS_TO_JUDGE_RATES and not is_wrong:
             if settings.spot.fading_time is None:
                 self._compare("spot.rate", settings.spot.rate, seen_rate, 3.0, fit.errors[RATE])
             given, found = settings.motion.diffusion, fit.scene.diffusion
@@ -63,9 +60,8 @@ class Contradictions:
             self.warn("tracker.estimator", too_coarse(settings, width))
 
     def warn(self, name: str, warning: str | None) -> None:
-        if warning and name not in self.warnings:
-            self.warnings[name] = warning
-            log.warning("%s", warning)
+        if warning:
+            self._state.warnings.setdefault(name, warning)
 
     def _compare(
         self,

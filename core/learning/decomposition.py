@@ -5,7 +5,6 @@ missing pixels is filled in from the fit itself.
 """
 
 import math
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,16 +56,15 @@ class Decomposer:
         self._area = max(float(view.live_areas.sum()), 1e-9)
         self._least = blur + _NARROWEST_ON_PIXELS**2 * (view.pixel_variance > 0)
 
-    def steps(self, start: Mixture) -> Generator[None, None, Decomposition]:
-        """It yields between them. The light of `start` need only be roughly right."""
-        best = yield from self._refined(start, self._even_floor(start))
+    def fit(self, start: Mixture) -> Decomposition:
+        """The light of `start` need only be roughly right."""
+        best = self._refined(start, self._even_floor(start))
         needed = max(_LEAST_GAIN, _LEAST_GAIN_PER_PHOTON * start.light)
         for _ in range(MOST_BLOBS - len(best.mixture)):
             promise, blob = self._unexplained(best)
             if promise < _PROMISE * needed:
                 break
-            yield
-            trial = yield from self._refined(best.mixture + blob, best.floor)
+            trial = self._refined(best.mixture + blob, best.floor)
             if trial.log_likelihood < best.log_likelihood + needed:
                 break
             best = trial
@@ -88,7 +86,7 @@ class Decomposer:
         events = float(self._view.counts.sum())
         return max(events - mixture.light, 0.1 * events, 1.0) / self._area
 
-    def _refined(self, mixture: Mixture, floor: float) -> Generator[None, None, Decomposition]:
+    def _refined(self, mixture: Mixture, floor: float) -> Decomposition:
         view, before, after = self._view, -math.inf, -math.inf
         blobs, limits = mixture.blobs.copy(), (self._least, view.reach, self._area)
         for _ in range(_STEPS):
@@ -96,7 +94,6 @@ class Decomposer:
             blobs = blobs[blobs[:, LIGHT] >= min(_FEWEST_PHOTONS, blobs[:, LIGHT].max())]
             if after - before < _SETTLED * len(blobs):
                 break
-            yield
         return Decomposition(Mixture(blobs, view.dims), floor, after)
 
     def _unexplained(self, fit: Decomposition) -> tuple[float, Mixture]:

@@ -6,21 +6,19 @@ spot's width and the time between photons, so they assume no scale.
 """
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Floats
 from ..events import EVENT
+from ..model.given import with_given_relaxation
 from ..model.mask import Mask
 from ..model.modes import Modes
 from ..model.scene import PIXEL_VARIANCE, Scene
 from ..settings import Settings
 from ..stream.history import NO_SHIFTS
 from .excerpt import Excerpt
-from .given import with_given_relaxation
 from .likelihood import Likelihood, Pass
 
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
@@ -42,7 +40,6 @@ _PHOTONS_TO_LEARN_RELAXATION = 150
 # Fitted about its own mean, a free random walk seems to relax a few times in any window.
 _SPURIOUS_RELAXATIONS = 3.5
 
-Result = TypeVar("Result")
 # Its longer σ over its shorter.
 _LONGEST = 25.0
 
@@ -66,14 +63,6 @@ class Fit:
             scene.relaxation - is_fitted[RELAXATION] * _SPURIOUS_RELAXATIONS / self.excerpt.seconds
         )
         return replace(scene, diffusion=scene.diffusion * margin, relaxation=max(relaxation, 0.0))
-
-
-def at_once(steps: Generator[None, None, Result]) -> Result:
-    try:
-        while True:
-            next(steps)
-    except StopIteration as finished:
-        return finished.value
 
 
 def _plausibility(run: Pass) -> float:
@@ -121,10 +110,9 @@ class Fitter:
 
     def follow(self, modes: Modes) -> None:
         """Fit with a copy of these from now on."""
-        models: Any = self._likelihood.bank.models
-        models["modes"] = modes
+        self._likelihood.follow(modes)
 
-    def steps(
+    def fit(
         self,
         excerpt: Excerpt,
         guess: Scene,
@@ -132,11 +120,8 @@ class Fitter:
         iterations: int = 8,
         hopeless_below: float = -math.inf,
         may_relax: bool = False,
-    ) -> Generator[None, None, Fit]:
-        """Yields before each pass over the excerpt, so that the work can be spread out.
-
-        It gives up early if the likelihood ratio stays under `hopeless_below`.
-        """
+    ) -> Fit:
+        """It gives up early if the likelihood ratio stays under `hopeless_below`."""
         self._notice_pixels(excerpt)
         free = self._free_parameters(self._is_cornered(excerpt, guess))
         if may_relax and guess.signal_rate * excerpt.seconds > _PHOTONS_TO_LEARN_RELAXATION:
@@ -146,8 +131,7 @@ class Fitter:
         middles, precision = self._prior_middles(values, excerpt), 1 / self._spreads[free] ** 2
         null = len(excerpt.events) * (math.log(len(excerpt.events) / excerpt.volume) - 1)
 
-        def run(values: Floats) -> Generator[None, None, Pass]:
-            yield
+        def run(values: Floats) -> Pass:
             scene = self._decode(values, free, guess)
             result = self._likelihood(excerpt, scene, start_variance)
             return replace(result, log_likelihood=result.log_likelihood - self._recklessness(scene))
@@ -155,11 +139,9 @@ class Fitter:
         def posterior(values: Floats, result: Pass) -> float:
             return _plausibility(result) - 0.5 * float(precision @ (values - middles)[free] ** 2)
 
-        best, curvature = (yield from run(values)), np.diag(precision)
+        best, curvature = run(values), np.diag(precision)
         for iteration in range(iterations):
-            nudged: list[Pass] = []
-            for nudge in _DIFFERENCE * np.eye(len(values))[free]:
-                nudged.append((yield from run(values + nudge)))
+            nudged = [run(values + nudge) for nudge in _DIFFERENCE * np.eye(len(values))[free]]
             scores = np.array([other.terms - best.terms for other in nudged]) / _DIFFERENCE
             slope = np.array([_plausibility(other) - _plausibility(best) for other in nudged])
             information = np.einsum("in,jn->ij", scores, scores)
@@ -176,7 +158,7 @@ class Fitter:
             for shrink in (1.0, 0.3, 0.1):
                 trial = values + shrink * step
                 trial[WIDTH] = max(trial[WIDTH], math.log(self._narrowest))
-                result = yield from run(trial)
+                result = run(trial)
                 if posterior(trial, result) > before:
                     values, best = trial, result
                     break
@@ -186,7 +168,7 @@ class Fitter:
         scene = self._decode(values, free, guess)
         if TILT in free and self._is_cornered(excerpt, scene):
             limits = iterations, hopeless_below, may_relax
-            return (yield from self.steps(excerpt, scene, start_variance, *limits))
+            return self.fit(excerpt, scene, start_variance, *limits)
         errors = np.full(len(values), np.inf)
         errors[free] = np.sqrt(np.linalg.inv(curvature).diagonal())
         # The background is a parameter of both hypotheses, so it costs neither.
@@ -202,7 +184,7 @@ class Fitter:
     def _notice_pixels(self, excerpt: Excerpt) -> None:
         if self._settings.detector.whole_pixels is None:
             whole = not (excerpt.events["x"][:64] % 1).any()
-            self._likelihood.bank.model.pixel_variance = PIXEL_VARIANCE * whole
+            self._likelihood.use_pixels(PIXEL_VARIANCE * whole)
 
     def _is_cornered(self, excerpt: Excerpt, scene: Scene) -> bool:
         """In a corner the visible share depends on the tilt, which `edges` leaves out."""

@@ -1,6 +1,7 @@
 """The likelihood of a scene, from the bank's normalising constants over an excerpt."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..estimators.steps import within_gate, write_moments
 from ..events import Events
 from ..model.design import Design
 from ..model.mask import Mask
+from ..model.modes import Modes
 from ..model.parameters import Model
 from ..model.propagation import step_over
 from ..model.scene import Scene
@@ -45,6 +47,13 @@ class Likelihood:
     def __init__(self, settings: Settings, mask: Mask) -> None:
         self.bank = Bank(settings.model_copy(update={"tracker": _SMOOTH}))
         self._mask = mask
+
+    def follow(self, modes: Modes) -> None:
+        models: Any = self.bank.models
+        models["modes"] = modes
+
+    def use_pixels(self, variance: float) -> None:
+        self.bank.model.pixel_variance = variance
 
     def __call__(self, excerpt: Excerpt, scene: Scene, start_variance: float) -> Pass:
         bank, count = self.bank, len(excerpt.events)

@@ -5,22 +5,20 @@ being white, the track from before that is left out.
 """
 
 import math
-from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
-from ..estimators.bank import Bank
-from ..evidence.readers import Readers
 from ..evidence.track import ENTRIES, INFORMATION, PRIOR, SCORE, SECONDS
-from ..evidence.whiteness import ALARM
+from ..evidence.whiteness import Alarms
 from ..model.dynamics import Dynamics, Line
+from ..model.given import given_dynamics
 from ..model.scene import Scene
 from ..plan import plan
-from ..settings import Settings
+from ..state.loop_state import LoopState
+from ..state.motion import move_as, schedule_fit
 from .fit import DIFFUSION, Fit, usual_diffusion
-from .given import given_dynamics
 from .spectrum import Spectrum, one_to_a_pulse
 from .whittle import SAME_LINE, Beliefs, MotionFit, Slow, fit_motion
 
@@ -42,16 +40,12 @@ _WIDTHS_PER_PULSE = 0.5
 
 
 class MotionLearner:
-    def __init__(self, settings: Settings, bank: Bank, readers: Readers) -> None:
-        self.diffusion_error = 0.0
-        """The standard error of ln(diffusion)."""
-        self.range = math.inf
-        """The RMS distance from the detector's middle that a learnt wander is kept to."""
-        self._settings, self._bank = settings, bank
-        self._track, self._whiteness = readers.track, readers.whiteness
-        self._since = 0
-        """The track's first entry since the motion last changed."""
-        self.is_loose = False
+    def __init__(self, state: LoopState) -> None:
+        self._state, self._bank, self._track = state, state.bank, state.readers.track
+        self._settings = settings = state.settings
+        # Deep inside one element the counts say nothing, and a free wander would leave the array.
+        has_elements = settings.tracker.estimator == "ensemble"
+        self._range = max(settings.detector.size) / 4 if has_elements else math.inf
         motion, planned = settings.motion, plan(settings)
         self._learns_slow, self._finds_lines = planned.learnt_slow_motion, planned.learnt_vibrations
         self._kinds = [Slow.FREE, Slow.RELAXING]
@@ -61,21 +55,16 @@ class MotionLearner:
             self._kinds = [Slow.RELAXING]
         elif self._learns_slow and "model" not in motion.model_fields_set and not motion.centre:
             self._kinds.append(Slow.SMOOTH)
-        bank.model.learns_relaxation = self._learns_slow and motion.tau is None
+        self.learns_relaxation = self._learns_slow and motion.tau is None
 
-    def begin(self, t: int) -> None:
-        """A lock begins, with the slow motion of the bank's scene."""
-        bank, whiteness = self._bank, self._whiteness
-        self._track.begin(t, 1 if self._settings.tracker.has_fixed_blocks else 4)
-        whiteness.is_wanted = False
-        self._since = int(self._track.count)
-        whiteness.cusums[:], whiteness.calm_at[:], whiteness.slow[:] = 0.0, self._since, 0.0
-        self.is_loose = False
-        self.diffusion_error = math.inf if self._learns_slow else 0.0
-        self._put_in_force(self._dynamics_in(bank.scene))
-        learns = self._learns_slow or self._finds_lines
-        whiteness.due = self._since + _FIRST_FIT if learns else math.inf
-        whiteness.alarms_from[:] = whiteness.due + _AFTER_A_CHANGE
+    def begin(self) -> None:
+        """A lock has begun, with the slow motion of the bank's scene."""
+        notes, count = self._state.notes, int(self._track.count)
+        notes.motion_since, notes.is_loose = count, False
+        notes.diffusion_error = math.inf if self._learns_slow else 0.0
+        self._put_in_force(self._dynamics_in(self._bank.scene))
+        due = count + _FIRST_FIT if self._learns_slow or self._finds_lines else math.inf
+        schedule_fit(self._state, due, due + _AFTER_A_CHANGE)
 
     @property
     def takes_hints(self) -> bool:
@@ -90,11 +79,10 @@ class MotionLearner:
         """
         scene = fit.cautious_scene
         variance = fit.run.moments[1 + self._bank.design.states]
-        self.is_loose = (
-            self.takes_hints and variance > (_LOOSE * scene.width(self._bank.design.dims)) ** 2
-        )
-        if self.is_loose:
-            self.diffusion_error = float(fit.errors[DIFFUSION])
+        notes, width = self._state.notes, scene.width(self._bank.design.dims)
+        notes.is_loose = self.takes_hints and variance > (_LOOSE * width) ** 2
+        if notes.is_loose:
+            notes.diffusion_error = float(fit.errors[DIFFUSION])
             self._put_in_force(self._dynamics_in(scene))
 
     def learn_from_first_frames(self) -> None:
@@ -119,7 +107,7 @@ class MotionLearner:
 
     def refresh(self) -> None:
         """Call when the light has changed."""
-        self._bank.move_as(self._bank.dynamics, self._finds_lines)
+        self._move_as(self._bank.dynamics)
 
     def recent(self, count: int = ENTRIES) -> Floats:
         """The last entries of this lock's track, with no more than one to a pulse."""
@@ -127,7 +115,7 @@ class MotionLearner:
         rate = self._settings.spot.pulse_rate
         return one_to_a_pulse(entries, rate) if rate and len(entries) else entries
 
-    def fit(self, spectrum: Spectrum) -> Generator[None, None, list[MotionFit]]:
+    def fit(self, spectrum: Spectrum) -> list[MotionFit]:
         bank = self._bank
         width, rate = math.sqrt(bank.model.spot[0]), float(bank.model.seen_rate)
         usual = _SLIGHT * usual_diffusion("wander", width, rate)
@@ -139,41 +127,33 @@ class MotionLearner:
         lifted = float(smoothed) * (not bank.design.is_velocity)
         return fit_motion(replace(spectrum, lifted=lifted) if lifted else spectrum, known)
 
-    def review(self) -> Iterator[None]:
-        """Call when `whiteness.is_wanted` is set. It yields between the steps of the fit."""
-        whiteness, count = self._whiteness, int(self._track.count)
-        alarms_from = whiteness.alarms_from.copy()
-        if (is_alarmed := (whiteness.cusums > ALARM) & (count >= alarms_from)).any():
-            changed_at = min(int(whiteness.calm_at[is_alarmed].max()), count - self._shortest())
-            self._since, self.is_loose = max(self._since, changed_at), False
-            # Half is kept, so that a misfit that lasts calls ever more rarely.
-            whiteness.cusums[is_alarmed] = ALARM / 2
-            alarms_from[is_alarmed] = 2 * count - changed_at
-        whiteness.is_wanted, whiteness.due, whiteness.alarms_from[:] = False, math.inf, math.inf
-        return self._reviewing(count, alarms_from)
-
-    def _reviewing(self, count: int, alarms_from: Floats) -> Iterator[None]:
-        whiteness = self._whiteness
-        entries = self.recent(count - self._since)
+    def review(self, alarms: Alarms) -> None:
+        notes, count, alarms_from = self._state.notes, alarms.at, alarms.alarms_from.copy()
+        if alarms.is_raised.any():
+            changed_at = min(int(alarms.calm_at[alarms.is_raised].max()), count - self._shortest())
+            notes.motion_since, notes.is_loose = max(notes.motion_since, changed_at), False
+            alarms_from[alarms.is_raised] = 2 * count - changed_at
+        count = int(self._track.count)
+        steady = count - max(notes.motion_since, int(self._track.first))
+        entries = self.recent(steady)
         if spectrum := Spectrum.of(entries, self._bank.design.dims):
-            fits = yield from self.fit(spectrum)
+            fits = self.fit(spectrum)
             dynamics = self._followed(self.dynamics_of(fits))
             has_modes = dynamics.lines or dynamics.is_smooth != self._bank.design.is_velocity
-            self.is_loose &= not has_modes
-            if not self.is_loose:
-                self.diffusion_error = fits[0].diffusion_error * self._learns_slow
+            notes.is_loose &= not has_modes
+            if not notes.is_loose:
+                notes.diffusion_error = fits[0].diffusion_error * self._learns_slow
                 self._put_in_force(dynamics)
-        steady = count - self._since
         growth = _GROWTH_WHILE_YOUNG if len(entries) < _YOUNG else _GROWTH
-        whiteness.due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
-        whiteness.alarms_from[:] = alarms_from
+        due = count + (growth * steady if steady < ENTRIES else _LONGEST_INTERVAL)
+        schedule_fit(self._state, due, alarms_from)
 
     def _shortest(self) -> int:
         """The fewest entries that still show the lines that are known."""
         if not (lines := self._bank.dynamics.lines):
             return _AFTER_A_CHANGE
         seconds = _CYCLES_TO_KEEP / min(line.frequency for line in lines)
-        times = self._track.since(self._since)[:, SECONDS]
+        times = self._track.since(self._state.notes.motion_since)[:, SECONDS]
         return max(int(np.sum(times > times[-1:] - seconds)), _YOUNG)
 
     def dynamics_of(self, fits: list[MotionFit]) -> Dynamics:
@@ -202,11 +182,14 @@ class MotionLearner:
 
     def _put_in_force(self, dynamics: Dynamics) -> None:
         dynamics = given_dynamics(dynamics, self._settings)
-        least = dynamics.diffusion**2 / (2 * self.range**2)
+        least = dynamics.diffusion**2 / (2 * self._range**2)
         is_free = self._bank.model.learns_relaxation and not dynamics.is_smooth
         if is_free and dynamics.relaxation < least:
             dynamics = replace(dynamics, relaxation=least, centre=self._settings.detector.middle)
-        self._bank.move_as(dynamics, self._finds_lines)
+        self._move_as(dynamics)
+
+    def _move_as(self, dynamics: Dynamics) -> None:
+        move_as(self._state, self._bank.tuning_for(dynamics, self._finds_lines))
 
 
 def _step_variance(places: Floats) -> float:

@@ -1,19 +1,17 @@
 """Puts the spot's picture in force, once a view shows that it is no Gaussian."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
-from ..estimators.bank import Bank
-from ..evidence.readers import Readers
 from ..model.mixture import Mixture, bin_edges, middles_of
+from ..model.picture import Picture
 from ..model.scene import PIXEL_VARIANCE
 from ..plan import plan
-from ..settings import Settings
+from ..state import light
+from ..state.loop_state import LoopState
 from .decomposition import Decomposer
-from .fit import at_once
 from .surroundings import Seen, Surroundings
 from .view import View
 
@@ -32,27 +30,22 @@ _PHOTONS_OF_A_GIVEN_PICTURE = 1e5
 
 
 class PictureLearner:
-    def __init__(
-        self, settings: Settings, bank: Bank, readers: Readers, surroundings: Surroundings
-    ) -> None:
-        self.learns = plan(settings).learnt_picture
-        self.photons = 0.0
-        """Those that the picture in force was learnt from."""
-        self.given: Mixture | None = None
-        self._bank, self._readers, self._surroundings = bank, readers, surroundings
+    def __init__(self, state: LoopState, surroundings: Surroundings) -> None:
+        self.learns = plan(state.settings).learnt_picture
+        self._state, self._bank, self._surroundings = state, state.bank, surroundings
 
     def begin(self, is_same_spot: bool, floor: float) -> Floats:
         """A lock begins. Returns its position less that of the Gaussian that was found."""
-        model = self._bank.model
-        mixture = self.given or (
-            model.picture.mixture(self._bank.design.dims) if is_same_spot else None
+        state, picture = self._state, self._bank.model.picture
+        mixture = state.given_picture or (
+            picture.mixture(state.mask.dims) if is_same_spot else None
         )
-        self.photons *= mixture is not None
-        model.picture.show(mixture, floor)
+        state.notes.picture_photons *= mixture is not None
+        light.show_picture(state, Picture.packed(mixture, floor))
         return np.zeros(2) if mixture is None else -mixture.centre
 
     def can_refine(self, photons: float) -> bool:
-        return photons >= _AS_MANY * self.photons
+        return photons >= _AS_MANY * self._state.notes.picture_photons
 
     def review(self, seen: Seen, is_refinement: bool) -> bool:
         """True if the spot has changed. If not a refinement, the view was fitted afresh."""
@@ -72,14 +65,17 @@ class PictureLearner:
             gain = seen.sources.log_likelihood - seen.decomposer.fit_of(old, seen.sources.rest)
             if gain < _EVIDENCE_OF_CHANGE + _EVIDENCE_PER_BLOB * len(own):
                 return False
-        centre, self.photons = own.centre, own.light * (len(own) > 1)
-        bank.model.seen_rate = own.light / seen.view.seconds
-        bank.model.background_density = max(seen.sources.floor, 1e-9) / seen.view.seconds
+        state, centre, picture = self._state, own.centre, None
+        state.notes.picture_photons, floor = (
+            own.light * (len(own) > 1),
+            max(seen.sources.floor, 1e-9),
+        )
+        light.set_rate(state, own.light / seen.view.seconds, floor / seen.view.seconds)
         if len(own) == 1:
-            spot = own.blurred(-seen.blur - bank.model.pixel_variance).covariance
-            bank.scene = replace(bank.scene, spot=spot)
-        bank.show_picture(own.moved(-centre).blurred(-seen.blur) if len(own) > 1 else None, centre)
-        self._readers.track.move(centre)
+            light.set_spot(state, own.blurred(-seen.blur - bank.model.pixel_variance).covariance)
+        else:
+            picture = own.moved(-centre).blurred(-seen.blur)
+        light.show_picture(state, Picture.packed(picture, floor / own.light, bank.variance), centre)
         return not is_refinement
 
 
@@ -109,4 +105,4 @@ def mixture_of(image: Floats, dims: int) -> Mixture:
     start = Mixture.gaussian(
         counts.sum(), tuple(flat @ counts.ravel() / counts.sum()), spread, dims
     )
-    return at_once(Decomposer(view, 0.0).steps(start)).mixture.blurred(-PIXEL_VARIANCE)
+    return Decomposer(view, 0.0).fit(start).mixture.blurred(-PIXEL_VARIANCE)

@@ -1,27 +1,24 @@
 """Learns what else shines near the spot: noisy lines, and other spots."""
 
 import math
-from collections.abc import Generator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats, Point, Singles
 from ..compiler.jit import in_python
-from ..estimators.bank import Bank
-from ..events import EVENT, SECOND
+from ..events import EVENT, SECOND, Events
 from ..evidence.lock import shortest_silence
 from ..evidence.rates import SURROUND_WIDTHS
-from ..evidence.readers import Readers
 from ..evidence.track import PRIOR, SECONDS
-from ..model.mask import Mask
+from ..model.mask import Mask, pixels_of
 from ..model.mixture import Mixture
-from ..model.noise import NoiseMap
 from ..plan import plan
-from ..settings import Settings
-from ..stream.history import NO_SHIFTS, History, Window
+from ..state import surroundings
+from ..state.loop_state import LoopState
+from ..stream.history import NO_SHIFTS, Window
 from .decomposition import Decomposer
-from .fit import at_once
 from .noisy_lines import map_noisy_lines
 from .sources import Sources
 from .view import Path, View
@@ -34,6 +31,7 @@ _PHOTONS_OF_A_GAP = 60.0
 _FEWEST_ENTRIES = 4
 # A view also reaches this many widths of the widest blob that the lock has seen.
 _BLOB_WIDTHS = 5.0
+_BLOB_SHARE = _BLOB_WIDTHS / VIEW_WIDTHS
 
 
 class Seen(NamedTuple):
@@ -42,6 +40,7 @@ class Seen(NamedTuple):
     decomposer: Decomposer
     blur: float
     """The variance by which the view is wider than the spot."""
+    path: Path
 
 
 def view_reach(width: float, mask: Mask) -> float:
@@ -49,24 +48,18 @@ def view_reach(width: float, mask: Mask) -> float:
 
 
 class Surroundings:
-    def __init__(
-        self, settings: Settings, bank: Bank, readers: Readers, history: History, mask: Mask
-    ) -> None:
-        self.noise = NoiseMap(settings.detector.size)
-        self._bank, self._readers, self._history, self._mask = bank, readers, history, mask
-        self._widest, self._finds_lines = 0.0, plan(settings).noisy_lines
+    def __init__(self, state: LoopState) -> None:
+        self._state, self._bank, self._readers = state, state.bank, state.readers
+        self._history, self._mask, self._noise = state.history, state.mask, state.noise
+        self._finds_lines = plan(state.settings).noisy_lines
 
     def compile(self) -> None:
         events, mask = np.zeros(64, EVENT), self._mask
         events["t"] = np.arange(len(events))
-        map_noisy_lines(events, mask, self.noise)
+        map_noisy_lines(events, mask, self._noise)
         path = Path(events["t"].copy(), np.zeros((len(events), 2)), 1)
         if view := View.of(Window(events, NO_SHIFTS), path, 8.0, mask, 0.0):
-            at_once(Decomposer(view, 0.0).steps(self.expected(len(events))))
-
-    def begin(self) -> None:
-        """A lock begins."""
-        self._widest = 0.0
+            Decomposer(view, 0.0).fit(self.expected(len(events)))
 
     @property
     def reach(self) -> float:
@@ -75,34 +68,38 @@ class Surroundings:
             self._readers.others,
             VIEW_WIDTHS / SURROUND_WIDTHS * self._readers.window.surround_reach,
         )
-        return max(own, _BLOB_WIDTHS * self._widest, others.reach if others.count else 0.0) + 2
-
-    def use_dark(self, rates: np.ndarray) -> None:
-        self.noise.use_dark(rates)
-        self._readers.background.is_mapped = True
-        self._history.set_aside(np.zeros(0, bool))
+        widest = self._state.notes.widest_blob
+        return max(own, _BLOB_WIDTHS * widest, others.reach if others.count else 0.0) + 2
 
     def map_lines(self, count: int) -> bool:
         """Look for them among the last `count` events. True if the map has changed much."""
-        history, noise, background = self._history, self.noise, self._readers.background
-        events = history.whole(count).events
-        if not (self._finds_lines and map_noisy_lines(events, self._mask, noise)):
-            return False
-        background.is_mapped = noise.rate > 0
-        self.measure_floor(count)
-        density = noise.at(events)
-        chances = np.random.default_rng(0).random(len(events))
-        is_noise = chances * (density + background.floor + self._own_density(count)) < density
-        history.set_aside(np.where(density > 0, is_noise, False) | history.set_aside_lately(count))
-        return True
+        state, history, noise = self._state, self._history, self._noise
+        events, before = history.whole(count).events, noise.lines.copy()
+        has_changed = self._finds_lines and map_noisy_lines(events, self._mask, noise)
+        if not np.array_equal(noise.lines, before):
+            surroundings.map_lines(state, noise.lines.copy())
+        if has_changed:
+            self.measure_floor(count)
+            floor = float(self._readers.background.floor)
+            is_noise = _by_chance(noise.at(events), floor + self._own_density(count))
+            is_noise |= history.set_aside_lately(count)
+            judge = partial(_is_noise, noise.lines.copy(), floor)
+            surroundings.set_aside(state, history.count, is_noise, judge)
+        return has_changed
 
     def measure_floor(self, count: int) -> None:
         """The flat background, from the pixels that the map leaves quietest."""
         events, mask = self._history.whole(count).events, self._mask
         if self._readers.background.is_mapped and len(events) > 1:
             seconds = max(int(events[-1]["t"] - events[0]["t"]), 1) / SECOND
-            density = self.noise.at(events.compress(mask.passes(events)))
-            self._readers.background.floor = self.noise.floor_under(density, seconds)
+            density = self._noise.at(events.compress(mask.passes(events)))
+            surroundings.set_floor(self._state, self._noise.floor_under(density, seconds))
+
+    def recount(self, events: Events, signal_rate: float) -> None:
+        """Measure the background afresh, now that part of it is known to be something else."""
+        began, ended = int(events[0]["t"]), int(events[-1]["t"])
+        count = int(self._mask.passes(events).sum()) - signal_rate * (ended - began) / SECOND
+        surroundings.recount_background(self._state, began, ended, max(count, 0.0))
 
     def _own_density(self, count: int) -> Floats | float:
         if not self._readers.lock.following or (path := self._path(math.inf)) is None:
@@ -116,55 +113,52 @@ class Surroundings:
         spot = bank.gaussian if is_plain else bank.mixture
         return spot.with_light(light).blurred(bank.variance + bank.model.pixel_variance)
 
-    def look(self, photons: float, afresh: bool) -> Generator[None, None, Seen | None]:
+    def look(self, photons: float, afresh: bool) -> Seen | None:
         """At the time of the last `photons`. If not `afresh`, it begins from the picture."""
-        model, width = self._bank.model, self._bank.scene.width(self._mask.dims)
-        while path := self._path(photons):
-            window = self._history.last(self._history.count_since(int(path.times[0])))
-            reach = view_reach(max(width, self._widest * _BLOB_WIDTHS / VIEW_WIDTHS), self._mask)
+        model, width, notes = self._bank.model, self._state.width, self._state.notes
+        if (path := self._path(photons)) is None:
+            return None
+        window = self._history.last(self._history.count_since(int(path.times[0])))
+        while True:
+            reach = view_reach(max(width, notes.widest_blob * _BLOB_SHARE), self._mask)
             view = View.of(window, path, reach, self._mask, float(model.pixel_variance))
             if view is None or not view.counts.any():
-                break
+                return None
             blur = self._bank.variance + view.pixel_variance
             decomposer = Decomposer(view, blur)
-            yield
-            found = yield from decomposer.steps(
-                self.expected(model.seen_rate * view.seconds, afresh)
-            )
-            self._widest = max(self._widest, float(found.mixture.widths.max()))
+            found = decomposer.fit(self.expected(model.seen_rate * view.seconds, afresh))
+            notes.widest_blob = max(notes.widest_blob, float(found.mixture.widths.max()))
             # A glow that fills the view would pass for a narrower halo.
-            if view_reach(self._widest * _BLOB_WIDTHS / VIEW_WIDTHS, self._mask) < 1.2 * reach:
-                if (sources := Sources.of(found, view)) is None:
-                    break
-                if sources.others:
-                    window = self._history.last(self._history.count_since(int(path.times[0])))
-                    sources = sources.without_ghosts(window.events["t"], path.offsets(window))
-                return Seen(sources, view, decomposer, blur)
-        return None
+            if not view_reach(notes.widest_blob * _BLOB_SHARE, self._mask) >= 1.2 * reach:
+                break
+        if (sources := Sources.of(found, view)) is None:
+            return None
+        if sources.others:
+            sources = sources.without_ghosts(window.events["t"], path.offsets(window))
+        return Seen(sources, view, decomposer, blur, path)
 
-    def follow_others(self, seen: Seen, photons: float) -> None:
-        if seen.sources.others and (path := self._path(photons)):
-            self.take_on(seen.sources, seen.view.seconds, path)
-
-    def take_on(self, sources: Sources, seconds: float, path: Path) -> None:
+    def take_on(
+        self, sources: Sources, seconds: float, path: Path, origin: Point | None = None
+    ) -> None:
         """Follow the other spots that this many `seconds` along `path` have shown."""
-        history, others, dims = self._history, self._readers.others, self._mask.dims
-        for other in sources.others:
-            variance = float(other.covariance.diagonal()[:dims].mean())
-            x, y = path.places[-1] + other.centroid
-            others.add(int(path.times[-1]), (x, y), variance, other.light / seconds)
-        others.ours[:] = path.places[-1]
+        history, dims = self._history, self._mask.dims
+        spots = [
+            surroundings.Other(
+                other.centroid, other.covariance.diagonal()[:dims].mean(), other.light / seconds
+            )
+            for other in sources.others
+        ]
         widths = np.sqrt([spot.covariance[0, 0] for spot in (sources.own, *sources.others)])
         farthest = max(other.reach(4.0) for other in sources.others)
-        others.reach = max(_FORGOTTEN_WIDTHS * widths.max(), farthest)
+        reach = max(_FORGOTTEN_WIDTHS * widths.max(), farthest)
+        surroundings.follow_others(self._state, spots, reach, origin)
         count = history.count_since(int(path.times[0]))
-        is_foreign = sources.is_foreign(path.offsets(history.whole(count)))
-        history.set_aside(history.set_aside_lately(count) | is_foreign)
-
-    def forget_others(self) -> None:
-        if self._readers.others.count:
-            self._readers.others.count = 0
-            self._history.set_aside(np.zeros(0, bool))
+        is_foreign = history.set_aside_lately(count) | _is_foreign(
+            sources, path, history.whole(count)
+        )
+        last = path._replace(times=path.times[-1:], places=path.places[-1:])
+        judge = partial(_is_foreign, sources, last)
+        surroundings.set_aside(self._state, history.count, is_foreign, judge)
 
     def _path(self, photons: float) -> Path | None:
         track, rate = self._readers.track, float(self._bank.model.seen_rate)
@@ -181,3 +175,17 @@ class Surroundings:
 
     def _shortest_silence(self) -> int:
         return int(in_python(shortest_silence)(self._readers.lock))
+
+
+def _by_chance(foreign: Singles, rest: Floats | float) -> Flags:
+    """For events at which other light has these densities: as likely as each is that light's."""
+    return np.random.default_rng(0).random(len(foreign)) * (foreign + rest) < foreign
+
+
+def _is_noise(lines: Singles, floor: float, window: Window) -> Flags:
+    x, y = pixels_of(window.events)
+    return _by_chance(lines[0, x] + lines[1, y], floor)
+
+
+def _is_foreign(sources: Sources, path: Path, window: Window) -> Flags:
+    return sources.is_foreign(path.offsets(window))

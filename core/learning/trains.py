@@ -5,7 +5,7 @@ rate, at which the events are then folded.
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +21,10 @@ _BINS, _DRIFTS, _ZOOM, _MOST_ZOOMS = 96, 25, 8, 5
 # In bins.
 _WIDTHS = np.unique(np.geomspace(1, _BINS * WIDEST_PULSE, 24).round().astype(int))
 _LEAST_CONTRAST = 1.5
-_WORK_WORTH_A_PAUSE = 100_000
 _NARROWEST_NANOSECONDS = 2.0
 
 
-class Proposal(NamedTuple):
+class Candidate(NamedTuple):
     surprise: float
     """In nats, allowing for all the places and rates that were tried."""
     hertz: float
@@ -42,10 +41,8 @@ def slips(spot: Spot, seconds: float) -> float:
     return (spot.pulse_rate or 0.0) * spot.pulse_tolerance * seconds
 
 
-def propose(
-    times: Ints, cells: tuple[Ints, Ints], spot: Spot, harmonics: int
-) -> Generator[None, None, Proposal]:
-    """`cells` are each event's column and row. If there is much to do, it yields now and then."""
+def propose(times: Ints, cells: tuple[Ints, Ints], spot: Spot, harmonics: int) -> Candidate:
+    """`cells` are each event's column and row."""
     nominal, seconds = spot.pulse_rate or 0.0, int(times[-1] - times[0]) / SECOND
     elapsed, shape = (times - times[0]) / SECOND, (int(cells[0].max()) + 1, int(cells[1].max()) + 1)
     cell, turn = np.ravel_multi_index(cells, shape), np.exp(-2j * np.pi * (elapsed * nominal % 1))
@@ -53,10 +50,8 @@ def propose(
     most = math.ceil(2 * harmonics * slips(spot, seconds))
     tried, phasors = np.arange(-most, most + 1), np.ones(len(times), complex)
     sums = [np.zeros((*count.shape[:2], len(tried)), np.float32) for count in counts]
-    trials, best = sum(each.size for each in sums), Proposal(-math.inf, nominal, 0.0, 0, 0, 1)
+    trials, best = sum(each.size for each in sums), Candidate(-math.inf, nominal, 0.0, 0, 0, 1)
     for harmonic in range(1, harmonics + 1):
-        if trials + len(times) > _WORK_WORTH_A_PAUSE:
-            yield
         phasors *= turn
         nearest = np.rint(tried * (harmonic / harmonics)).astype(int)
         spectra = _spectra(phasors, cell, math.prod(shape), elapsed / seconds, nearest[-1])
@@ -73,7 +68,7 @@ def propose(
             if surprise > best.surprise:
                 hertz, side = nominal + tried[step] / (2 * harmonics * seconds), 2**level
                 place = int(column) * side, int(row) * side, 2 * side
-                best = Proposal(surprise, float(hertz), 1 / (harmonic * seconds), *place)
+                best = Candidate(surprise, float(hertz), 1 / (harmonic * seconds), *place)
     return best
 
 

@@ -5,7 +5,7 @@ one at a time, and every kind of slow motion is fitted beside them.
 """
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
@@ -185,15 +185,13 @@ class Beliefs(NamedTuple):
     """If so, `lines` only need less evidence than new ones. If not, they are all that there are."""
 
 
-def fit_motion(spectrum: Spectrum, known: Beliefs) -> Generator[None, None, list[MotionFit]]:
-    """A fit for each kind of slow motion, the most probable first. It yields between its steps."""
+def fit_motion(spectrum: Spectrum, known: Beliefs) -> list[MotionFit]:
+    """A fit for each kind of slow motion, the most probable first."""
     wander = _plain_wander(spectrum, known.diffusion)
     for line in () if known.finds_lines else known.lines:
         wander = wander.with_line(line.pole.imag, -line.pole.real, np.square(line.rms) + 1e-12)
-    fits, wander = [], wander.refined()
-    for kind in known.kinds:
-        yield
-        fits.append(wander.moving(kind, known.relaxation).refined())
+    wander = wander.refined()
+    fits = [wander.moving(kind, known.relaxation).refined() for kind in known.kinds]
     peaks = _peaks(spectrum, wander.floor) if known.finds_lines else None
     while peaks is not None:
         best = max(fits, key=lambda fit: fit.evidence)
@@ -202,16 +200,12 @@ def fit_motion(spectrum: Spectrum, known: Beliefs) -> Generator[None, None, list
         needed = (_KNOWN_LINE if is_known else _NEW_LINE) + best.least_gain() / 2
         if evidence < needed / 3 or len(best.places) == MAX_LINES:
             break
-        trials = []
-        for fit in fits:
-            yield
-            trials.append(fit.with_line(place, width, power).refined())
+        trials = [fit.with_line(place, width, power).refined() for fit in fits]
         if max(fit.evidence for fit in trials) < best.evidence + needed:
             break
         fits = trials
     best, *others = sorted(fits, key=lambda fit: -fit.evidence)
     if best.slow is Slow.SMOOTH:
-        yield
         best = best.without_kinks()
     return [best, *others]
 

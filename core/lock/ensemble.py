@@ -10,11 +10,11 @@ from ..arrays import Floats
 from ..estimates import NEVER, Estimate
 from ..estimators.bank import Bank
 from ..estimators.particles import Cloud, Elements
+from ..jobs.search import EVENTS_TO_DOUBT_A_START
 from ..learning.fit import usual_diffusion
-from ..learning.given import with_given
 from ..loops.elements import EVENTS_PER_LOOK, Array, Tally
+from ..model.given import with_given
 from ..settings import Settings
-from .search import EVENTS_TO_DOUBT_A_START
 from .supervisor import Supervisor
 
 
@@ -41,8 +41,6 @@ class Ensemble:
         self._tally, self._start = self.array.tallies[0], tracking.start
         bank.model.pixel_variance = elements.area / len(elements.dark) / 12
         readers.background.known = math.nan if learns_dark else elements.dark.sum()
-        # Deep inside one element the counts say nothing, and a free wander would leave the array.
-        supervisor.motion.range = max(detector.size) / 4
         lock = readers.lock
         lock.coast_least = lock.coast_most = math.inf if tracking.bare else tracking.coast
 

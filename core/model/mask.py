@@ -40,6 +40,14 @@ class Mask:
         self.hot += pixels
         self._add([(x, y, x, y) for x, y in pixels])
 
+    def set_hot(self, pixels: list[tuple[int, int]]) -> None:
+        if pixels[: len(self.hot)] != self.hot:
+            for x, y in self.hot:
+                self._all_bits[y, x >> 3] &= ~np.uint8(1 << (x & 7))
+            self.rectangles, self.hot = self.rectangles[: -len(self.hot)], []
+            self.bits = self._all_bits if len(self.rectangles) > 1 else self._all_bits[:0]
+        self.add_hot(pixels[len(self.hot) :])
+
     def covers(self, x: NDArray[np.int64], y: NDArray[np.int64]) -> NDArray[np.bool_]:
         return self._all_bits[y, x >> 3] >> (x & 7) & 1 == 1
 

@@ -59,10 +59,14 @@ class Modes(Record):
         count: int,
         diffusivity: Floats,
         follows_frequencies: bool,
+        frequencies_then: Floats,
     ) -> None:
-        """Follow the first `count` modes of each axis. Those that stay keep their amplitudes."""
-        frequencies, decay_rates = self.frequency[: self.count].copy(), self.decay_rate.copy()
-        amplitudes = self.amplitude.copy()
+        """Follow the first `count` modes of each axis.
+
+        One that stays, as its frequency at the time of the fit shows, goes on as it now is.
+        """
+        frequencies, decay_rates = frequencies_then.tolist(), self.decay_rate.copy()
+        amplitudes, followed = self.amplitude.copy(), self.frequency.copy()
         for name in self.DTYPE.names or ():
             setattr(self, name, 0)
         if not count:
@@ -73,8 +77,10 @@ class Modes(Record):
         self.frequency[:count], self.decay_rate[:count] = poles.imag / (2 * math.pi), -poles.real
         self.gain[:, 0, :count], self.gain[:, 1, :count] = gains.real, gains.imag
         for mode, (pole, gain) in enumerate(zip(poles, np.abs(gains).T, strict=True)):
-            for old in np.flatnonzero(np.isclose(frequencies, self.frequency[mode], 1e-9, 0))[:1]:
-                frequencies[old] = math.nan
+            same = [math.isclose(hertz, self.frequency[mode]) for hertz in frequencies]
+            if any(same):
+                old = same.index(True)
+                frequencies[old], self.frequency[mode] = math.nan, followed[old]
                 # A velocity's amplitude is how far it has still to go.
                 scale = 1.0 if pole.imag else decay_rates[old] / -pole.real
                 self.amplitude[:, :, mode] = scale * amplitudes[:, :, old]

@@ -24,17 +24,18 @@ class Picture(Record):
     focus_scale: float
     """It makes the score for a change of focus as noisy as a Gaussian's."""
 
-    def show(self, mixture: Mixture | None, floor: float = 0.0, blur: float = 0.0) -> None:
+    @classmethod
+    def packed(cls, mixture: Mixture | None, floor: float = 0.0, blur: float = 0.0) -> bytes:
         """`floor` is the background per pixel and photon, and `blur` the estimate's variance."""
-        self.count = 0 if mixture is None else len(mixture)
-        if mixture is None:
-            return
-        mixture = mixture.with_light(1.0)
-        self.blobs[:] = np.c_[[0.0, 0.0, 0.0, 1.0, 0.0, 1.0]]
-        self.blobs[:, : len(mixture)] = mixture.blobs.T
-        information, focus = mixture.blurred(blur).information(floor)
-        self.variance[:] = [max(1 / each - blur, 0.5 / each) for each in information]
-        self.focus_scale = math.sqrt(2 * mixture.dims / focus)
+        picture = (pictures := cls.zeros())[0]
+        if mixture is not None:
+            mixture, picture.count = mixture.with_light(1.0), len(mixture)
+            picture.blobs[:] = np.c_[[0.0, 0.0, 0.0, 1.0, 0.0, 1.0]]
+            picture.blobs[:, : len(mixture)] = mixture.blobs.T
+            information, focus = mixture.blurred(blur).information(floor)
+            picture.variance[:] = [max(1 / each - blur, 0.5 / each) for each in information]
+            picture.focus_scale = math.sqrt(2 * mixture.dims / focus)
+        return np.asarray(pictures).tobytes()
 
     def mixture(self, dims: int) -> Mixture | None:
         return Mixture(self.blobs[:, : self.count].T.copy(), dims) if self.count else None

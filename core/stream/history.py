@@ -13,6 +13,8 @@ from ..events import EVENT, Events
 
 DEPTH = 2**20
 EVENTS_PER_PASS = 2**14
+BYTES_PER_EVENT = 2 * EVENT.itemsize + 1
+"""With its shift and its flag."""
 _EVENTS_PER_CACHE_LINE = 4
 # With fewer, the events after it could be one flash, which alone would look like steady light.
 _EVENTS_TO_HEAR_A_SILENCE = 256
@@ -62,6 +64,35 @@ class Ring(NamedTuple):
     lap: int
 
 
+class Storage(NamedTuple):
+    """The memory of a history's rings. What is never used is never touched."""
+
+    events: Events
+    shifts: NDArray[np.float64]
+    aside: Flags
+
+    @classmethod
+    def over(cls, memory: NDArray[np.uint8]) -> "Storage":
+        end = EVENT.itemsize * (length := len(memory) // BYTES_PER_EVENT)
+        shifts = memory[end : 2 * end].view(np.float64).reshape(length, 2)
+        return cls(memory[:end].view(EVENT), shifts, memory[2 * end :].view(bool))
+
+    @classmethod
+    def zeros(cls, depth: int) -> "Storage":
+        length = depth + EVENTS_PER_PASS
+        return cls(np.zeros(length, EVENT), np.zeros((length, 2)), np.zeros(length, bool))
+
+
+class Extent(NamedTuple):
+    """What of its storage a history holds."""
+
+    passed: int
+    kept: int
+    has_shifts: bool
+    sifted_from: int | None
+    gaps: tuple[tuple[int, int], ...]
+
+
 class History:
     """A ring that the screen writes into directly.
 
@@ -69,13 +100,14 @@ class History:
     can be looked back on does not depend on how the events were batched.
     """
 
-    def __init__(self, depth: int = DEPTH) -> None:
+    def __init__(self, depth: int = DEPTH, storage: Storage | None = None) -> None:
         self.count = 0
         self._depth = depth
         self.gaps = deque[tuple[int, int]](maxlen=_GAPS_KEPT)
         """From when and until when events are known to be missing."""
         self._oldest = 0
-        self._events = np.zeros(depth + EVENTS_PER_PASS, EVENT)
+        self._storage = storage or Storage.zeros(depth)
+        self._events = self._storage.events
         self._shifts = NO_SHIFTS
         self._aside, self._sifted_from = _NO_FLAGS, 0
 
@@ -87,13 +119,30 @@ class History:
         """The events, shifts and flags. The last two are empty until they are first used."""
         return self._events, self._shifts, self._aside
 
+    @property
+    def extent(self) -> Extent:
+        sifted_from = None if self._aside is _NO_FLAGS else self._sifted_from
+        return Extent(self.count, len(self), bool(len(self._shifts)), sifted_from, tuple(self.gaps))
+
+    def look_at(self, storage: Storage, extent: Extent) -> None:
+        """Show what another history held. Only the flags are copied, since only they change."""
+        self.count, self._depth, self._events = extent.passed, extent.kept, storage.events
+        self._shifts = storage.shifts if extent.has_shifts else NO_SHIFTS
+        self._storage = storage._replace(aside=self._storage.aside)
+        if len(self._storage.aside) != len(storage.aside):
+            self._storage = storage._replace(aside=np.zeros_like(storage.aside))
+        self._aside, self.gaps = _NO_FLAGS, deque(extent.gaps)
+        if extent.sifted_from is not None:
+            self._aside, self._sifted_from = self._storage.aside, extent.sifted_from
+            copy_span(storage.aside, self._aside, self.count - len(self), self.count)
+
     def space(self) -> Events:
         start = self.count % len(self._events)
         return self._events[start : start + EVENTS_PER_PASS]
 
     def space_for_shifts(self, count: int) -> NDArray[np.float64]:
         if not len(self._shifts):
-            self._shifts = np.zeros((len(self._events), 2))
+            self._shifts = self._storage.shifts
         start = self.count % len(self._events)
         return self._shifts[start : start + count]
 
@@ -108,9 +157,11 @@ class History:
     def set_aside(self, is_foreign: Flags) -> None:
         """Say so of each of the last events. `last` will no longer look back beyond those."""
         if self._aside is _NO_FLAGS:
-            self._aside = np.zeros(len(self._events), bool)
+            self._aside = self._storage.aside
         self._sifted_from = self.count - len(is_foreign)
-        self._aside.put(np.arange(self._sifted_from, self.count), is_foreign, "wrap")
+        is_foreign = is_foreign[max(len(is_foreign) - len(self), 0) :]
+        first, second = _parts(len(self._aside), self.count - len(is_foreign), self.count)
+        self._aside[first], self._aside[second] = np.split(is_foreign, [first.stop - first.start])
 
     def set_aside_lately(self, count: int) -> Flags:
         """A copy of the flags of `whole(count)`."""
@@ -178,6 +229,18 @@ def fetch_next_pass(events: Events, first: int, count: int) -> None:
     """The ring is larger than the cache. Fetch where the screen will write, while there is time."""
     for index in range(first, first + count, _EVENTS_PER_CACHE_LINE):
         prefetch(events, index + EVENTS_PER_PASS)
+
+
+def _parts(length: int, start: int, stop: int) -> tuple[slice, slice]:
+    """Where these numbers lie in a ring: up to its end, and from its beginning."""
+    last = (first := start % length) + stop - start
+    return slice(first, min(last, length)), slice(0, max(last - length, 0))
+
+
+def copy_span(source: np.ndarray, ring: np.ndarray, start: int, stop: int) -> None:
+    for part in _parts(len(ring), start, stop):
+        # As bytes, since NumPy copies records field by field.
+        ring[part].view(np.uint8)[:] = source[part].view(np.uint8)
 
 
 def _unwrapped(ring: np.ndarray, start: int, stop: int) -> np.ndarray:

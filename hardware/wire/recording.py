@@ -1,7 +1,9 @@
 """What a `.plk` recording holds besides events, so that a replay gives the same estimates.
 
 PLS1  first in the file: JSON, {"settings": {...}}, laid out like a settings file
-PLA1  something done to the tracker between two events: JSON, {"action": NAME}
+PLA1  something done to the tracker between two events: JSON, {"action": NAME}. The action `late`
+      foretells that the learner's "job" of that number was not ready when "due" events had passed.
+      `take_late_job` or `drop_late_job` then marks where its outcome came.
 PLM1  a command that moved the mirror: `_MOVE`
 """
 
@@ -27,7 +29,7 @@ MOVE_TAG = b"PLM1"
 
 # When it was sent, u and v; then when the mirror is taken to start, and the shift it heads for.
 _MOVE = struct.Struct("<qffqdd")
-_ACTIONS = ("reacquire", "settle", "note_pause")
+_ACTIONS = ("reacquire", "settle", "note_pause", "take_late_job", "drop_late_job")
 
 PAUSE = ACTION_TAG, b'{"action": "note_pause"}'
 """The note that the detector was not recording just before a batch."""
@@ -48,8 +50,8 @@ def settings_packet(settings: Settings) -> bytes:
     return encode_other(SETTINGS_TAG, json.dumps({"settings": values}).encode())
 
 
-def action_packet(action: str) -> bytes:
-    return encode_other(ACTION_TAG, json.dumps({"action": action}).encode())
+def action_packet(action: str, **details: int) -> bytes:
+    return encode_other(ACTION_TAG, json.dumps({"action": action, **details}).encode())
 
 
 def move_packet(sent: int, u: float, v: float, begins: int, x: float, y: float) -> bytes:
@@ -100,6 +102,13 @@ def play_notes(tracker: "Tracker", notes: Sequence[tuple[bytes, bytes]]) -> None
             action = _field(body, "action", "an action in the recording")
             if action in _ACTIONS:
                 getattr(tracker, action)()
+            elif action == "late":
+                job, due = (
+                    _field(body, key, "a late job in the recording") for key in ("job", "due")
+                )
+                if type(job) is not int or type(due) is not int:
+                    raise PhotonlockError("a late job in the recording is damaged")
+                tracker.expect_late_job(job, due)
 
 
 def _field(body: bytes, key: str, what: str) -> Any:

@@ -243,16 +243,14 @@ class _Procedure:
             locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
             if row is None or locked_for < seconds:
                 continue
-            if tracker.supervisor.locks and row["signal_rate"] > 0:
+            if tracker.locks and row["signal_rate"] > 0:
                 mask = (*self._settings.detector.mask, *tracker.hot_pixels)
                 self._settings = self._settings.updated(
                     detector={"mask": mask}, tracker={"start": None, "bare": False}
                 )
                 # The fit does not follow a vibration, and sees a wider spot for it.
-                shaking = sum(np.square(line.rms) for line in tracker.bank.lines)
-                sigma = np.sqrt(
-                    tracker.bank.mixture.covariance.diagonal() + PIXEL_VARIANCE + shaking
-                )
+                shaking = sum(np.square(line.rms) for line in tracker.lines)
+                sigma = np.sqrt(tracker.mixture.covariance.diagonal() + PIXEL_VARIANCE + shaking)
                 place = np.array([row["x"], row["y"]])
                 return Spot(place[: self._dims], sigma[: self._dims], float(row["signal_rate"]))
         raise PhotonlockError(f"{failure}: none in {tracker.processed:,} events")

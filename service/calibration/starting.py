@@ -3,6 +3,7 @@
 import logging
 
 from ...core.errors import PhotonlockError
+from ...core.settings.control import outside
 from ...hardware.actuators import Start
 from ..engine.state import read_state
 from ..settings import ServiceSettings
@@ -21,7 +22,7 @@ def from_where_it_is(settings: ServiceSettings, start: Start) -> ServiceSettings
     else:
         position, witness = control.initial, "control.initial"
     where = f"the mirror is at ({position[0]:g}, {position[1]:g}) according to {witness}"
-    if cause := control.beyond_bounds(position):
+    if cause := outside(control.bounds, position):
         raise PhotonlockError(f"{where}, which is {cause}: move it inside, or widen control.range")
     changes: dict[str, object] = {"initial": position}
     if start.bounds:

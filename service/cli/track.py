@@ -87,7 +87,7 @@ def track(
             play(tracker, batch)
             warn(tracker.plan.unmet)  # a first frame changes the plan
             if focus:
-                focus(tracker.supervisor.region())
+                focus(tracker.region())
             if reading.source.progress is None:
                 table.flush()
         tracker.finish()
@@ -101,5 +101,5 @@ def track(
         log.info("%s", knock_list.summary())
     if tracker.hot_pixels:
         log.info("masked %s", described_pixels(tracker.hot_pixels))
-    if not tracker.supervisor.locks:
+    if not tracker.locks:
         log.warning("found no spot in %s", file)

@@ -6,16 +6,16 @@ import signal
 import sys
 import threading
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...core.errors import PhotonlockError
-from ...hardware.opening import open_source
-from ...hardware.ring import Ring
-from ..children import Link, link_to_parent
+from ..children import Child, Link, link_to_parent
+from ..learner import spawn_learner
 from ..logs import start_logging
-from .compiling import Compilation
-from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Progress, Request
-from .pipeline import Pipeline
+from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Job, Progress, Request
+
+if TYPE_CHECKING:
+    from .pipeline import Pipeline
 
 _GRACE = 8.0
 
@@ -23,10 +23,10 @@ _GRACE = 8.0
 class _Listener(threading.Thread):
     """Passes requests to the pipeline, and ends this process when the web process has gone."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, learner: Child | None) -> None:
         super().__init__(name="link", daemon=True)
         self.pipeline: Pipeline | None = None
-        self._link = link
+        self._link, self._learner = link, learner
 
     def send(self, message: Any) -> None:
         with contextlib.suppress(OSError):
@@ -45,6 +45,8 @@ class _Listener(threading.Thread):
             if failure := self.pipeline.failure_to_save():
                 self.send(Failure(failure, fatal=True))
                 os._exit(1)
+        elif self._learner:
+            self._learner.end()
         os._exit(0)
 
     def _answer(self, request: Request) -> Any:
@@ -60,7 +62,7 @@ class _Listener(threading.Thread):
         return replies[0]
 
 
-def _carry_out(request: Request, pipeline: Pipeline) -> Any:
+def _carry_out(request: Request, pipeline: "Pipeline") -> Any:
     # Checked on the pipeline's own thread, since that may have stood still while the link's ran.
     if time.monotonic() > request.expires:
         return Expired()
@@ -68,6 +70,26 @@ def _carry_out(request: Request, pipeline: Pipeline) -> Any:
         return getattr(pipeline, request.method)(*request.arguments)
     except PhotonlockError as error:
         return Failure(str(error))
+
+
+def _serve(job: Job, listener: _Listener, child: Child | None, snapshots: str, rows: str) -> None:
+    from ...hardware.opening import open_source
+    from ...hardware.ring import Ring
+    from ..learner.handle import LearnerProcess
+    from .compiling import Compilation
+    from .pipeline import Pipeline
+
+    with (
+        contextlib.closing(LearnerProcess(child)) if child else contextlib.nullcontext() as learner,
+        Compilation(job, listener.report) as compilation,
+        contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
+    ):
+        rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, GRID_ROW)
+        listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation, learner)
+        listener.send(pipeline.status())
+        pipeline.run()
+        if failure := pipeline.failure_to_save():
+            raise PhotonlockError(failure)
 
 
 def main() -> int:
@@ -80,19 +102,12 @@ def main() -> int:
     except EOFError:
         return 0
     start_logging(job.settings.service.log_json)
-    listener = _Listener(link)
+    # It starts now, so that its imports overlap ours. A recording has no loop to keep free.
+    learner = spawn_learner() if job.source == "sim" or "://" in job.source else None
+    listener = _Listener(link, learner)
     listener.start()
     try:
-        with (
-            Compilation(job, listener.report) as compilation,
-            contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
-        ):
-            rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, GRID_ROW)
-            listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation)
-            listener.send(pipeline.status())
-            pipeline.run()
-            if failure := pipeline.failure_to_save():
-                raise PhotonlockError(failure)
+        _serve(job, listener, learner, snapshots, rows)
     except PhotonlockError as error:
         listener.send(Failure(str(error), fatal=True))
         return 1

@@ -57,11 +57,11 @@ class CompiledPath:
         examples = self._fixed, parts, 0, 0, 0, self._fixed.receiver.buffer, 0.0, False
         return dispatcher.compile(tuple(map(dispatcher.typeof_pyval, examples)))
 
-    def renew_permit(self) -> None:
+    def renew_permit(self, is_allowed: bool) -> None:
         """Call just before giving up the turn."""
         # Read before the queue is looked at, so that an arrival in between cannot be overtaken.
         queued = self._intake.queued
-        if self._intake.arrivals or not (next_pass := self._tracker.next_pass()):
+        if not is_allowed or self._intake.arrivals or not (next_pass := self._tracker.next_pass()):
             self._permits[0] = _NOT_ALLOWED
             return
         (parts, count, due), (before, version) = next_pass, self._current

@@ -19,7 +19,7 @@ from .saving import Recorder
 # Commands and snapshots go out between passes, so a pass is kept to about a millisecond.
 _EVENTS_PER_PASS = 16_384
 _SETTLE_AFTER = 0.1
-_KEPT_WHEN_SHEDDING = 0.1
+_KEPT_WHEN_SHEDDING, _SPARE_SHARE = 0.1, 0.4
 _SECONDS_BETWEEN_WARNINGS = 10.0
 
 log = logging.getLogger("photonlock")
@@ -45,6 +45,8 @@ class Feeder:
         self._settled = True
         self._shed = self._overflow_warned_of = 0
         self._latency = Histogram()
+        if recorder:
+            tracker.on_late_job(lambda late: recorder.note(action_packet("late", **late._asdict())))
 
     @property
     def silence(self) -> float | None:
@@ -54,6 +56,19 @@ class Feeder:
     @property
     def is_behind(self) -> bool:
         return bool(self._intake.arrivals)
+
+    @property
+    def has_time_to_spare(self) -> bool:
+        """Whether a short wait would make it shed nothing."""
+        arrivals, ring = self._intake.arrivals, self._intake.ring
+        waited = time.monotonic() - arrivals[0].time if arrivals else 0.0
+        return waited < _SPARE_SHARE * self._max_lag and len(ring) < _SPARE_SHARE * ring.capacity
+
+    def take_late_job(self) -> None:
+        """If the learner has finished it. A recording says itself where its late jobs ended."""
+        job = self._tracker.late_job
+        if job is not None and job.done() and not self._intake.can_wait:
+            self.act("drop_late_job" if job.exception() else "take_late_job")
 
     def now(self) -> int | None:
         """The time on the detector's clock. A recording's stops at its last event."""

@@ -25,11 +25,12 @@ from ...hardware.formats.skipping import skip_warnings
 from ...hardware.opening import plain_udp, sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
+from ..learner.handle import LearnerProcess
 from ..logs import WarnOnce
 from .compiled_path import CompiledPath
 from .compiling import Compilation
 from .feeder import Feeder
-from .intake import Arrival, Intake
+from .intake import FEW_EVENTS, Arrival, Intake
 from .link import Job
 from .outlet import GridOutlet, Snapshots
 from .saving import EstimateSaver, Recorder, failure_to_save
@@ -44,14 +45,21 @@ _IMAGE_NANOSECONDS = 500_000_000
 
 class Pipeline:
     def __init__(
-        self, job: Job, source: Source, snapshots: Ring, rows: Ring, compilation: Compilation
+        self,
+        job: Job,
+        source: Source,
+        snapshots: Ring,
+        rows: Ring,
+        compilation: Compilation,
+        learner: LearnerProcess | None,
     ) -> None:
-        self.stopping = False
+        """With no `learner`, each of its jobs is run on the spot."""
+        self.stopping, self._learner = False, learner
         self._job, self._source, self._rows = job, source, rows
         self._settings = settings = sized_for(job.source, source, job.settings)
         if settings.tracker.estimator == "full":
             raise PhotonlockError('tracker.estimator = "full" is for short records, not a service')
-        self._tracker = tracker = Tracker(settings, every=None)
+        self._tracker = tracker = Tracker(settings, every=None, runner=learner)
         self._has_frames = bool(getattr(source, "has_frames", settings.input.frame_time))
         self._warn = WarnOnce()
         self._warn(plan(settings, self._has_frames).unmet)
@@ -85,6 +93,9 @@ class Pipeline:
         compilation.finish(tracker)
         self._feeder = Feeder(self._intake, tracker, recorder, speed, max_lag)
         self._steerer = Steerer(tracker, self._feeder, outlet, recorder, keeper)
+        if learner:
+            learner.compile()
+            learner.may_wait = lambda: not self._is_closed() and self._feeder.has_time_to_spare
         self._path: CompiledPath | None = None
         if udp and (receiver := udp.receiver()):
             parts = self._turn, self._intake, tracker, self._feeder, self._steerer
@@ -136,6 +147,7 @@ class Pipeline:
         has_steered = bool(steered) or self._steerer.tick(has_news)
         self._feeder.tidy_up()
         self._steerer.tidy_up()
+        self._feeder.take_late_job()
         # A subscriber that moves the mirror needs each command at once.
         is_urgent = has_steered and self._is_steered_by_a_subscriber()
         if is_urgent or time.monotonic() >= self._snapshots.due:
@@ -145,7 +157,8 @@ class Pipeline:
         """Runs on the intake thread. Waking the main one takes longer than tracking a few events,
         so if that is resting, this thread takes its turn."""
         handover = self._path.take_handover() if self._path else None
-        if not handover and (self._intake.arrivals or not self._turn.take_if_free()):
+        is_for_the_ring = self._intake.arrivals or self._may_soon_wait()
+        if not handover and (is_for_the_ring or not self._turn.take_if_free()):
             return False
         try:
             now, age = time.monotonic(), self._age()
@@ -156,12 +169,19 @@ class Pipeline:
             self._feeder.feed_at_once(events, arrival, begun)
             self._steer_and_publish(True, steered)
             if self._path:
-                self._path.renew_permit()
+                self._path.renew_permit(not self._may_soon_wait())
         finally:
             self._turn.release()
         if self._steerer.due < self._wakes_at:
             self._wake()
         return True
+
+    def _is_closed(self) -> bool:
+        return self._steerer.controller.mode == "closed"
+
+    def _may_soon_wait(self) -> bool:
+        """For the learner. The intake thread must not, since its socket would overflow."""
+        return not self._is_closed() and self._tracker.events_until_due <= FEW_EVENTS
 
     def _wake(self) -> None:
         if self._asleep:
@@ -174,7 +194,7 @@ class Pipeline:
         self._wakes_at = min(self._snapshots.due, self._steerer.due)
         wait = 0.0 if self._intake.arrivals else max(self._wakes_at - time.monotonic(), 0.0)
         if self._path:
-            self._path.renew_permit()
+            self._path.renew_permit(not self._may_soon_wait())
         self._turn.release()
         try:
             chore = self._chores.get(timeout=wait)
@@ -187,14 +207,14 @@ class Pipeline:
 
     def publish(self) -> None:
         if self._focus:
-            self._focus(self._tracker.supervisor.region())
+            self._focus(self._tracker.region())
         estimate = self._tracker.estimate(self._feeder.now())
         self._snapshots.publish(
             estimate, self._steerer.latest, getattr(self._source, "truth", None)
         )
 
     def _announce(self, knock: Knock) -> None:
-        self._snapshots.knock = (self._tracker.stepper.knocks, knock.t, knock.dx, knock.dy)
+        self._snapshots.knock = (self._tracker.knocks, knock.t, knock.dx, knock.dy)
         self._snapshots.repeat()
 
     def _is_steered_by_a_subscriber(self) -> bool:
@@ -227,8 +247,10 @@ class Pipeline:
             },
             "control": self._steerer.status(),
             "command_timing": self._steerer.timing(),
-            "knocks": self._tracker.stepper.knocks,
-            "locks": self._tracker.supervisor.locks,
+            "knocks": self._tracker.knocks,
+            "locks": self._tracker.locks,
+            "learner": self._tracker.jobs
+            | {"restarts": self._learner.restarts if self._learner else 0},
             "lines": self._lines(),
             "hot_pixels": self._tracker.hot_pixels,
             "warnings": warnings + self._tracker.warnings + self._steerer.warnings,
@@ -255,23 +277,17 @@ class Pipeline:
 
         The web process makes the spectrum.
         """
-        tracker, is_following = self._tracker, self._tracker.supervisor.lock.following
-        entries = tracker.supervisor.motion.recent(_ENTRIES_PER_SPECTRUM * bool(is_following))
-        held, lines = (
-            self._steerer.controller.held(entries),
-            tracker.bank.lines * bool(is_following),
-        )
-        return entries, held, self._settings.detector.dims, lines
+        entries = self._tracker.recent_track(_ENTRIES_PER_SPECTRUM)
+        held = self._steerer.controller.held(entries)
+        return entries, held, self._settings.detector.dims, self._tracker.lines
 
     def spot(self) -> tuple[Mixture | None, Train | None]:
         """The web process draws it."""
-        supervisor = self._tracker.supervisor
-        mixture = self._tracker.bank.mixture if supervisor.lock.following else None
-        return mixture, supervisor.readers.pulses.train
+        tracker = self._tracker
+        return tracker.mixture if tracker.is_following else None, tracker.pulses
 
     def _lines(self) -> list[dict[str, float]]:
-        lines = self._tracker.bank.lines if self._tracker.supervisor.lock.following else []
-        return [line.described(self._settings.detector.dims) for line in lines]
+        return [line.described(self._settings.detector.dims) for line in self._tracker.lines]
 
     def control_status(self) -> dict[str, Any]:
         return self._steerer.status()

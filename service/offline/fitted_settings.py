@@ -9,12 +9,13 @@ import numpy as np
 
 from ...core.events import SECOND
 from ...core.learning.advice import suggested_block
+from ...core.learning.examination import Examination
 from ...core.learning.fit import STRETCH, TILT, Fit
-from ...core.learning.given import given_dynamics, learnt_motion
+from ...core.model.given import given_dynamics, learnt_motion
 from ..settings import ServiceSettings
-from .survey import Look, Survey
+from .survey import Survey
 from .toml_text import rounded
-from .trial import Trial
+from .trial import Trial, Yardstick
 
 _UNEVEN = 2.0
 # Below that many events a second, updating on each takes under a thousandth of a core.
@@ -54,12 +55,14 @@ def report(
         fitted = {"spot": _spot(settings, look, fit, picture), "motion": _motion(settings, look)}
         fitted["background"] = _background(settings, found, look, fit, lines)
         if not settings.tracker.bare:
-            fitted = _tried(values, fitted, Trial(found.stretch, look.yardstick, settings), lines)
+            fitted = _tried(
+                values, fitted, Trial(found.stretch, Yardstick.of(look), settings), lines
+            )
         block = suggested_block(ServiceSettings.parse(_merged(values, fitted)))
         is_costly = tracker.processed > _RATE_WORTH_A_MENTION * found.seconds
         if block >= _BLOCK_WORTH_A_MENTION and is_costly and settings.tracker.block == 1:
             lines.append('The light is bright: tracker.block = "auto" is faster, and as accurate')
-    elif look and tracker.stepper.ensemble:
+    elif look and tracker.plan.estimator == "ensemble":
         lines += [_about_the_lock(found), "The rates are those that the ensemble ended with"]
         lines += _about_the_motion(settings, look)
         fitted["motion"] = _motion(settings, look)
@@ -87,7 +90,7 @@ def _tried(given: Sections, fitted: Sections, trial: Trial, lines: list[str]) ->
     return {}
 
 
-def _about_the_light(look: Look, fit: Fit, picture: Path | None) -> list[str]:
+def _about_the_light(look: Examination, fit: Fit, picture: Path | None) -> list[str]:
     lines = [
         f"The spot is fitted to {fit.run.photons:,.0f} photons over {fit.excerpt.seconds:.5g} s"
     ]
@@ -104,10 +107,10 @@ def _about_the_light(look: Look, fit: Fit, picture: Path | None) -> list[str]:
 
 
 def _background(
-    settings: ServiceSettings, found: Survey, look: Look, fit: Fit, lines: list[str]
+    settings: ServiceSettings, found: Survey, look: Examination, fit: Fit, lines: list[str]
 ) -> dict[str, Any]:
     overall = max(float(found.tracker.estimate()["background_rate"]), 0.0)
-    density = look.yardstick.background_density * look.duty
+    density = Yardstick.of(look).background_density * look.duty
     density = density if len(look.spot) > 1 else fit.scene.background_density
     local = density / look.duty * math.prod(settings.detector.size)
     if look.is_mapped or look.neighbours:
@@ -131,7 +134,7 @@ def _about_the_lock(found: Survey) -> str:
     )
 
 
-def _about_the_motion(settings: ServiceSettings, look: Look) -> list[str]:
+def _about_the_motion(settings: ServiceSettings, look: Examination) -> list[str]:
     best: dict[str, float] = {}
     for fit in look.motions:
         best.setdefault("velocity" if fit.dynamics.is_smooth else "wander", fit.evidence)
@@ -148,7 +151,9 @@ def _about_the_motion(settings: ServiceSettings, look: Look) -> list[str]:
     return lines
 
 
-def _spot(settings: ServiceSettings, look: Look, fit: Fit, picture: Path | None) -> dict[str, Any]:
+def _spot(
+    settings: ServiceSettings, look: Examination, fit: Fit, picture: Path | None
+) -> dict[str, Any]:
     has_picture, spot = len(look.spot) > 1, fit.scene.spot
     rate: dict[str, Any] = {
         "rate": rounded(look.spot.light if has_picture else fit.scene.signal_rate)
@@ -167,7 +172,7 @@ def _spot(settings: ServiceSettings, look: Look, fit: Fit, picture: Path | None)
     return {"sigma": rounded(math.sqrt(across * down), 3)} | rate
 
 
-def _motion(settings: ServiceSettings, look: Look) -> dict[str, Any]:
+def _motion(settings: ServiceSettings, look: Examination) -> dict[str, Any]:
     motion: dict[str, Any] = learnt_motion(settings, given_dynamics(look.dynamics, settings))
     for key, digits in (("diffusion", 3), ("tau", 3), ("lines", 4)):
         if key in motion:

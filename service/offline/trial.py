@@ -15,6 +15,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.estimates import Estimates
 from ...core.events import SECOND, Events
+from ...core.learning.examination import Examination
 from ...core.model.mixture import Mixture
 from ...core.tracker import Tracker
 from ...hardware.opening import quietly
@@ -25,6 +26,8 @@ from ..settings import ServiceSettings
 _MOST_EVENTS, _EVENTS_PER_PIECE = 2**19, 2**15
 # A fit is worse if it costs this share of the variance, by this many standard errors.
 _TOLERANCE, _STANDARD_ERRORS = 0.02, 2.0
+# Of the spot's peak, so that no one stray event decides a trial.
+_LEAST_DENSITY = 1e-4
 
 
 class Yardstick(NamedTuple):
@@ -33,6 +36,11 @@ class Yardstick(NamedTuple):
     background_density: float
     information: float
     """What the light says of the position, per px² and second."""
+
+    @classmethod
+    def of(cls, look: Examination) -> "Yardstick":
+        density = max(look.scene.background_density / look.duty, _LEAST_DENSITY * look.spot.peak)
+        return cls(look.spot.blurred(look.variance), density, look.information)
 
 
 class Stretch:

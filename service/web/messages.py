@@ -179,6 +179,17 @@ class Publishing(Message):
     error: str | None
 
 
+class LearnerStatus(Message):
+    asked: int
+    """Searches and fits that the loop has asked for."""
+    late: int
+    """Those that it went on without, and took when they came."""
+    failed: int
+    """Those that raised, hung or died. Each is tried again."""
+    restarts: int
+    """Of the learner's process."""
+
+
 class Status(Message):
     state: Literal["searching", "locked", "coasting"]
     source: SourceStatus
@@ -189,6 +200,7 @@ class Status(Message):
     knocks: int
     locks: int
     """How many times a lock has begun."""
+    learner: LearnerStatus
     lines: list[Line]
     hot_pixels: list[tuple[int, int]]
     """Those that were found unaided."""

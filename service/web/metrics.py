@@ -36,6 +36,7 @@ class Scrape(Collector):
             yield _counter("unpublished", "Those that could not be", unsent, "to")
         if self.status is not None:
             yield from _accounting(self.status)
+            yield from _learner(self.status["learner"])
             yield from _vibration(self.status["lines"])
             yield from _control(self.status["control"])
             yield from _timing(self.status)
@@ -58,6 +59,13 @@ def _accounting(status: dict[str, Any]) -> Iterator[Metric]:
     yield _counter("locks", "Times that a lock has begun", status["locks"])
     yield _gauge("hot_pixels", "Hot pixels found and masked", len(status["hot_pixels"]))
     yield _gauge("ring_fill_ratio", "Share of the ring in use", ring["fill"] / ring["capacity"])
+
+
+def _learner(learner: dict[str, int]) -> Iterator[Metric]:
+    yield _counter("learner_jobs", "Searches and fits that were asked for", learner["asked"])
+    yield _counter("learner_jobs_late", "Those that were not ready when due", learner["late"])
+    yield _counter("learner_jobs_failed", "Those that raised, hung or died", learner["failed"])
+    yield _counter("learner_restarts", "Restarts of the learner's process", learner["restarts"])
 
 
 def _vibration(lines: list[dict[str, float]]) -> Iterator[Metric]:

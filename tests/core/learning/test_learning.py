@@ -4,7 +4,7 @@ import pytest
 from photonlock.core import State, Tracker, make_events
 from photonlock.core.evidence.window import WAYPOINT
 from photonlock.core.learning.excerpt import cut_excerpt
-from photonlock.core.learning.fit import Fitter, at_once
+from photonlock.core.learning.fit import Fitter
 from photonlock.core.model import scene as product
 from photonlock.core.model.mask import Mask
 from photonlock.core.settings import Settings
@@ -180,7 +180,7 @@ def test_a_tilted_spot_beyond_a_corner_does_not_explain_the_background():
     excerpt = cut_excerpt(Window(events, NO_SHIFTS), waypoints, 17, mask)
     spot = np.array([[100.0, -90.0], [-90.0, 100.0]])
     guess = product.Scene(300, 2.0, spot, 4.0, 0.0, (60.0, 4.0))
-    assert at_once(Fitter(settings, mask).steps(excerpt, guess, 9.0)).evidence < 5
+    assert Fitter(settings, mask).fit(excerpt, guess, 9.0).evidence < 5
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -285,7 +285,7 @@ def test_two_lines_of_one_frequency_each_keep_their_amplitude():
     lines = [[50, [1, 0], 0.001], [50, [0, 1], 0.001]]
     tracker = follow(HUM.run(2), SIZE_ONLY | {"motion": {"lines": lines}})[0]
     before = tracker.bank.model.modes.amplitude.copy()
-    tracker.supervisor.motion.refresh()
+    tracker.supervisor.learner.motion.refresh()
     assert np.abs(before).sum() > 0.5
     assert np.array_equal(tracker.bank.model.modes.amplitude, before)
 
@@ -295,5 +295,5 @@ def test_a_relaxation_that_a_jump_ended_does_not_come_back_with_the_lines():
     assert tracker.bank.lines
     assert tracker.bank.scene.relaxation > 5
     tracker.bank.model.relaxation = 0.0
-    tracker.supervisor.motion.refresh()
+    tracker.supervisor.learner.motion.refresh()
     assert tracker.bank.scene.relaxation == 0

@@ -115,7 +115,7 @@ def test_an_uneven_background_is_no_spot_but_a_spot_on_it_is(shape):
 def test_a_still_spot_of_half_a_pixel_is_locked_and_never_masked(place):
     run = Scene(0.5, 5000, 500, 0, whole_pixels=True, place=place).run(30)
     tracker, rows = track(unaided(), run.events)
-    tracker.supervisor.mask_hot_pixels(10**6)
+    tracker.find_hot_pixels()
     assert tracker.hot_pixels == []
     # On the very corner nearly all its light is in one pixel, and it is not to be told from one.
     assert set(between(rows, 2)["state"]) == {State.LOCKED} or place == (-0.4, -0.4)

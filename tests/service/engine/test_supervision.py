@@ -27,11 +27,11 @@ def test_killing_the_tracking_process_ends_the_service():
         assert "killed by SIGKILL" in service.log
 
 
-def test_killing_the_web_process_takes_its_child_along():
+def test_killing_the_web_process_takes_the_others_along():
     with serving() as service:
-        (child,) = service.children
+        tracking, learning = service.children
         service.process.kill()
-        assert eventually(lambda: is_gone(child))
+        assert eventually(lambda: is_gone(tracking) and is_gone(learning))
 
 
 def test_a_hung_tracker_is_never_served_as_live():
@@ -49,7 +49,7 @@ def test_a_hung_tracker_is_never_served_as_live():
 
 def test_a_request_outlasts_a_pause_of_the_web_process():
     with serving() as service, ThreadPoolExecutor() as pool:
-        (tracking,) = service.children
+        tracking = service.children[0]
         tracking.send_signal(signal.SIGSTOP)
         answer = pool.submit(service.http.get, "/v1/status")
         time.sleep(0.3)

@@ -58,7 +58,7 @@ def status(service):
 
 def test_changes_refused_while_the_process_is_stopped_are_never_made(service):
     eventually(lambda: status(service)["state"] == "locked")
-    (tracking,), before = service.children, status(service)
+    tracking, before = service.children[0], status(service)
     tracking.send_signal(signal.SIGSTOP)
     try:
         with ThreadPoolExecutor() as pool:

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..model.dynamics import Dynamics, lines_of
-from ..model.scene import Scene
 from ..settings import Settings
+from .dynamics import Dynamics, lines_of
+from .scene import Scene
 
 Moving = TypeVar("Moving", Scene, Dynamics)
 
