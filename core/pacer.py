@@ -25,7 +25,7 @@ class Pacer:
         self._bank, self._readers, self._elements = bank, readers, elements
         self._given = given = plan.block
         readers.pace.fix(1 if given == "auto" or elements else given)
-        readers.pace.glimpses = given == "auto" or elements is not None
+        readers.pace.reads_open_blocks = given == "auto" or elements is not None
         self.chooses = given == "auto" or bool(elements and given > 1)
 
     def choose(self) -> None:

@@ -30,7 +30,7 @@ class Plan:
     learnt_slow_motion: bool
     learnt_vibrations: bool
     hot_pixels: bool
-    noisy_lines: bool
+    noisy_rows_and_columns: bool
     rescue: bool
     sweep: bool
     closed_loop: bool
@@ -111,7 +111,9 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
         learnt_slow_motion=on("learnt_slow_motion", motion.diffusion is None, bare, linear),
         learnt_vibrations=on("learnt_vibrations", motion.lines is None, bare, linear),
         hot_pixels=hot_pixels,
-        noisy_lines=on("noisy_lines", finds, bare, ensemble, channels, thinner(16)),
+        noisy_rows_and_columns=on(
+            "noisy_rows_and_columns", finds, bare, ensemble, channels, thinner(16)
+        ),
         rescue=on("rescue", tracking.rescue, *no_rescue, a_line, by="tracker.rescue"),
         sweep=on("sweep", True, bare, ensemble, unusual, thinner(10)),
         closed_loop=on("closed_loop", True, bare),

@@ -37,7 +37,7 @@ class Stepper:
         self.ensemble = self._knocks = None
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
         noise, self._history = supervisor.state.noise, supervisor.history
-        self._noise = noise.lines, noise.dark
+        self._noise = noise.stripes, noise.dark
         # A memoryview is much quicker than a record's field.
         self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
@@ -80,7 +80,7 @@ class Stepper:
             return call
 
         self._loop = self._plain_loop = self._block_loop = bind(design, *self._by_event)
-        if self._by_event[0] is advance and design.sifts:
+        if self._by_event[0] is advance and design.is_general:
             self._plain_loop = bind(replace(design, is_plain=True), *self._by_event)
         if self._by_block:
             self._block_loop = bind(design, *self._by_block)
@@ -126,18 +126,18 @@ class Stepper:
         loop = self._loop if has_flags or self._blobs[0] else self._plain_loop
         return self._block_loop if self._is_in_blocks else loop
 
-    def step(self, events: Events, shifts: Floats, is_rehearsal: bool = False) -> int:
-        """Take in some of `events`, and return how many. A rehearsal's updates go unreported."""
+    def step(self, events: Events, shifts: Floats, is_undone: bool = False) -> int:
+        """Take in some of `events`, and return how many. Updates that will be undone go unreported."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         flags = self._history.space_for_flags(len(events))
         loop = self._chosen(len(flags) > 0)
         taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
-        return self.finish_step(taken, is_rehearsal)
+        return self.finish_step(taken, is_undone)
 
-    def finish_step(self, taken: int, is_rehearsal: bool = False) -> int:
+    def finish_step(self, taken: int, is_undone: bool = False) -> int:
         if self._on_updates:
-            self._report(is_rehearsal)
+            self._report(is_undone)
         if self._knocks is not None and (knock := self._knocks[0].news()):
             self.knocks += 1
             if self.on_knock is not None:
@@ -150,8 +150,8 @@ class Stepper:
         self._report(False)
         return result
 
-    def _report(self, is_rehearsal: bool) -> None:
+    def _report(self, is_undone: bool) -> None:
         if self._on_updates and self._journal is not None and self._readers.journalled:
             count, self._readers.journalled = self._readers.journalled, 0
-            if not is_rehearsal:
+            if not is_undone:
                 self._on_updates(self._journal[:count])

@@ -18,10 +18,10 @@ from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import plan
 from ..state.loop_state import LoopState
 from ..stream.history import NO_SHIFTS, Window
-from .company import Company, company_of
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
 from .impostors import is_isolated, lasting_share, pixel_evidence
+from .neighbours import Neighbours, neighbours_of
 from .scan import LEAST_EVIDENCE, Peak, find_peaks
 from .sighting import fit_sighting
 from .sweep import Sweep
@@ -63,7 +63,7 @@ class Spot:
     """On the detector, at the end of the fit."""
     width: float
     """The geometric mean of its σ along each axis."""
-    company: Company | None = None
+    neighbours: Neighbours | None = None
 
 
 class _Verdict(Enum):
@@ -173,10 +173,12 @@ class Finder:
         mask, fit = self._mask, self._fit(window, peak, needed / 2)
         if fit is None or fit.run.photons < _FEWEST_PHOTONS or fit.evidence < needed:
             return None
-        if company := company_of(fit, window.events, mask, near or peak[:2]):
-            window, sources = company.alone(window.events), company.sources
+        if neighbours := neighbours_of(fit, window.events, mask, near or peak[:2]):
+            window, sources = neighbours.alone(window.events), neighbours.sources
             cell = sources.own.widths.max() / _WIDTH_PER_CELL
-            peak = Peak(*company.place, cell, _CORE_SHARE * sources.own.light, sources.floor, 0.0)
+            peak = Peak(
+                *neighbours.place, cell, _CORE_SHARE * sources.own.light, sources.floor, 0.0
+            )
             fit = self._fit(window, peak, needed / 2)
         if fit is None or fit.evidence < needed or is_one_flash(fit):
             return None
@@ -191,7 +193,11 @@ class Finder:
         if verdict is not _Verdict.IMPOSTOR and is_isolated(
             fit, window.events, mask, self._contrast
         ):
-            return replace(self._spot(fit), company=company) if verdict is _Verdict.LIGHT else None
+            return (
+                replace(self._spot(fit), neighbours=neighbours)
+                if verdict is _Verdict.LIGHT
+                else None
+            )
         if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
             self._remember_decoy(window, peak)
         return None
@@ -306,7 +312,7 @@ def _best_of(spots: list[Spot], unsure: list[Peak]) -> Spot | None:
     for spot in spots[1:]:
         best = spot if _worth(*_size(spot), best) > best.fit.run.photons else best
     sure = [_size(spot) for spot in spots if spot is not best]
-    for other in best.company.sources.others if best.company else ():
+    for other in best.neighbours.sources.others if best.neighbours else ():
         sure.append((other.light, other.width))
     rival = max((_worth(photons, width, best) for photons, width in sure), default=0.0)
     if not _is_clear_of(best, rival, _PHOTONS_TO_BREAK_A_SURE_TIE):

@@ -47,8 +47,8 @@ def judge(
 def _plain_fault(trace: Trace, visible: float) -> Fault | None:
     """One that no loop can work with. `visible` is the share of the spot on the detector."""
     prompt, clearest, weakest = trace.prompt, trace.clearest, _weakest(visible)
-    doubt = (_INNOCENT if trace.is_over else _GUILTY) * prompt.error
-    if prompt.steps >= _STEPS_TO_BLAME and prompt.along - doubt > _STRONGEST:
+    margin = (_INNOCENT if trace.is_over else _GUILTY) * prompt.error
+    if prompt.steps >= _STEPS_TO_BLAME and prompt.along - margin > _STRONGEST:
         return _too_strong(prompt.along)
     if clearest.steps < _STEPS_TO_BLAME:
         return None
@@ -60,7 +60,7 @@ def _plain_fault(trace: Trace, visible: float) -> Fault | None:
         return None
     if _is_late(trace):
         return _too_late(clearest.late)
-    return _unanswered(prompt) if prompt.along + doubt < weakest else None
+    return _unanswered(prompt) if prompt.along + margin < weakest else None
 
 
 def _seems_sound(trace: Trace, visible: float, was_restless: bool) -> bool:

@@ -83,10 +83,10 @@ def weigh_block(
     )
     # The weighing measured from the mean as rounded to float32.
     pull_x, pull_y = pull_x + photons * (_F(x) - x), pull_y + photons * (_F(y) - y)
-    # Keep J positive: scale down the doubt if it would take away nearly all the information.
+    # Keep J positive: scale down the loss if it would take away nearly all the information.
     trace, product = a * uxx + 2 * b * uxy + c * uyy, scale * (uxx * uyy - uxy * uxy)
-    doubt = 0.5 * trace + math.sqrt(max(0.25 * trace * trace - product, 0.0))
-    kept = min(1.0, (1 - _LEAST_INFORMATION) * photons / (doubt + 1e-300))
+    loss = 0.5 * trace + math.sqrt(max(0.25 * trace * trace - product, 0.0))
+    kept = min(1.0, (1 - _LEAST_INFORMATION) * photons / (loss + 1e-300))
     information = (
         photons * a - kept * (a * a * uxx + 2 * a * b * uxy + b * b * uyy),
         photons * b - kept * (a * b * uxx + (a * c + b * b) * uxy + b * c * uyy),
@@ -139,26 +139,28 @@ def take_step(
 
 
 @inlined
-def glimpse(design: Design, model: Model, memory: Floats, newton: Newton) -> None:
+def update_provisionally(design: Design, model: Model, memory: Floats, newton: Newton) -> None:
     """Note where the step would lead, without taking it."""
     _note(design, model, memory, newton.step, newton.slope, newton.information, newton.nudge)
-    model.has_glimpse, model.glimpsed_at = True, max(newton.t, model.t)
+    model.has_provisional, model.provisional_at = True, max(newton.t, model.t)
 
 
 @inlined
-def forget_glimpse(model: Model) -> None:
-    model.has_glimpse = False
+def forget_provisional(model: Model) -> None:
+    model.has_provisional = False
 
 
 @traced(returns=5)
-def predict_glimpse(design: Design, model: Fields, memory: Memory, step: Step) -> Any:
+def predict_provisional(design: Design, model: Fields, memory: Memory, step: Step) -> Any:
     """What it adds to x and y, and its own var_x, cov_xy and var_y, `step` after its time.
 
     The covariance is propagated whole. What the block takes off it cannot be subtracted later,
     since a motion that relaxes may by then have less than that left.
     """
     ahead = propagator(design, model, memory, step)
-    noted = Hypotheses.from_rows([model.glimpse[row] for row in range(design.rows)], design.states)
+    noted = Hypotheses.from_rows(
+        [model.provisional[row] for row in range(design.rows)], design.states
+    )
     move, cov = ahead.matrix @ noted.mean, noted.propagated(ahead).cov
     if design.dims == 1:
         return move[0], 0.0, cov[0, 0], 0.0, 0.0
@@ -269,7 +271,7 @@ def _note(
     prior = _prior(design, model, memory, step)
     move, cov = _newton_step(design, prior.cov, slope, information, nudge)
     for row, value in enumerate(Hypotheses(1.0, move, cov).rows()):
-        model.glimpse.store(row, value)
+        model.provisional.store(row, value)
 
 
 def _prior(design: Design, model: Fields, memory: Memory, step: Step) -> Hypotheses:

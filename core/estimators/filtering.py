@@ -9,7 +9,7 @@ from ..events import Event
 from ..model.design import Design
 from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
-from .block import forget_glimpse, predict_glimpse
+from .block import forget_provisional, predict_provisional
 from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box, keep_box
 from .pictured import update_by_picture
@@ -21,7 +21,7 @@ def take_in(
     design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
 ) -> Evidence:
     """Update on an event that passed the gate. Its `place` leaves out the mirror's `shift`."""
-    if design.sifts and model.picture.count:
+    if design.is_general and model.picture.count:
         evidence = update_by_picture(design, model, memory, step, t, place, shift)
         model.t = t
     else:
@@ -67,12 +67,12 @@ def position_at(
 ) -> tuple[float, float, float, float, float]:
     """x, y, var_x, cov_xy and var_y."""
     more = 0.0, 0.0, 0.0, 0.0, 0.0
-    if model.has_glimpse:
-        step = step_over(design, model, memory, max(t - model.glimpsed_at, 0))
-        more = predict_glimpse(design, model, memory, step)
+    if model.has_provisional:
+        step = step_over(design, model, memory, max(t - model.provisional_at, 0))
+        more = predict_provisional(design, model, memory, step)
     step = step_over(design, model, memory, max(t - model.t, 0))
     x, y, xx, xy, yy = predict(design, model, memory, step)
-    if model.has_glimpse:
+    if model.has_provisional:
         return x + more[0], y + more[1], more[2], more[3], more[4]
     return x, y, xx, xy, yy
 
@@ -96,7 +96,7 @@ def restart(
     model = models[0]
     seed(design, memory, moments)
     model.t, model.recent = t, 0
-    forget_glimpse(model)
+    forget_provisional(model)
     derive(design, model)
     draw_box(design, model, memory)
 

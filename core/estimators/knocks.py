@@ -142,8 +142,8 @@ def _update_candidate(
         signal, gain = odds / (1 + odds), spread / (spread + spot)
         knocks.x[number] += signal * gain * dx
         knocks.y[number] += signal * gain * dy
-        doubt = signal * (1 - signal) * gain * gain * (dx * dx + dy * dy) / design.dims
-        knocks.spread[number] = spread * (1 - signal * gain) + doubt
+        ambiguity = signal * (1 - signal) * gain * gain * (dx * dx + dy * dy) / design.dims
+        knocks.spread[number] = spread * (1 - signal * gain) + ambiguity
 
 
 @inlined

@@ -11,7 +11,7 @@ class Pace(Record):
     size: int
     span: int
     """A block also ends with the first event that is this many nanoseconds after its own first."""
-    glimpses: bool
+    reads_open_blocks: bool
     """Whether rows and commands use the events of a block that is not yet full."""
     # When to choose again: at this age of the lock, or outside these rates.
     due: float

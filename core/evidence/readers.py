@@ -46,7 +46,7 @@ from .window import (
     squared_jump,
 )
 
-# A rate learnt from a window in such doubt would sink, and so allay the doubt.
+# A rate learnt from so dark a window would sink, and so hide the darkness.
 _CUSUM_TO_HOLD_A_WINDOW = 4.0
 # With fewer events for each photon, there is too little background to be worth passing over.
 _FEW_OTHERS = 1.2

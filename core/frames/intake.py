@@ -32,8 +32,8 @@ _OF_THE_SPOT, _ABOUT_IT, _IN_A_SEARCH = 192, 1024, 32_768
 _TOO_LIGHT, _TOO_HEAVY = 2.0, 8.0
 # With more photons, or a likelier firing of a one-bit pixel, the frame itself is weighed.
 _BRIGHT_PHOTONS, _SATURATING = 8.0, 0.15
-# A frame with no more pixels is always read whole. Of a larger one, the rest is only glanced at.
-_SMALL_FRAME, _GLANCE, _PHOTONS_REMEMBERED = 128 * 128, 16, 4096.0
+# A frame with no more pixels is always read whole. Of a larger one, the rest is only sampled.
+_SMALL_FRAME, _SAMPLE_EVERY, _PHOTONS_REMEMBERED = 128 * 128, 16, 4096.0
 _WIDTHS_ABOUT_A_START, _USUAL_WIDTH = 24.0, 2.0
 _MOST_PHOTONS = 2**22
 _NOTHING_FOREIGN = np.zeros((0, 0), np.float32)
@@ -59,7 +59,7 @@ class FrameIntake:
         spot = settings.spot.gaussian
         width = _USUAL_WIDTH if spot is None else math.sqrt(spot.max())
         self._about_a_start = _WIDTHS_ABOUT_A_START * max(width, settings.tracker.start_sigma or 0)
-        self._glanced, self._previous = (0.0, 0.0), MAX_TIME
+        self._background_sample, self._previous = (0.0, 0.0), MAX_TIME
         self._rays, self._flashes, self._has_jumped = Rays(), Flashes(), False
         stepper.pacer.chooses = False
         self._weigh = bound(weigh_frame, *stepper.parts)
@@ -91,7 +91,9 @@ class FrameIntake:
             self._run(sampled(patch.photons, total, patch[2:4], (t, t), patch.bits), shift, False)
             return
         weight, is_following = self._weight_for(total, began), bool(lock.following)
-        self._readers.background.glanced = 0 if self._was_whole else self._glance(frame, patch)
+        self._readers.background.sampled_rate = (
+            0 if self._was_whole else self._sample_background(frame, patch)
+        )
         signal = float(model.seen_rate) * weight * span / SECOND
         is_saturating = patch.is_one_bit and signal > _SATURATING * math.tau * model.spot[0]
         is_bright = is_following and (weight > 1 or signal > _BRIGHT_PHOTONS or is_saturating)
@@ -180,18 +182,18 @@ class FrameIntake:
             self._supervisor.learner.motion.learn_from_first_frames()
         self._lock.calling |= is_called
 
-    def _run(self, events: Events, shift: Point | None, is_rehearsal: bool) -> bool:
-        """Returns whether the loop called in a rehearsal, which is not answered at once."""
+    def _run(self, events: Events, shift: Point | None, is_undone: bool) -> bool:
+        """Returns whether the loop called in a run that `is_undone`, which is answered later."""
         history, lock, is_called = self._supervisor.history, self._lock, False
         while len(events):
             space = history.space()[: len(events)]
             space.view(np.int64)[:], shifts = events[: len(space)].view(np.int64), NO_SHIFTS
             if shift is not None:
                 (shifts := history.space_for_shifts(len(space)))[:] = shift
-            taken = self._stepper.step(space, shifts, is_rehearsal)
+            taken = self._stepper.step(space, shifts, is_undone)
             history.passed(taken)
             events = events[taken:]
-            if lock.calling and is_rehearsal:
+            if lock.calling and is_undone:
                 lock.calling, is_called = False, True
             elif lock.calling and len(events):
                 self._attend(int(events[0]["t"]))
@@ -208,19 +210,25 @@ class FrameIntake:
             density += other.density(x - patch.shift[0], y - patch.shift[1])
         return (density * (self._model.weight * self._model.frame_time)).astype(np.float32)
 
-    def _glance(self, frame: Any, patch: Patch) -> float:
+    def _sample_background(self, frame: Any, patch: Patch) -> float:
         """The background's events a second, going by a few of the pixels outside `patch`."""
-        glance, model = photons_in(frame[::_GLANCE, ::_GLANCE], self._camera), self._model
+        sample, model = (
+            photons_in(frame[::_SAMPLE_EVERY, ::_SAMPLE_EVERY], self._camera),
+            self._model,
+        )
         rows, columns = (
-            slice(-(-first // _GLANCE), -(-(first + length) // _GLANCE))
+            slice(-(-first // _SAMPLE_EVERY), -(-(first + length) // _SAMPLE_EVERY))
             for first, length in zip((patch.top, patch.left), patch.photons.shape, strict=True)
         )
-        (inside := glance[rows, columns])[:] = 0
-        (photons, seconds), share = self._glanced, max(glance.size - inside.size, 1) / frame.size
+        (inside := sample[rows, columns])[:] = 0
+        (photons, seconds), share = (
+            self._background_sample,
+            max(sample.size - inside.size, 1) / frame.size,
+        )
         kept = _PHOTONS_REMEMBERED / max(photons, _PHOTONS_REMEMBERED)
-        photons, seconds = kept * photons + float(glance.sum()), kept * seconds
-        self._glanced = photons, seconds + share * float(model.frame_time)
-        return max(photons, 0.5) / self._glanced[1] / float(model.weight)
+        photons, seconds = kept * photons + float(sample.sum()), kept * seconds
+        self._background_sample = photons, seconds + share * float(model.frame_time)
+        return max(photons, 0.5) / self._background_sample[1] / float(model.weight)
 
 
 def _about(frame: Any, place: Point, reach: float) -> tuple[Any, int, int]:

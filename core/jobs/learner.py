@@ -27,7 +27,7 @@ from ..model.scene import Scene
 from ..state import light
 from ..state.loop_state import LoopState
 from ..state.surroundings import set_duty
-from .search import EVENTS_FOR_LINES, Quest, Search, unless_another
+from .search import EVENTS_FOR_STRIPES, Quest, Search, unless_another
 
 _EVENTS_FOR_HOT_PIXELS = 4096
 _PHOTONS_TO_CHECK_THE_WIDTH = 100
@@ -91,14 +91,14 @@ class Learner:
         self.motion.refresh()
 
     def look_about(self, allowed_from: float) -> None:
-        self._map_lines()
+        self._map_stripes()
         self.light.look(allowed_from)
         self.motion.refresh()
 
     def review_light(self, due_at: float) -> int | None:
         """If the lock should begin again, returns how many events to search."""
         state = self._state
-        was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS) | self._map_lines()
+        was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS) | self._map_stripes()
         is_unchecked = (
             state.settings.spot.gaussian is not None and not state.notes.has_checked_width
         )
@@ -131,8 +131,8 @@ class Learner:
             self.light.surroundings.recount(events, readers.review.rate * readers.lock.following)
         return found
 
-    def _map_lines(self) -> bool:
-        return any(map(self.light.surroundings.map_lines, EVENTS_FOR_LINES))
+    def _map_stripes(self) -> bool:
+        return any(map(self.light.surroundings.map_stripes, EVENTS_FOR_STRIPES))
 
     def _narrower_source(self, events: int) -> Spot | None:
         """A glow is found before a source in it, which has fewer photons but says more."""
@@ -171,10 +171,10 @@ class Learner:
         light.begin_lock(state, excerpt.ended, moments, run.t)
         self.motion.begin()
         self.motion.take_hint(fit)
-        if company := spot.company:
-            path = company.path._replace(places=company.path.places - shift)
+        if neighbours := spot.neighbours:
+            path = neighbours.path._replace(places=neighbours.path.places - shift)
             origin = tuple(path.places[-1].tolist())
-            self.light.surroundings.take_on(company.sources, company.seconds, path, origin)
+            self.light.surroundings.take_on(neighbours.sources, neighbours.seconds, path, origin)
         events = history.whole(history.count_since(excerpt.began - 1)).events
         self.light.surroundings.recount(events, run.photons / excerpt.seconds)
         self.light.check(fit, scene.signal_rate, state.readers.background.measured(excerpt.ended))

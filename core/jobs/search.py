@@ -10,14 +10,14 @@ from ..acquisition.pulse_search import Beacon, PulseSearch
 from ..acquisition.reacquisition import LastSeen, Reacquisition
 from ..acquisition.schedule import Schedule
 from ..learning.light import LightLearner
-from ..state.light import doubt_the_start
+from ..state.light import drop_the_start
 from ..state.loop_state import LoopState
 from ..state.surroundings import forget_others
 
-EVENTS_FOR_LINES = 512, 4096
+EVENTS_FOR_STRIPES = 512, 4096
 
 # With a start but no brightness, this many events without a sign of the spot count against it.
-EVENTS_TO_DOUBT_A_START = 20_000
+EVENTS_TO_DROP_A_START = 20_000
 # After a lock is given up, the search favours a spot like it for this long.
 _EVENTS_OF_REACQUISITION = 20_000
 # Once our spot is given up, something else must have shone for this long to be taken instead.
@@ -66,10 +66,10 @@ class Search:
         reacquisition, start = self._reacquisition if is_young else None, state.start
         if reacquisition is None:
             forget_others(state)
-        self._light.surroundings.measure_floor(EVENTS_FOR_LINES[0])
+        self._light.surroundings.measure_floor(EVENTS_FOR_STRIPES[0])
         fewest = max(quest.shortest * is_young, late, self._light.timing.events_to_show_a_rate())
         lengths = sorted(length for length in set(schedule.windows()) if length >= fewest)
-        if lengths and self._light.surroundings.map_lines(lengths[-1]):
+        if lengths and self._light.surroundings.map_stripes(lengths[-1]):
             finder.sweep.forget()
         found = (self._find(length, reacquisition, searched) for length in lengths)
         spot = next(filter(None, found), None)
@@ -78,8 +78,8 @@ class Search:
             return Found(pulsed, beacon=beacon)
         if spot is None and state.readers.lock.presumed and start is not None:
             spot = finder.find_at_start(self._history.last(searched), start)
-            if searched >= EVENTS_TO_DOUBT_A_START:
-                doubt_the_start(state)
+            if searched >= EVENTS_TO_DROP_A_START:
+                drop_the_start(state)
         elif spot is None and reacquisition is None:
             spot = finder.find_restless(start)
         # What spills from a masked pixel can pass for a spot.

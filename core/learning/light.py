@@ -132,7 +132,7 @@ class LightLearner:
     def review(self, due_at: float, was_misled: bool) -> bool:
         """False if the lock should begin again.
 
-        `was_misled` says that the bank has been taking in a hot pixel or a noisy line.
+        `was_misled` says that the bank has been taking in a hot pixel or a stripe.
         """
         state, notes, age = self._state, self._state.notes, self._state.age
         alarmed, steady = was_misled or age < due_at, age - notes.steady_since

@@ -66,7 +66,7 @@ class Sources(NamedTuple):
             for other in self.others
         )
 
-    def without_ghosts(self, times: Ints, offsets: Floats) -> "Sources":
+    def without_former_places(self, times: Ints, offsets: Floats) -> "Sources":
         """What shone only while ours did not was ours, before or after a jump."""
         # On a coarse clock, the order of the events still says what shone when.
         ticks, firsts = np.unique(times - times[0], return_index=True)

@@ -1,4 +1,4 @@
-"""Learns what else shines near the spot: noisy lines, and other spots."""
+"""Learns what else shines near the spot: stripes, and other spots."""
 
 import math
 from functools import partial
@@ -19,8 +19,8 @@ from ..state import surroundings
 from ..state.loop_state import LoopState
 from ..stream.history import NO_SHIFTS, Window
 from .decomposition import Decomposer
-from .noisy_lines import map_noisy_lines
 from .sources import Sources
+from .stripes import map_stripes
 from .view import Path, View
 
 # In the spot's widths: how far a view reaches, and where another spot is forgotten.
@@ -51,12 +51,12 @@ class Surroundings:
     def __init__(self, state: LoopState) -> None:
         self._state, self._bank, self._readers = state, state.bank, state.readers
         self._history, self._mask, self._noise = state.history, state.mask, state.noise
-        self._finds_lines = plan(state.settings).noisy_lines
+        self._finds_stripes = plan(state.settings).noisy_rows_and_columns
 
     def compile(self) -> None:
         events, mask = np.zeros(64, EVENT), self._mask
         events["t"] = np.arange(len(events))
-        map_noisy_lines(events, mask, self._noise)
+        map_stripes(events, mask, self._noise)
         path = Path(events["t"].copy(), np.zeros((len(events), 2)), 1)
         if view := View.of(Window(events, NO_SHIFTS), path, 8.0, mask, 0.0):
             Decomposer(view, 0.0).fit(self.expected(len(events)))
@@ -71,19 +71,19 @@ class Surroundings:
         widest = self._state.notes.widest_blob
         return max(own, _BLOB_WIDTHS * widest, others.reach if others.count else 0.0) + 2
 
-    def map_lines(self, count: int) -> bool:
+    def map_stripes(self, count: int) -> bool:
         """Look for them among the last `count` events. True if the map has changed much."""
         state, history, noise = self._state, self._history, self._noise
-        events, before = history.whole(count).events, noise.lines.copy()
-        has_changed = self._finds_lines and map_noisy_lines(events, self._mask, noise)
-        if not np.array_equal(noise.lines, before):
-            surroundings.map_lines(state, noise.lines.copy())
+        events, before = history.whole(count).events, noise.stripes.copy()
+        has_changed = self._finds_stripes and map_stripes(events, self._mask, noise)
+        if not np.array_equal(noise.stripes, before):
+            surroundings.map_stripes(state, noise.stripes.copy())
         if has_changed:
             self.measure_floor(count)
             floor = float(self._readers.background.floor)
             is_noise = _by_chance(noise.at(events), floor + self._own_density(count))
             is_noise |= history.set_aside_lately(count)
-            judge = partial(_is_noise, noise.lines.copy(), floor)
+            judge = partial(_is_noise, noise.stripes.copy(), floor)
             surroundings.set_aside(state, history.count, is_noise, judge)
         return has_changed
 
@@ -134,7 +134,7 @@ class Surroundings:
         if (sources := Sources.of(found, view)) is None:
             return None
         if sources.others:
-            sources = sources.without_ghosts(window.events["t"], path.offsets(window))
+            sources = sources.without_former_places(window.events["t"], path.offsets(window))
         return Seen(sources, view, decomposer, blur, path)
 
     def take_on(
@@ -182,9 +182,9 @@ def _by_chance(foreign: Singles, rest: Floats | float) -> Flags:
     return np.random.default_rng(0).random(len(foreign)) * (foreign + rest) < foreign
 
 
-def _is_noise(lines: Singles, floor: float, window: Window) -> Flags:
+def _is_noise(stripes: Singles, floor: float, window: Window) -> Flags:
     x, y = pixels_of(window.events)
-    return _by_chance(lines[0, x] + lines[1, y], floor)
+    return _by_chance(stripes[0, x] + stripes[1, y], floor)
 
 
 def _is_foreign(sources: Sources, path: Path, window: Window) -> Flags:

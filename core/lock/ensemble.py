@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..estimates import NEVER, Estimate
 from ..estimators.bank import Bank
 from ..estimators.particles import Cloud, Elements
-from ..jobs.search import EVENTS_TO_DOUBT_A_START
+from ..jobs.search import EVENTS_TO_DROP_A_START
 from ..learning.fit import usual_diffusion
 from ..loops.elements import EVENTS_PER_LOOK, Array, Tally
 from ..model.given import with_given
@@ -71,7 +71,7 @@ class Ensemble:
         self._supervisor.review_motion()
         if not tally.events or tally.events % EVENTS_PER_LOOK:
             return
-        lock.presumed &= tally.events < EVENTS_TO_DOUBT_A_START
+        lock.presumed &= tally.events < EVENTS_TO_DROP_A_START
         unsure_rate = self._bank.model.signal_rate * (self.cloud.dark_row >= 0)
         began, ended = int(tally.began), int(tally.ended)
         if sighting := self._search.look(self.array.counts, began, ended, unsure_rate):

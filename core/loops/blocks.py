@@ -6,7 +6,13 @@ from ..arrays import Bits, Floats, Point, Singles
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Records
 from ..estimates import Output
-from ..estimators.block import Newton, forget_glimpse, glimpse, take_step, weigh_block
+from ..estimators.block import (
+    Newton,
+    forget_provisional,
+    take_step,
+    update_provisionally,
+    weigh_block,
+)
 from ..estimators.edges import allow_for_edges
 from ..estimators.evidence import Evidence
 from ..estimators.filtering import notice_continuous_position
@@ -21,8 +27,8 @@ from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from .filling import allow_for_filling, end_of_piece
+from .other_light import Batch, is_in_use, is_set_aside, plain_odds, weigh
 from .rows import next_due, wants_each_event, write_due, write_each
-from .sieve import Batch, is_in_use, is_set_aside, plain_odds, weigh
 
 # The places of the block's events, as a row of x and a row of y.
 Block = Singles
@@ -43,13 +49,15 @@ def advance(
 ) -> int:
     """Like `events.advance`."""
     model, readers = models[0], all_readers[0]
-    (events, shifts, sieve), lock, pace = batch, readers.lock, readers.pace
+    (events, shifts, other_light), lock, pace = batch, readers.lock, readers.pace
     index, taken, shift, after_each = 0, 0, (0.0, 0.0), wants_each_event(output)
     while True:
         is_over = index == len(events) or lock.calling
         is_read = is_over or after_each or events[index].t > next_due(output)
-        if is_read and pace.glimpses and pace.count and lock.following:
-            glimpse(design, model, memory, _weigh(design, model, memory, readers, places, shift)[0])
+        if is_read and pace.reads_open_blocks and pace.count and lock.following:
+            update_provisionally(
+                design, model, memory, _weigh(design, model, memory, readers, places, shift)[0]
+            )
         if taken and not write_each(design, model, memory, readers, output, events[index - 1].t):
             return index
         if is_over or not write_due(design, model, memory, readers, output, events[index].t - 1):
@@ -61,8 +69,12 @@ def advance(
                 return index
             pace.is_open, pace.began = True, t
         stop = end_of_piece(readers, events, index, output)
-        if design.watched and is_in_use(readers) and len(sieve[1]):
-            part = events[index:stop], shifts[index:stop], (sieve[0], sieve[1][index:stop])
+        if design.watched and is_in_use(readers) and len(other_light[1]):
+            part = (
+                events[index:stop],
+                shifts[index:stop],
+                (other_light[0], other_light[1][index:stop]),
+            )
             taken = _sift(design, model, memory, readers, pixels[0], part, places, pace.count)
         else:
             taken = _gather(
@@ -136,7 +148,7 @@ def _sift(
     filled: int,
 ) -> int:
     """`_gather`, without what is set aside, since a block's events all have the same weight."""
-    (events, shifts, sieve), count = batch, filled
+    (events, shifts, other_light), count = batch, filled
     spot = leading_position(design, memory)
     for index in range(len(events)):
         event = events[index]
@@ -146,12 +158,12 @@ def _sift(
         readers.background.counted += 1
         shift_x, shift_y = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
         x, y = event.x - shift_x, (event.y - shift_y) * (design.dims - 1)
-        weight, odds = weigh(design, model, readers, sieve, event, (x, y)), 0.0
+        weight, odds = weigh(design, model, readers, other_light, event, (x, y)), 0.0
         if readers.lock.following and weight.is_heeded:
             odds = weight.gain * plain_odds(model, spot, (x, y))
-        sieve[1][index] = is_set_aside(design, model, readers, weight, event.t, (x, y), odds)
+        other_light[1][index] = is_set_aside(design, model, readers, weight, event.t, (x, y), odds)
         places[0, count], places[1, count] = x, y
-        count += not sieve[1][index]
+        count += not other_light[1][index]
     return count - filled
 
 
@@ -169,7 +181,7 @@ def _update(
     is_steered: bool,
 ) -> None:
     window, is_dark = readers.window, readers.lock.coasting
-    forget_glimpse(model)
+    forget_provisional(model)
     if model.may_be_continuous:
         notice_continuous_position(design, model, memory, last)
     if design.watched:

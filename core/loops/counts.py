@@ -6,7 +6,7 @@ from ..arrays import Bits, Floats
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Records
 from ..estimates import Output
-from ..estimators.block import forget_glimpse, glimpse, take_step
+from ..estimators.block import forget_provisional, take_step, update_provisionally
 from ..estimators.counts import ONE_EVENT, Counts, follow_rates, weigh_counts
 from ..estimators.particles import Cloud, Elements
 from ..events import Events
@@ -20,8 +20,8 @@ from ..model.lookup import element_at
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from .filling import allow_for_filling, end_of_piece
+from .other_light import Batch
 from .rows import next_due, wants_each_event, write_due, write_each
-from .sieve import Batch
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
@@ -49,7 +49,7 @@ def advance(
         ):
             span = pace.began, pace.ended
             newton = weigh_counts(design, model, memory, elements, counts, span, pace.count, 0.0)[0]
-            glimpse(design, model, memory, newton)
+            update_provisionally(design, model, memory, newton)
         if index and not write_each(design, model, memory, readers, output, events[index - 1].t):
             return index
         if is_over or not write_due(design, model, memory, readers, output, events[index].t - 1):
@@ -118,7 +118,7 @@ def _update(
 ) -> None:
     (elements, counts), pace = block, readers.pace
     span, seconds = (pace.began, pace.ended), max(pace.ended - readers.lock.since, 0) * 1e-9
-    forget_glimpse(model)
+    forget_provisional(model)
     newton, evidence = weigh_counts(
         design, model, memory, elements, counts, span, pace.count, TESTED_BRIGHTNESS
     )

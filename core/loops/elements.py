@@ -16,8 +16,8 @@ from ..model.design import Design
 from ..model.lookup import element_at
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
+from .other_light import Batch
 from .rows import next_due, wants_each_event, write_due, write_each
-from .sieve import Batch
 
 EVENTS_PER_LOOK = 32
 

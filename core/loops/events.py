@@ -20,9 +20,9 @@ from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
 from ..model.propagation import foresee_step, foreseen_step
+from .other_light import PLAIN, Batch, is_in_use, is_set_aside, weigh
 from .prefilter import next_inside, no_flags, skip_background
 from .rows import next_due, wants_each_event, write_due, write_each
-from .sieve import PLAIN, Batch, is_in_use, is_set_aside, weigh
 
 
 @kernel
@@ -44,13 +44,13 @@ def advance(
     is not even compiled: `waypoints` for a bare tracker, and the next two unless they are in use.
     """
     model, readers, (bits, rectangles) = models[0], all_readers[0], pixels
-    events, shifts, sieve = batch
+    events, shifts, other_light = batch
     lock, background, edges = readers.lock, readers.background, readers.edges
     due, after_each = next_due(output), wants_each_event(output)
     shift, index, flags = (0.0, 0.0), -1, no_flags()
-    is_sifted = design.sifts and is_in_use(readers) and len(sieve[1]) > 0
+    has_other_light = design.is_general and is_in_use(readers) and len(other_light[1]) > 0
     is_steered = len(shifts) > 0
-    may_skip, weight = knocks is None and not (after_each or is_sifted), PLAIN
+    may_skip, weight = knocks is None and not (after_each or has_other_light), PLAIN
     while index + 1 < len(events):
         index += 1
         if may_skip and (model.box_reach < np.inf or not lock.following):
@@ -75,8 +75,8 @@ def advance(
         if design.watched:
             background.counted += 1
             readers.window.surround += distance <= readers.window.surround_reach
-        if is_sifted:
-            weight = weigh(design, model, readers, sieve, event, (x, y))
+        if has_other_light:
+            weight = weigh(design, model, readers, other_light, event, (x, y))
         odds, knocked, is_full = 0.0, False, False
         if inside_box(model, t, distance) and lock.following and weight.is_heeded:
             if model.may_be_continuous:
@@ -91,20 +91,22 @@ def advance(
                     model.brightness = brightness_at(
                         readers.fading, t, model.signal_rate * model.visible
                     )
-                if design.fades or is_sifted:
+                if design.fades or has_other_light:
                     brightness = model.brightness * weight.gain
                     model.signal_to_noise = model.mean_signal_to_noise * brightness
                 evidence = take_in(design, model, memory, step, t, (x, y), shift)
                 odds = evidence.odds
                 if design.fades:
                     count_fading_photon(readers.fading, evidence.photons)
-                elif is_sifted:
+                elif has_other_light:
                     model.signal_to_noise = model.mean_signal_to_noise
                 if waypoints is not None:
                     is_full = read(design, model, memory, readers, evidence, shift, is_steered)
-        is_foreign = is_sifted and is_set_aside(design, model, readers, weight, t, (x, y), odds)
+        is_foreign = has_other_light and is_set_aside(
+            design, model, readers, weight, t, (x, y), odds
+        )
         if is_foreign:
-            sieve[1][index] = True
+            other_light[1][index] = True
             readers.window.surround -= distance <= readers.window.surround_reach
         if waypoints is not None and is_full:
             close_window(

@@ -90,8 +90,8 @@ def _write_row(
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
         elif readers.lock.following:
-            doubt = misfit(design, model, readers.rates)
-            row.var_x, row.var_y = row.var_x + doubt, row.var_y + doubt * (design.dims - 1)
+            extra = misfit(design, model, readers.rates)
+            row.var_x, row.var_y = row.var_x + extra, row.var_y + extra * (design.dims - 1)
             row.signal_rate = model.signal_rate * model.weight
             if design.fades:
                 rate = model.signal_rate * model.visible

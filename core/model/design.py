@@ -35,10 +35,10 @@ class Design(Static):
     """Whether the loop also follows the lock, the rates and the detector's edges."""
     fades: bool = False
     is_plain: bool = False
-    """Whether it leaves out the sieve and the spot's picture. Even unused, they cost a tenth."""
+    """Whether it leaves out other light and the spot's picture. Even unused, they cost a tenth."""
 
     @property
-    def sifts(self) -> bool:
+    def is_general(self) -> bool:
         return self.watched and not self.is_plain
 
     @property

@@ -16,17 +16,17 @@ class NoiseMap:
     """Events per second and pixel. Like the mask, it has a spare row and column."""
 
     def __init__(self, size: tuple[int, int]) -> None:
-        self.lines = np.zeros((2, max(size) + 1), np.float32)
+        self.stripes = np.zeros((2, max(size) + 1), np.float32)
         """For each noisy column, and then for each noisy row."""
         self.dark = np.zeros((0, 0), np.float32)
-        self.dark_lines = [np.zeros(side) for side in size]
+        self.dark_stripes = [np.zeros(side) for side in size]
         """The dark map's events per second in each whole column, and in each row."""
         self._size, self._given, self._weight = size, self.dark, 1.0
 
     def weigh(self, weight: float) -> None:
         """From now on, each event stands for this many photons."""
         if weight != self._weight:
-            self.lines *= self._weight / weight
+            self.stripes *= self._weight / weight
             self._weight = weight
             self._weigh_dark()
 
@@ -39,12 +39,12 @@ class NoiseMap:
         if self._given.size:
             dark = self._given / self._weight
             self.dark[:] = np.pad(dark, (0, 1), "edge")
-            self.dark_lines = [dark.sum(axis, np.float64) for axis in range(2)]
+            self.dark_stripes = [dark.sum(axis, np.float64) for axis in range(2)]
 
     @property
     def rate(self) -> float:
         """Over the whole detector."""
-        return float(self.dark_lines[0].sum() + self.lines.sum(axis=1) @ self._size[::-1])
+        return float(self.dark_stripes[0].sum() + self.stripes.sum(axis=1) @ self._size[::-1])
 
     def floor_under(self, densities: Singles, seconds: float) -> float:
         """The likeliest flat density, for events over this time at which the map has these."""
@@ -56,11 +56,11 @@ class NoiseMap:
 
     def at(self, events: Events) -> Singles:
         x, y = pixels_of(events)
-        return self.lines[0, x] + self.lines[1, y] + (self.dark[y, x] if len(self.dark) else 0)
+        return self.stripes[0, x] + self.stripes[1, y] + (self.dark[y, x] if len(self.dark) else 0)
 
 
 @inlined
 def noise_at(arrays: tuple[Singles, Singles], event: Event) -> float:
-    lines, dark = arrays
+    stripes, dark = arrays
     x, y = np.uint64(np.float64(event.x) + 0.5), np.uint64(np.float64(event.y) + 0.5)
-    return lines[0, x] + lines[1, y] + (dark[y, x] if len(dark) else np.float32(0))
+    return stripes[0, x] + stripes[1, y] + (dark[y, x] if len(dark) else np.float32(0))

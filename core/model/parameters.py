@@ -19,7 +19,7 @@ class Model(Record):
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
     weight: float
     """The photons that each event stands for. The rates here are of events."""
-    has_glimpse: bool
+    has_provisional: bool
     frame_time: float
     """In seconds, or 0 if the events do not come from frames."""
     duty: float
@@ -75,8 +75,8 @@ class Model(Record):
     """How many events `reinit` holds."""
     modes: Modes
     picture: Picture
-    glimpsed_at: int
-    glimpse: Annotated[Floats, 1 + MAX_STATES + MAX_STATES * (MAX_STATES + 1) // 2]
+    provisional_at: int
+    provisional: Annotated[Floats, 1 + MAX_STATES + MAX_STATES * (MAX_STATES + 1) // 2]
     """One hypothesis for a block that is not yet full: the mean's move, and the new covariance."""
 
 

@@ -23,14 +23,14 @@ def signal_odds(nodes: Nodes, beliefs: Floats) -> tuple[Floats, Floats]:
 def soft_sights(nodes: Nodes, path: Floats) -> Floats:
     """Gaussian sights with the slope, and on average the curvature, of the likelihood at `path`.
 
-    Weighting by the signal probability alone has the right slope but claims too much: doubt about
+    Weighting by the signal probability alone has the right slope but claims too much: uncertainty about
     which events are signal costs information.
     """
     axes = nodes["place"].shape[1]
     odds, distance = signal_odds(nodes, path)
     signal = odds / (1 + odds)
-    doubt = float(np.sum(signal * (1 - signal) * distance)) / axes
-    efficiency = max(1 - doubt / max(float(signal.sum()), 1e-300), _LEAST_EFFICIENCY)
+    ambiguity = float(np.sum(signal * (1 - signal) * distance)) / axes
+    efficiency = max(1 - ambiguity / max(float(signal.sum()), 1e-300), _LEAST_EFFICIENCY)
     centre = path[:, -1, :axes]
     seen = centre + (nodes["place"] - centre) / efficiency
     rows = _whitening(_spots(nodes)) * np.sqrt(efficiency * signal)[:, None, None]

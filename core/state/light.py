@@ -91,7 +91,7 @@ def begin_lock(state: LoopState, t: int, moments: Floats | None = None, since: i
 
 
 @change
-def doubt_the_start(state: LoopState) -> None:
+def drop_the_start(state: LoopState) -> None:
     state.readers.lock.presumed = False
 
 

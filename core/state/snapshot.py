@@ -37,7 +37,7 @@ class Snapshot(NamedTuple):
     history: Extent
     newest: int
     hot: list[tuple[int, int]]
-    lines: Singles
+    stripes: Singles
     shift: Point
     """The mirror's, at the newest event."""
     largest_cell: float
@@ -55,7 +55,7 @@ class Snapshot(NamedTuple):
             state.history.extent,
             state.newest(0),
             state.mask.hot.copy(),
-            state.noise.lines.copy(),
+            state.noise.stripes.copy(),
             (shifts[0, 0], shifts[0, 1]) if len(shifts) else (0.0, 0.0),
             state.largest_cell,
             replace(state.notes),
@@ -70,7 +70,7 @@ class Snapshot(NamedTuple):
         state.waypoint_ring[:] = self.waypoints
         state.mask.set_hot(self.hot)
         state.noise.weigh(float(state.bank.model.weight))
-        state.noise.lines[:] = self.lines
+        state.noise.stripes[:] = self.stripes
         state.shift, state.largest_cell = lambda _: self.shift, self.largest_cell
         state.notes, state.warnings, state.proposed = self.notes, self.warnings, []
 

@@ -29,8 +29,8 @@ def set_aside(
 
 
 @change
-def map_lines(state: LoopState, lines: Singles) -> None:
-    state.noise.lines[:] = lines
+def map_stripes(state: LoopState, stripes: Singles) -> None:
+    state.noise.stripes[:] = stripes
     state.readers.background.is_mapped = state.noise.rate > 0
 
 

@@ -89,7 +89,7 @@ class Extent(NamedTuple):
     passed: int
     kept: int
     has_shifts: bool
-    sifted_from: int | None
+    flagged_from: int | None
     gaps: tuple[tuple[int, int], ...]
 
 
@@ -109,7 +109,7 @@ class History:
         self._storage = storage or Storage.zeros(depth)
         self._events = self._storage.events
         self._shifts = NO_SHIFTS
-        self._aside, self._sifted_from = _NO_FLAGS, 0
+        self._aside, self._flagged_from = _NO_FLAGS, 0
 
     def __len__(self) -> int:
         return min(self.count - self._oldest, self._depth)
@@ -121,8 +121,10 @@ class History:
 
     @property
     def extent(self) -> Extent:
-        sifted_from = None if self._aside is _NO_FLAGS else self._sifted_from
-        return Extent(self.count, len(self), bool(len(self._shifts)), sifted_from, tuple(self.gaps))
+        flagged_from = None if self._aside is _NO_FLAGS else self._flagged_from
+        return Extent(
+            self.count, len(self), bool(len(self._shifts)), flagged_from, tuple(self.gaps)
+        )
 
     def look_at(self, storage: Storage, extent: Extent) -> None:
         """Show what another history held. Only the flags are copied, since only they change."""
@@ -132,8 +134,8 @@ class History:
         if len(self._storage.aside) != len(storage.aside):
             self._storage = storage._replace(aside=np.zeros_like(storage.aside))
         self._aside, self.gaps = _NO_FLAGS, deque(extent.gaps)
-        if extent.sifted_from is not None:
-            self._aside, self._sifted_from = self._storage.aside, extent.sifted_from
+        if extent.flagged_from is not None:
+            self._aside, self._flagged_from = self._storage.aside, extent.flagged_from
             copy_span(storage.aside, self._aside, self.count - len(self), self.count)
 
     def space(self) -> Events:
@@ -158,7 +160,7 @@ class History:
         """Say so of each of the last events. `last` will no longer look back beyond those."""
         if self._aside is _NO_FLAGS:
             self._aside = self._storage.aside
-        self._sifted_from = self.count - len(is_foreign)
+        self._flagged_from = self.count - len(is_foreign)
         is_foreign = is_foreign[max(len(is_foreign) - len(self), 0) :]
         first, second = _parts(len(self._aside), self.count - len(is_foreign), self.count)
         self._aside[first], self._aside[second] = np.split(is_foreign, [first.stop - first.start])
@@ -187,14 +189,14 @@ class History:
         if self._aside is _NO_FLAGS:
             return self.whole(count, skip)
         stop = self.count - min(skip, len(self))
-        window = self.whole(max(min(count, stop - self._sifted_from), 0), skip)
+        window = self.whole(max(min(count, stop - self._flagged_from), 0), skip)
         is_aside = _unwrapped(self._aside, stop - len(window.events), stop)
         return window.only(~is_aside) if is_aside.any() else window
 
     def ring(self) -> Ring:
         """What `last` can look back on, with no copy."""
         stop = self.count
-        oldest, lap = max(stop - len(self), self._sifted_from), stop - stop % len(self._events)
+        oldest, lap = max(stop - len(self), self._flagged_from), stop - stop % len(self._events)
         return Ring(self._events, self._shifts, self._aside, oldest, stop, lap)
 
     def count_since(self, t: int) -> int:

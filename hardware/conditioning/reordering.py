@@ -32,7 +32,7 @@ _STATE = np.dtype(
         ("newest", "i8"),
         ("previous", "i8"),
         ("horizon", "i8"),  # hits up to this time may leave, and earlier ones are late
-        ("doubting", "?"),  # whether `aside[0]` is a jump that awaits the next hit
+        ("holding", "?"),  # whether `aside[0]` is a jump that awaits the next hit
         ("run", "i8"),  # hits in `aside[1:]` that look like a restart
         ("out_of_order", "i8"),
         ("future", "i8"),
@@ -91,8 +91,8 @@ class Reorderer:
     def flush(self) -> Iterator[Hits]:
         """Release what is held. A lone jump goes too: only the tracker can still judge it."""
         yield self._release(MAX_TIME)
-        if self._state["doubting"]:
-            self._state["doubting"] = False
+        if self._state["holding"]:
+            self._state["holding"] = False
             yield self._aside[:1]
 
     def finish(self) -> Iterator[Hits]:
@@ -104,14 +104,14 @@ class Reorderer:
 
     def _restart(self) -> Iterator[Hits]:
         first_hits = self._aside[1:].copy()
-        self._state["future"] += self._state["doubting"]
+        self._state["future"] += self._state["holding"]
         yield self._release(MAX_TIME)
         self._forget_time()
         yield from self.push(first_hits)
 
     def _forget_time(self) -> None:
         state = self._state
-        state["started"] = state["doubting"] = False
+        state["started"] = state["holding"] = False
         state["run"], state["horizon"] = 0, -MAX_TIME
 
     def _count_dropped(self) -> None:
@@ -157,7 +157,7 @@ def _admit(states: Any, aside: Any, hits: Any, out: Any) -> tuple[int, int]:
     state = states[0]
     count = taken = 0
     while taken < len(hits):
-        if state.started and not (state.run or state.doubting):
+        if state.started and not (state.run or state.holding):
             ordinary = _admit_ordinary(state, hits[taken:], out[count:])
             taken, count = taken + ordinary, count + ordinary
             if taken == len(hits):
@@ -184,8 +184,8 @@ def _admit(states: Any, aside: Any, hits: Any, out: Any) -> tuple[int, int]:
         if state.run:
             state.out_of_order += state.run
             state.run = 0
-        if state.doubting:
-            state.doubting = False
+        if state.holding:
+            state.holding = False
             if aside[0].t - hit.t <= max(state.jump // 2, hit.t - state.newest):
                 out[count] = aside[0]
                 count += 1
@@ -193,7 +193,7 @@ def _admit(states: Any, aside: Any, hits: Any, out: Any) -> tuple[int, int]:
             else:
                 state.future += 1
         if hit.t - max(state.newest, state.previous) > state.jump:
-            aside[0], state.doubting = hit, True
+            aside[0], state.holding = hit, True
             continue
         out[count] = hit
         count += 1

@@ -26,8 +26,8 @@ CLOCK = np.dtype(
         ("global_time", "i8"),
         ("offset", "i8"),  # whole wraps from global time to ours
         ("proven", "?"),  # whether hits have fallen between two global times, as they should
-        ("doubting", "?"),
-        ("doubted", "i8"),  # a global time that awaits the next one's agreement
+        ("holding", "?"),
+        ("held", "i8"),  # a global time that awaits the next one's agreement
     ],
     align=True,
 )
@@ -68,8 +68,8 @@ def place_hit(clock: Any, stamp: int) -> int:
 @inlined
 def hear_global_time(clock: Any, time: int) -> None:
     amid_hits = not clock.just_set and abs(nearest(time, clock.now) - clock.now) <= NEAR
-    agrees_with_doubted = clock.doubting and _is_step(time - clock.doubted)
-    clock.doubting = False
+    agrees_with_held = clock.holding and _is_step(time - clock.held)
+    clock.holding = False
     if not (clock.started and clock.anchored):
         _anchor(clock, time)
     elif _is_step(time - clock.global_time):
@@ -86,8 +86,8 @@ def hear_global_time(clock: Any, time: int) -> None:
         # The camera's timer was reset.
         clock.offset, clock.proven = 0, False
         _set(clock, time)
-    elif not agrees_with_doubted:
-        clock.doubting, clock.doubted = True, time
+    elif not agrees_with_held:
+        clock.holding, clock.held = True, time
     elif time > clock.global_time:
         _set(clock, time)
     else:

@@ -21,7 +21,7 @@ from .steps import Steps, Timing
 log = logging.getLogger("photonlock")
 
 _SEARCH_SECONDS = 10.0
-_GLANCE = 0.05
+_SAMPLE_EVERY = 0.05
 _STEP_IN_SIGMAS = 2.0
 _MOST_PROBES = 30
 _SHARE_OF_PROBING = 0.4
@@ -218,29 +218,29 @@ class _Procedure:
         response = fit_response(steps, thinned, self._size, timings, dwell, seeks_ringing)
         if response.significance.min() > SIGNIFICANT:
             self._overshoot = response.overshoot
-        self._rig.watch(_GLANCE)
-        place = self._find_spot(_GLANCE, "lost the spot during calibration").place
+        self._rig.watch(_SAMPLE_EVERY)
+        place = self._find_spot(_SAMPLE_EVERY, "lost the spot during calibration").place
         self._spot = Spot(place, spot.sigma, spot.rate)
         return response
 
     def _catch_up(self, parts: list[Events], until: int) -> Iterator[Events]:
         """The batches that are still on their way with events from before `until`."""
         part = next((part for part in reversed(parts) if len(part)), parts[-1])
-        for _ in range(round(_LATEST_BATCH / _GLANCE)):
+        for _ in range(round(_LATEST_BATCH / _SAMPLE_EVERY)):
             if len(part) and part["t"][-1] >= until:
                 return
-            yield (part := self._rig.watch(_GLANCE))
+            yield (part := self._rig.watch(_SAMPLE_EVERY))
 
     def _find_spot(self, seconds: float, failure: str) -> Spot:
         tracker, stride, locked_for = Tracker(self._settings, every=None), 1, 0.0
-        for _ in range(round(_SEARCH_SECONDS / _GLANCE)):
-            events = self._rig.watch(_GLANCE)
+        for _ in range(round(_SEARCH_SECONDS / _SAMPLE_EVERY)):
+            events = self._rig.watch(_SAMPLE_EVERY)
             if (its_stride := getattr(self._rig, "stride", 1)) != stride:
                 stride, locked_for = its_stride, 0.0
                 tracker = Tracker(_thinned(self._settings, stride), every=None)
             tracker.feed(events)
             row = tracker.estimate()
-            locked_for += _GLANCE * (row is not None and row["state"] == State.LOCKED)
+            locked_for += _SAMPLE_EVERY * (row is not None and row["state"] == State.LOCKED)
             if row is None or locked_for < seconds:
                 continue
             if tracker.locks and row["signal_rate"] > 0:

@@ -33,7 +33,7 @@ class _Events:
         copy_span(shared.events, own.events, first, stop)
         if extent.has_shifts:
             copy_span(shared.shifts, own.shifts, first, stop)
-        if extent.sifted_from is not None:
+        if extent.flagged_from is not None:
             copy_span(shared.aside, own.aside, first := oldest, stop)
         # The loop overwrites the oldest first, and always with a later event.
         if first < stop and shared.events[first % len(shared.events)]["t"] > newest:

@@ -49,7 +49,7 @@ def test_in_every_combination_a_feature_is_on_or_refused_or_off_for_a_named_reas
             outcomes.add("refused")
             continue
         wanted = dict.fromkeys(
-            ("hot_pixels", "noisy_lines", "rescue", "sweep", "closed_loop"), True
+            ("hot_pixels", "noisy_rows_and_columns", "rescue", "sweep", "closed_loop"), True
         )
         wanted["learnt_vibrations"], wanted["learnt_picture"] = True, "spot.shape" not in values
         wanted["learnt_slow_motion"] = "motion.diffusion" not in values

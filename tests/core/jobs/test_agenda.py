@@ -65,7 +65,7 @@ def test_a_job_changes_nothing_until_it_is_taken():
 
     def contents():
         state = tracker.supervisor.state
-        arrays = state.bank.models, state.bank.memory, state.all_readers, state.noise.lines
+        arrays = state.bank.models, state.bank.memory, state.all_readers, state.noise.stripes
         flags = state.history.set_aside_lately(2**20)
         return [a.tobytes() for a in (*arrays, flags, *state.mask.pixels)], repr(state.notes)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError, State, Tracker
-from photonlock.core.learning.noisy_lines import map_noisy_lines
+from photonlock.core.learning.stripes import map_stripes
 from photonlock.core.model.mask import Mask
 from photonlock.core.model.noise import NoiseMap
 from photonlock.core.settings import Detector
@@ -103,5 +103,5 @@ def test_the_lines_through_a_still_spot_are_not_noisy():
     scene, detector = Scene(2, 1000, 1000, 0.3, whole_pixels=True), Detector(width=64, height=64)
     noise, mask = NoiseMap((64, 64)), Mask(detector)
     for events in np.array_split(scene.run(2000).events, 1000):
-        map_noisy_lines(events, mask, noise)
-    assert not noise.lines.any()
+        map_stripes(events, mask, noise)
+    assert not noise.stripes.any()

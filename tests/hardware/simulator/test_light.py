@@ -57,7 +57,7 @@ def test_levels():
     assert np.bincount(events["t"] // 10**9) == pytest.approx([21_000, 50_000, 10_000], rel=0.03)
 
 
-def test_other_spots_and_noisy_lines():
+def test_other_spots_and_noisy_rows_and_columns():
     light = {"others": [[10, 20, 5000, 1.5, 4, -2]], "noisy": [[50, 0, 50, 63, 3000]]}
     events = events_of(4, signal_rate=0, **light)
     line, spot = events[events["x"] > 45], events[events["x"] < 45]

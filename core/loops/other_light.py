@@ -22,9 +22,9 @@ from ..model.parameters import Model
 from ..model.scene import PIXEL_VARIANCE
 
 # The noise map's arrays, and for each event of the pass, whether it is set aside.
-Sieve = tuple[tuple[Singles, Singles], Flags]
+OtherLight = tuple[tuple[Singles, Singles], Flags]
 # A pass's events, and the mirror's shift at each.
-Batch = tuple[Events, Floats, Sieve]
+Batch = tuple[Events, Floats, OtherLight]
 
 _LEAST_ODDS = 0.01
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
@@ -49,7 +49,12 @@ def is_in_use(readers: Readers) -> bool:
 
 @inlined
 def weigh(
-    design: Design, model: Model, readers: Readers, sieve: Sieve, event: Event, place: Point
+    design: Design,
+    model: Model,
+    readers: Readers,
+    other_light: OtherLight,
+    event: Event,
+    place: Point,
 ) -> Weight:
     gain, phase = 1.0, 0.0
     if readers.pulses.width:
@@ -63,7 +68,7 @@ def weigh(
             readers.others.ours[0], readers.others.ours[1] = model.box_x, model.box_y
         grain = shortest_silence(readers.lock) * 1e-9
         spots = others_density(readers.others, design.dims, event.t, place, grain)
-    foreign = spots + noise_at(sieve[0], event) * model.duty
+    foreign = spots + noise_at(other_light[0], event) * model.duty
     # The estimator takes its spot to be lit, and would hide a dark one behind a neighbour.
     is_heeded = not (readers.lock.coasting and spots > floor)
     return Weight(gain * floor / (floor + foreign), foreign, phase, is_heeded)

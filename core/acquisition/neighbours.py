@@ -17,7 +17,7 @@ from ..model.scene import PIXEL_VARIANCE
 from ..stream.history import NO_SHIFTS, Window
 
 
-class Company(NamedTuple):
+class Neighbours(NamedTuple):
     sources: Sources
     seconds: float
     path: Path
@@ -34,7 +34,7 @@ class Company(NamedTuple):
         return window.only(~self.sources.is_foreign(self.path.offsets(window)))
 
 
-def company_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Company | None:
+def neighbours_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Neighbours | None:
     """Ours is the one at `near`. None if there is no other."""
     excerpt, dims = fit.excerpt, mask.dims
     path = Path(excerpt.events["t"].copy(), fit.run.path, excerpt.ended - excerpt.began)
@@ -46,5 +46,7 @@ def company_of(fit: Fit, events: Events, mask: Mask, near: Point) -> Company | N
     found = Decomposer(view, pixels).fit(start.blurred(2 * pixels))
     sources = Sources.of(found, view, tuple(np.subtract(near, path.places.mean(axis=0))))
     if sources and sources.others:
-        sources = sources.without_ghosts(events["t"], path.offsets(Window(events, NO_SHIFTS)))
-    return Company(sources, view.seconds, path) if sources and sources.others else None
+        sources = sources.without_former_places(
+            events["t"], path.offsets(Window(events, NO_SHIFTS))
+        )
+    return Neighbours(sources, view.seconds, path) if sources and sources.others else None
