@@ -127,7 +127,7 @@ class Stepper:
         return self._block_loop if self._is_in_blocks else loop
 
     def step(self, events: Events, shifts: Floats, is_undone: bool = False) -> int:
-        """Take in some of `events`, and return how many. Updates that will be undone go unreported."""
+        """Take in some of `events`, and return how many. What `is_undone` goes unreported."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         flags = self._history.space_for_flags(len(events))

@@ -23,8 +23,8 @@ def signal_odds(nodes: Nodes, beliefs: Floats) -> tuple[Floats, Floats]:
 def soft_sights(nodes: Nodes, path: Floats) -> Floats:
     """Gaussian sights with the slope, and on average the curvature, of the likelihood at `path`.
 
-    Weighting by the signal probability alone has the right slope but claims too much: uncertainty about
-    which events are signal costs information.
+    Weighting by the signal probability alone has the right slope but claims too much: not
+    knowing which events are signal costs information.
     """
     axes = nodes["place"].shape[1]
     odds, distance = signal_odds(nodes, path)

@@ -87,6 +87,19 @@ tests:
           - exp_labels: {instance: a, severity: warning}
             exp_annotations: {summary: "The mirror of a is at the end of its range."}
 
+  - name: a job that fails
+    interval: 5s
+    input_series:
+      - series: 'photonlock_learner_jobs_failed_total{instance="a"}'
+        values: 0 0 0 1 1
+    alert_rule_test:
+      - {alertname: PhotonlockLearnerFailing, eval_time: 10s, exp_alerts: []}
+      - alertname: PhotonlockLearnerFailing
+        eval_time: 20s
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations: {summary: "A search or a fit of a has failed."}
+
   - name: a silent source
     interval: 5s
     input_series:

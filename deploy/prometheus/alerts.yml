@@ -43,6 +43,12 @@ groups:
         annotations:
           summary: "The mirror of {{ $labels.instance }} is at the end of its range."
 
+      - alert: PhotonlockLearnerFailing
+        expr: increase(photonlock_learner_jobs_failed_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A search or a fit of {{ $labels.instance }} has failed."
+
       - alert: PhotonlockSourceSilent
         expr: photonlock_source_silent_seconds > 10
         labels: {severity: critical}
