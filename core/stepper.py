@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from .arrays import Floats
+from .compiler.binding import bind_now
 from .compiler.jit import bound
 from .compiler.linking import Linked, linked
 from .estimates import Grids
@@ -101,6 +102,8 @@ class Stepper:
     def link(self) -> list[Linked]:
         """Each loop that may be chosen, for compiled code to call."""
         loops, arguments = self._loops_in_use()
+        for loop in loops:
+            bind_now(loop, self._recipes[loop][0], arguments)
         self._linked = {loop: linked(*self._recipes[loop], arguments) for loop in loops}
         return list(self._linked.values())
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Point
+from ..compiler.binding import bind_now
 from ..compiler.jit import bound
 from ..compiler.linking import Linked, linked
 from ..errors import PhotonlockError
@@ -237,7 +238,7 @@ class Controller:
 
     def compile(self) -> None:
         """Compile the kernel, or load it from the cache, now and not at the first command."""
-        self.linked_steer()
+        bind_now(self._steer, steer, (0, 0, 0.0))
 
     def linked_steer(self) -> Linked:
         """For compiled code to call while `is_routine`. Give what it returns to `accept`."""
