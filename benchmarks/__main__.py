@@ -14,6 +14,7 @@ from pathlib import Path
 QUICK = "kernel", "service_costs", "timepix", "latency"
 NAMES = (
     *QUICK,
+    "plugin_latency",
     "rivals",
     "processors",
     "features",
