@@ -39,10 +39,23 @@ class KeepaliveProtocol(WebSocketsSansIOProtocol):
             self._silent_periods = 0
 
     async def send(self, message: Any) -> None:
+        await self.writable.wait()
+        if len(data := message.get("bytes") or b"") > _PING_BYTES and self._is_open():
+            self._send_in_fragments(data)
+            return
         await super().send(message)
         self._bytes_since_ping += len(message.get("bytes") or message.get("text") or "")
         if self._bytes_since_ping >= _PING_BYTES:
             self._ping()
+
+    def _send_in_fragments(self, data: bytes) -> None:
+        """A ping may lie between them. One long message could take too long to read without."""
+        for start in range(0, len(data), _PING_BYTES):
+            send = self.conn.send_continuation if start else self.conn.send_binary
+            send(data[start : start + _PING_BYTES], fin=start + _PING_BYTES >= len(data))
+            self.conn.send_ping(_PING_BODY)
+        self._bytes_since_ping = 0
+        self.transport.write(b"".join(self.conn.data_to_send()))
 
     def _look(self) -> None:
         """Counts looks and not seconds, in case it was this process that stood still."""

@@ -66,6 +66,8 @@ def served(request, tmp_path_factory):
 
 def test_those_that_stop_reading_are_dropped_and_leave_nothing_behind(served):
     service, tls = served
+    # With a cold cache, the log begins with the progress of compiling.
+    log = service.log
     grids = [f"format=binary&every={number}" for number in range(1, MAX_GRIDS)]
     with contextlib.ExitStack() as stack:
         bystander = stack.enter_context(service.stream("types=estimate", ssl=tls, max_queue=None))
@@ -82,15 +84,24 @@ def test_those_that_stop_reading_are_dropped_and_leave_nothing_behind(served):
         now = service.get("/v1/estimate")["t"]
         while json.loads(bystander.recv(10))["t"] < now:
             pass
-    assert len(service.log.splitlines()) == 1, service.log
+    assert service.log == log
 
 
-def test_those_that_read_more_slowly_than_the_stream_stay(served):
+@pytest.mark.parametrize("stall", [0, 0.8])
+def test_those_that_read_more_slowly_than_the_stream_stay(served, stall):
     service, tls = served
     eventually(lambda: service.metrics()["subscribers"] == 0)
     queries = "format=binary&every=0.0001", "rate=1000"
     with contextlib.ExitStack() as stack:
         slow = [Subscriber(stack, service, query, tls) for query in queries]
+        # The rows of a stall make one message, which takes longer to read than a silence may last.
+        slow[0].read(8192)
+        web = psutil.Process(service.process.pid)
+        web.suspend()
+        try:
+            time.sleep(stall)
+        finally:
+            web.resume()
         # At most 160 kB/s of about 700, for twice as long as a silent one is kept.
         for _ in range(round(6 * PING_SECONDS / 0.05)):
             for subscriber in slow:
