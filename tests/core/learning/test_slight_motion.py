@@ -19,7 +19,7 @@ def test_a_spot_that_barely_moves_comes_to_near_the_bayes_error(scene):
     events = merged(run.events, hot_pixel((32, 31), 10 * scene.signal, 400))
     rows = Tracker(SIZE_ONLY, 0.1).feed(events)[1000:]
     assert set(rows["state"]) == {State.LOCKED}
-    assert run.rms(rows) < 1.2 * bayes_error(scene, run, rows["t"], particles=300)
+    assert run.rms(rows) < 1.12 * bayes_error(scene, run, rows["t"], particles=300)
     # Quick jitter that is too slight to see cannot be ruled out, so the claim may be too modest.
     assert 0.15 < run.rms(rows) ** 2 / rows["var_x"].mean() < 1.4
 

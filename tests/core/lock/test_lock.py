@@ -146,7 +146,8 @@ def test_it_coasts_then_gives_up_then_finds_the_spot_again():
     _, rows = track(unaided(), run.events)
     coasting = between(rows, 4.05, 4.3)
     assert set(coasting["state"]) == {State.COASTING}
-    assert coasting["var_x"][-1] > coasting["var_x"][0] > 3 * between(rows, 3, 4)["var_x"].mean()
+    assert coasting["var_x"][-1] > 2 * coasting["var_x"][0]
+    assert coasting["var_x"][0] > 3 * between(rows, 3, 4)["var_x"].mean()
     assert set(between(rows, 5, 9)["state"]) == {State.SEARCHING}
     assert set(between(rows, 9.5)["state"]) == {State.LOCKED}
     assert run.rms(between(rows, 9.5)) < 0.8
