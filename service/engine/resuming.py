@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Point
 from ...core.control.controller import Controller
 from ...core.errors import PhotonlockError
-from ...core.settings.control import Bounds, outside
+from ...core.settings.control import Bounds, Control, outside
 from ...hardware.actuators.start import Start
 from .state import Saved
 
@@ -17,21 +17,27 @@ _SLACK = 1e-3
 log = logging.getLogger("photonlock")
 
 
-def resume(controller: Controller, start: Start, saved: Saved | None) -> list[str]:
-    """The driver's word beats the state file's, which beats the settings. Returns any warnings."""
-    control = controller.settings
-    position, teller = control.initial, "control.initial"
+def starting_place(control: Control, start: Start, saved: Saved | None) -> Point:
+    """The driver's word beats the state file's, which beats the settings."""
+    position, witness = control.initial, "control.initial"
     if start.position:
-        position, teller = start.position, "its driver"
+        position, witness = start.position, "its driver"
     elif saved:
-        position, teller = saved.position, "service.state"
-    if cause := outside(_widened(control.bounds), position):
-        raise PhotonlockError(
-            f"{teller} says that the mirror is at ({position[0]:g}, {position[1]:g}), which is "
-            f"{cause}, so the first command would be a leap. Widen control.range"
-        )
+        position, witness = saved.position, "service.state"
+    where = f"the mirror is at ({position[0]:g}, {position[1]:g}) according to {witness}"
+    if outside(_widened(control.bounds), position):
+        cause = outside(control.bounds, position)
+        raise PhotonlockError(f"{where}, which is {cause}: move it inside, or widen control.range")
     if start.position or saved:
-        log.info("the mirror starts at (%g, %g), as %s says", *position, teller)
+        log.info("%s", where)
+    u, v = np.clip(position, *np.transpose(control.bounds)).tolist()
+    return u, v
+
+
+def resume(controller: Controller, start: Start, saved: Saved | None) -> list[str]:
+    """Returns any warnings."""
+    control = controller.settings
+    position = starting_place(control, start, saved)
     bounds, warnings = _within(control.bounds, start.bounds, position)
     controller.start_from(position, bounds)
     # A target that the settings have changed since then is the newer wish.

@@ -7,6 +7,7 @@ import pytest
 
 from photonlock.core import PhotonlockError
 from photonlock.core.events import EVENT
+from photonlock.core.settings.control import outside
 from photonlock.hardware.actuators import Start
 from photonlock.hardware.simulator.array import SimulatedArray
 from photonlock.service.calibration import calibrate
@@ -107,7 +108,7 @@ def test_it_keeps_within_a_range_and_prints_settings_that_load(tmp_path):
     printed = ServiceSettings.parse(tomllib.loads(report(given, rig.calibrate(), False)))
     assert error_of(np.array(printed.control.matrix)) < 0.03
     assert (printed.control.bounds, printed.service.state) == (bounds, tmp_path / "state")
-    assert not any(printed.control.beyond_bounds(command[1:]) for command in rig.commands)
+    assert not any(outside(printed.control.bounds, command[1:]) for command in rig.commands)
 
 
 def test_it_starts_where_the_driver_or_else_the_state_file_says(tmp_path):
@@ -119,7 +120,7 @@ def test_it_starts_where_the_driver_or_else_the_state_file_says(tmp_path):
     assert from_where_it_is(given, Start()).control.initial == (3, 4)
     control = from_where_it_is(given, Start((1, 2), ((0, 99), (-5, 5)))).control
     assert (control.initial, control.bounds) == ((1, 2), ((0, 20), (-5, 5)))
-    with pytest.raises(PhotonlockError, match=r"\(25, 0\) according to its driver.*limit = 20"):
+    with pytest.raises(PhotonlockError, match=r"\(25, 0\) according to its driver.* -20 to 20"):
         from_where_it_is(given, Start((25, 0)))
     with pytest.raises(PhotonlockError, match="limits u to 5 to 9"):
         from_where_it_is(given, Start(None, ((5, 9), (0, 9))))
