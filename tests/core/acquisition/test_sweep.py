@@ -116,14 +116,17 @@ def test_passing_stray_light_neither_locks_nor_keeps_the_sweep_from_a_later_spot
 
 def test_the_rate_of_a_spot_is_not_measured_across_a_silence():
     rates = []
-    for seed in range(4):
+    for seed in range(24):
         events = restless(1.3).run(6, seed).events
         events["t"][events["t"] > 5 * 10**8] += 1000 * 10**9
         tracker = Tracker(SIZE_ONLY, None)
         tracker.feed(events)
         rates.append(tracker.settings_in_force.spot.rate)
+    # So faint a spot is not always found in this time, with or without a silence.
+    assert None not in rates[:4] and rates.count(None) <= 2
+    rates = [rate for rate in rates if rate is not None]
     assert min(rates) > 25
-    assert np.median(rates) == pytest.approx(50, rel=0.3)
+    assert np.median(rates) == pytest.approx(50, rel=0.2)
 
 
 def test_batching_changes_nothing_in_the_sweep():
