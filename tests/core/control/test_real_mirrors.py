@@ -47,8 +47,10 @@ def test_a_mirror_that_is_not_quite_as_told(beam, mirror):
 
 
 def test_real_image_motion_is_held_better_than_by_an_integrator(recordings):
-    rig = Rig(KECK, 20, offset=keck_path(recordings)).close_loop()
-    assert rig.residual() < rig.best_integrator()
+    rigs = (Rig(KECK, 20, seed, offset=keck_path(recordings)).close_loop() for seed in range(3))
+    ratios = [rig.residual() / rig.best_integrator() for rig in rigs]
+    assert max(ratios) < 1
+    assert np.median(ratios) < 0.97
 
 
 @pytest.mark.parametrize("resonance", [(60, 0.02), (400, 0.02), (1700, 0.01)])
