@@ -80,13 +80,32 @@ def test_a_given_centre_stays_in_force():
     assert tracker.settings_in_force.motion.diffusion == pytest.approx(0.3, rel=0.25)
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
-def test_a_wander_learnt_in_the_open_does_not_pin_the_estimate_at_an_edge(seed):
+@pytest.fixture(scope="module")
+def drifts_at_an_edge():
+    """The squared errors along the edge and their claimed variances, by seed and by row."""
+
     def steered_then_drifting(t):
         return np.column_stack([-30.0 * (t >= 60), 0.02 * np.maximum(t - 70, 0)])
 
-    run = Scene(2, 1000, 1000, 0, whole_pixels=True).run(160, seed, offset=steered_then_drifting)
-    tracker = Tracker(SIZE_ONLY, 0.02)
-    tracker.mirror.move(60 * SECOND, -30.0, 0.0)
-    rows = tracker.feed(run.events)[5000:]
-    assert np.sqrt(np.mean(run.errors(rows)[:, 1] ** 2)) < 0.15  # of the 1.8 px that it drifts
+    scene, squares, variances = Scene(2, 1000, 1000, 0, whole_pixels=True), [], []
+    for seed in range(1, 13):
+        run = scene.run(160, seed, offset=steered_then_drifting)
+        tracker = Tracker(SIZE_ONLY, 0.02)
+        tracker.mirror.move(60 * SECOND, -30.0, 0.0)
+        rows = tracker.feed(run.events)[:7990]
+        squares.append(run.errors(rows)[:, 1] ** 2)
+        variances.append(rows["var_y"])
+    return np.array([squares, variances])
+
+
+def test_a_wander_learnt_in_the_open_does_not_pin_the_estimate_at_an_edge(drifts_at_an_edge):
+    squares, variances = drifts_at_an_edge[:, :, 5000:].mean(axis=2)
+    assert np.sqrt(squares.max()) < 0.15  # of the 1.8 px that it drifts
+    assert np.sqrt(np.median(squares)) < 0.07
+    assert np.median(squares / variances) < 1.6
+
+
+@pytest.mark.xfail(strict=True, reason="a spot that was learnt to be still is trusted for too long")
+def test_the_variance_is_honest_as_a_drift_at_an_edge_begins(drifts_at_an_edge):
+    squares, variances = drifts_at_an_edge[:, :, 3500:5000].mean(axis=2)
+    assert np.median(squares / variances) < 2
