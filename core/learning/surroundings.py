@@ -59,7 +59,7 @@ class Surroundings:
         map_stripes(events, mask, self._noise)
         path = Path(events["t"].copy(), np.zeros((len(events), 2)), 1)
         if view := View.of(Window(events, NO_SHIFTS), path, 8.0, mask, 0.0):
-            Decomposer(view, 0.0).fit(self.expected(len(events)))
+            Decomposer(view, 0.0).fit(Mixture.gaussian(len(events), (0, 0), np.eye(2), mask.dims))
 
     @property
     def reach(self) -> float:
