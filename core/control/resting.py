@@ -41,6 +41,7 @@ class Resting(Record):
     began_photons: float
     misses: int
     miss: float
+    surprise: float
     position: Annotated[Floats, 2]
     offset: Annotated[Floats, 2]
     square_offset: float
@@ -67,6 +68,7 @@ def keep_holding(
     resting.misses += 1
     share = 1 / resting.misses
     resting.miss += (miss - resting.miss) * share
+    resting.surprise += (unrest.surprise - resting.surprise) * share
     resting.square_offset += (offset[0] ** 2 + offset[1] ** 2 - resting.square_offset) * share
     for axis in range(2):
         resting.offset[axis] += (offset[axis] - resting.offset[axis]) * share
@@ -84,7 +86,7 @@ def _checkpoint(resting: Resting, unrest: Unrest, is_troubled: bool) -> None:
     resting.checkpoints += is_calm
     resting.passed_over += 1
     resting.judged += 1
-    unrest.usual += (resting.miss - unrest.usual) / min(resting.judged, _STRETCHES_OF_THE_USUAL)
+    unrest.usual += (resting.surprise - unrest.usual) / min(resting.judged, _STRETCHES_OF_THE_USUAL)
     if bias < unrest.spot and (is_calm or resting.passed_over > _MOST_PASSED_OVER):
         resting.passed_over = 0
         _move_on(resting.held, resting.position)

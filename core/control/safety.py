@@ -61,7 +61,7 @@ class Safety:
         self._resting.begin(self._steering.applied, self._tracker.newest or 0)
         self._cleared_at = self._cleared_after = self._steering.trusted_until = -math.inf
         self._trust, self._has_shaken = 1, False
-        self._unrest.usual = self._unrest.steadiness = 0.0
+        self._unrest.steadiness = 0.0
         self._unrest.tolerance, self._unrest.spot = LEAST_TOLERANCE, math.inf
         # An adaptive controller deals with a gain that is too high by itself.
         self._response.expect_gain(math.inf if self._control.adaptive else 1.0)
@@ -86,7 +86,7 @@ class Safety:
             if steering.is_thrown:
                 self._pause(now, self._held, _CAUTIOUS_STEP)
         elif unrest.level > unrest.tolerance:
-            self._pause(now, self._place, _CAUTIOUS_STEP)
+            self._pause(now, self._held if unrest.run else self._place, _CAUTIOUS_STEP)
         elif unrest.runs_away and not self._is_trusted(photons):
             self._pause(now, self._held, _CAUTIOUS_STEP)
         elif self.is_alert and not self._is_trusted(photons):

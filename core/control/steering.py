@@ -173,13 +173,15 @@ def _check_forecast(
         x, y, var_x, _, _ = position_at(design, model, memory, model.t)
         unrest.spot = min(unrest.spot, model.spot[0])
         variance = unrest.spot + min(var_x, unrest.spot)
-        miss = weigh_miss(unrest, x + response.stray[0], y + response.stray[1], variance, photons)
+        miss = weigh_miss(unrest, (x, y), response.stray, variance, photons)
         if steering.action == APPLYING:
             is_troubled = _is_troubled(unrest, response)
             keep_holding(resting, unrest, steering.applied, offset, miss, now, photons, is_troubled)
     elif unrest.forecast_for <= now + steering.delay:
         return
-    x, y, _, _, _ = position_at(design, model, memory, now + steering.delay)
+    x, y, var_x, _, var_y = position_at(design, model, memory, now + steering.delay)
+    if not resting.judged:
+        unrest.usual = var_x + var_y
     forecast(unrest, x, y, now + steering.delay, photons)
 
 

@@ -6,7 +6,7 @@ then turn up away from that forecast, unlike those of a spot that is merely beyo
 
 from typing import Annotated
 
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..events import MAX_TIME, SECOND
@@ -26,7 +26,9 @@ class Unrest(Record):
     steadiness: float
     """It passes 1 once enough forecasts have come true to clear the mirror of a loss of light."""
     usual: float
-    """The mean miss while the spot is held."""
+    """The mean of `surprise` while the spot is held."""
+    surprise: float
+    """How far the estimate alone has last turned up from the forecast, in square pixels."""
     run: int
     """Above 0 while most misses are far larger than usual."""
     run_from: Annotated[Floats, 2]
@@ -44,7 +46,7 @@ _PHOTONS, _MISSES = 100.0, 16
 # A miss is unusual at this many times the mean, and a run outlasts a few that are not.
 _UNUSUAL, _LONGEST_RUN = 4.0, 3
 # A knock moves the disturbance by one miss. A mirror that does not answer adds one every beat.
-_MISSES_OF_A_RUNAWAY, _WIDTHS_OF_A_RUNAWAY = 2.0, 2.0
+_MISSES_OF_A_RUNAWAY, _WIDTHS_OF_A_RUNAWAY = 3.0, 2.0
 # A large miss halves it, as does a spot that comes back elsewhere. So one knock is forgiven.
 _MOST_STEADINESS = 3.0
 # In tolerances.
@@ -104,11 +106,15 @@ def forecast(unrest: Unrest, x: float, y: float, t: int, photons: float) -> None
 
 
 @inlined
-def weigh_miss(unrest: Unrest, x: float, y: float, variance: float, photons: float) -> float:
-    """The photons have put the disturbance at (x, y) since the forecast fell due."""
-    square = (x - unrest.forecast[0]) ** 2 + (y - unrest.forecast[1]) ** 2
-    miss = square / variance
-    _follow_the_run(unrest, square, miss > _UNUSUAL * unrest.usual)
+def weigh_miss(
+    unrest: Unrest, place: Point, stray: Floats, variance: float, photons: float
+) -> float:
+    """The forecast has fallen due. The last few photons `stray` from the estimated `place`."""
+    x, y = place[0] - unrest.forecast[0], place[1] - unrest.forecast[1]
+    miss = ((x + stray[0]) ** 2 + (y + stray[1]) ** 2) / variance
+    unrest.surprise = x * x + y * y
+    square = max(unrest.surprise, stray[0] ** 2 + stray[1] ** 2)
+    _follow_the_run(unrest, square, unrest.surprise > _UNUSUAL * unrest.usual)
     largest = _LARGEST_MISS * unrest.tolerance
     miss = miss if miss < largest else largest
     worth = max(photons - unrest.forecast_photons, 0.0) / _PHOTONS
