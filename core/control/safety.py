@@ -85,10 +85,10 @@ class Safety:
         if self._is_lost(now):
             if steering.is_thrown:
                 self._pause(now, self._held, _CAUTIOUS_STEP)
-        elif unrest.level > unrest.tolerance:
-            self._pause(now, self._held if unrest.run else self._place, _CAUTIOUS_STEP)
         elif unrest.runs_away and not self._is_trusted(photons):
             self._pause(now, self._held, _CAUTIOUS_STEP)
+        elif unrest.level > unrest.tolerance:
+            self._pause(now, self._place, _CAUTIOUS_STEP)
         elif self.is_alert and not self._is_trusted(photons):
             self._pause(now, self._place, _CAUTIOUS_STEP if self._may_be_strong else FULL_STEP)
         elif self._response.overshoots:

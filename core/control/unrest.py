@@ -31,7 +31,7 @@ class Unrest(Record):
     """How far the estimate alone has last turned up from the forecast, in square pixels."""
     run: int
     """Above 0 while most misses are far larger than usual."""
-    run_from: Annotated[Floats, 2]
+    run_sum: Annotated[Floats, 2]
     run_miss: float
     """The largest square miss of this run, in pixels."""
     runs_away: bool
@@ -114,7 +114,7 @@ def weigh_miss(
     miss = ((x + stray[0]) ** 2 + (y + stray[1]) ** 2) / variance
     unrest.surprise = x * x + y * y
     square = max(unrest.surprise, stray[0] ** 2 + stray[1] ** 2)
-    _follow_the_run(unrest, square, unrest.surprise > _UNUSUAL * unrest.usual)
+    _follow_the_run(unrest, (x, y), square, unrest.surprise > _UNUSUAL * unrest.usual)
     largest = _LARGEST_MISS * unrest.tolerance
     miss = miss if miss < largest else largest
     worth = max(photons - unrest.forecast_photons, 0.0) / _PHOTONS
@@ -127,13 +127,14 @@ def weigh_miss(
 
 
 @inlined
-def _follow_the_run(unrest: Unrest, square: float, is_unusual: bool) -> None:
+def _follow_the_run(unrest: Unrest, miss: Point, square: float, is_unusual: bool) -> None:
     """In bright light the misses can add up to a long way while each is still under a width."""
-    start, forecast = unrest.run_from, unrest.forecast
+    total = unrest.run_sum
     if not unrest.run:
-        start[0], start[1], unrest.run_miss = forecast[0], forecast[1], 0.0
+        total[0] = total[1] = unrest.run_miss = 0.0
+    total[0], total[1] = total[0] + miss[0], total[1] + miss[1]
     unrest.run = min(unrest.run + 1, _LONGEST_RUN) if is_unusual else max(unrest.run - 1, 0)
     unrest.run_miss = max(unrest.run_miss, square)
-    travel = (forecast[0] - start[0]) ** 2 + (forecast[1] - start[1]) ** 2
+    travel = total[0] ** 2 + total[1] ** 2
     far = max(_MISSES_OF_A_RUNAWAY**2 * unrest.run_miss, _WIDTHS_OF_A_RUNAWAY**2 * unrest.spot)
     unrest.runs_away = unrest.run > 0 and travel > far

@@ -98,6 +98,9 @@ class Learner:
     def review_light(self, due_at: float) -> int | None:
         """If the lock should begin again, returns how many events to search."""
         state = self._state
+        # The dark would pass for a dimmer spot. The loop asks again when the light is back.
+        if state.readers.lock.coasting:
+            return light.schedule_review(state, 0.0, 0.0, due_at)
         was_misled = self.mask_hot_pixels(_EVENTS_FOR_HOT_PIXELS) | self._map_stripes()
         is_unchecked = (
             state.settings.spot.gaussian is not None and not state.notes.has_checked_width

@@ -203,7 +203,7 @@ class LightLearner:
         """The loop's own rate is the fresher, but only once it has forgotten the search's."""
         tick = int(self._state.readers.lock.grain)
         if fit.excerpt.ended - fit.excerpt.began > _TICKS_TO_SHOW_A_RATE * tick:
-            light.set_rate(self._state, fit.scene.signal_rate)
+            light.correct_rate(self._state, fit.scene.signal_rate, self._state.age)
 
     def _settle(self, review_at: float | None = None) -> None:
         state, notes, dims = self._state, self._state.notes, self._state.mask.dims

@@ -70,7 +70,9 @@ class PictureLearner:
             own.light * (len(own) > 1),
             max(seen.sources.floor, 1e-9),
         )
-        light.set_rate(state, own.light / seen.view.seconds, floor / seen.view.seconds)
+        light.correct_rate(
+            state, own.light / seen.view.seconds, state.age, floor / seen.view.seconds
+        )
         if len(own) == 1:
             light.set_spot(state, own.blurred(-seen.blur - bank.model.pixel_variance).covariance)
         else:

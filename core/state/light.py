@@ -22,15 +22,21 @@ def begin_light(state: LoopState, scene: Scene, waypoints: Waypoints, volume: fl
     rates.photons = min(max(window.age, PHOTONS_PER_WINDOW), RATE_MEMORY)
     rates.local_volume, rates.local_noise = volume, volume * scene.background_density
     review.knocked_at, review.looks_from, review.density = -1.0, 0.0, scene.background_density
-    set_rate(state, scene.signal_rate)
+    _set_rate(state, scene.signal_rate)
     state.bank.scene = _with_what_is_given(state, scene)
 
 
+def _set_rate(state: LoopState, rate: float) -> None:
+    state.bank.model.seen_rate = rate
+    state.readers.rates.exposure = state.readers.rates.photons / rate
+
+
 @change
-def set_rate(state: LoopState, rate: float, background_density: float | None = None) -> None:
-    model, rates = state.bank.model, state.readers.rates
-    model.seen_rate, rates.exposure = rate, rates.photons / rate
-    model.background_density = background_density or model.background_density
+def correct_rate(state: LoopState, rate: float, age: float, density: float | None = None) -> None:
+    """It was `rate` at that `age`. The loop has since measured ever more of it for itself."""
+    model, kept = state.bank.model, math.exp((age - state.age) / RATE_MEMORY)
+    _set_rate(state, kept * rate + (1 - kept) * float(model.seen_rate))
+    model.background_density = density or model.background_density
 
 
 @change

@@ -65,7 +65,7 @@ class Bench:
         """Returns how far the kernel got. Any command must be the twin's."""
         # Keeps a stall of this machine from sending the command through Python.
         self.steerer.due = np.inf
-        self.path.renew_permit()
+        self.path.renew_permit(True)
         self.steerer.due = 0.0
         events = events.copy()
         events["x"], events["y"] = events["x"] + self.position[0], events["y"] + self.position[1]
@@ -146,7 +146,7 @@ def test_gaps_wild_stamps_and_a_restart_are_left_to_python(stack):
 def test_a_kernel_that_is_waiting_sees_what_has_changed(stack, obstacle):
     bench, events = Bench(stack, BRIGHT.settings(), mode="advise"), BRIGHT.run(1).events
     bench.give_all(events[:700])
-    bench.path.renew_permit()
+    bench.path.renew_permit(True)
     waiting_with = bench.path._current
     if obstacle == "turn":
         bench.turn.take()
@@ -154,7 +154,7 @@ def test_a_kernel_that_is_waiting_sees_what_has_changed(stack, obstacle):
         bench.intake._push(events[700:707])
     else:
         bench.read(1e-3)
-        bench.path.renew_permit()
+        bench.path.renew_permit(True)
         bench.path._current = waiting_with
     batch, handover = bench.receive(events[707:714])
     assert (handover, batch.events.tobytes()) == (None, events[707:714].tobytes())

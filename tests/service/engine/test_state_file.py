@@ -17,7 +17,7 @@ SAVED = Saved((20.1, -75.0), (31.5, 2.0))
 TEXT = (
     '{"format": "photonlock state", "version": 1, '
     '"mirrors": {"default": {"position": [20.1, -75.0]}}, '
-    '"beams": {"default": {"target": [31.5, 2.0]}}}\n'
+    '"beams": {"default": {"target": [31.5, 2.0], "given_target": null}}}\n'
 )
 # It forks a writer for each line that it reads, so that the imports are paid for once.
 WRITERS = """

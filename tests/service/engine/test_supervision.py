@@ -105,4 +105,4 @@ def test_repeated_log_lines_are_held_back_and_counted():
     limit = _RateLimit()
     records = [logging.makeLogRecord({"msg": "again", "created": t}) for t in [0] * 100 + [11]]
     assert sum(map(limit.filter, records)) == 6
-    assert records[-1].held == 95
+    assert records[-1].held_back == 95
