@@ -168,14 +168,12 @@ class Bank:
             self.scene, diffusion=slow.diffusion, relaxation=relaxation, centre=slow.centre
         )
 
-    def copied(self) -> tuple[bytes, Floats, Dynamics | None]:
-        """For `restore`. The tables are left out, as the settings fix them."""
-        hypotheses = self.memory[: self.design.table_at].copy()
-        return cast(Any, self.models).tobytes(), hypotheses, self._dynamics
+    def copied(self) -> tuple[Floats, Dynamics | None]:
+        """All but the model, for `restore`. The settings fix the tables."""
+        return self.memory[: self.design.table_at].copy(), self._dynamics
 
-    def restore(self, copied: tuple[bytes, Floats, Dynamics | None]) -> None:
-        model, self.memory[: self.design.table_at], self._dynamics = copied
-        cast(Any, self.models).view(np.uint8)[:] = np.frombuffer(model, np.uint8)
+    def restore(self, copied: tuple[Floats, Dynamics | None]) -> None:
+        self.memory[: self.design.table_at], self._dynamics = copied
 
     @property
     def leading_position(self) -> tuple[float, float]:

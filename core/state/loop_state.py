@@ -68,6 +68,10 @@ class LoopState:
         self.all_readers = Readers.zeros()
         self.readers = self.all_readers[0]
         self.waypoint_ring = np.zeros(WAYPOINTS, WAYPOINT)
+        # For snapshots: NumPy copies records field by field, and takes long to make these views.
+        records: Any = self.bank.models, self.all_readers, self.waypoint_ring
+        views = (part.view(np.uint8).data for part in records)
+        self.model_bytes, self.reader_bytes, self.waypoint_bytes = views
         self.mask, self.noise = Mask(settings.detector), NoiseMap(settings.detector.size)
         if setup.dark is not None:
             self.noise.use_dark(setup.dark)

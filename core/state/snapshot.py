@@ -3,12 +3,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..arrays import Floats, Point, Singles
 from ..evidence.readers import Readers
 from ..evidence.track import ENTRIES, Track
-from ..evidence.window import Waypoints
+from ..model.dynamics import Dynamics
 from ..stream.history import Extent
 from .loop_state import Change, LoopState, Notes
 
@@ -22,18 +20,15 @@ _TRACK = _offset(Readers, "track")
 _COPIED = slice(_offset(Readers, "response")), slice(_TRACK, _TRACK + _offset(Track, "entries"))
 
 
-def _bytes_of(records: Any) -> Any:
-    return records.view(np.uint8)
-
-
 class Snapshot(NamedTuple):
     """A few kilobytes. The events themselves are read from the history's ring."""
 
-    bank: Any
+    model: bytes
+    bank: tuple[Floats, Dynamics | None]
     readers: list[bytes]
     entries: Floats
     """The track's newest: those that the learner has not had yet."""
-    waypoints: Waypoints
+    waypoints: bytes
     history: Extent
     newest: int
     hot: list[tuple[int, int]]
@@ -46,14 +41,15 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, state: LoopState, entries_had: int) -> "Snapshot":
-        track, shifts = state.readers.track, state.history.whole(1).shifts
+        track, (events, shifts) = state.readers.track, state.history.whole(1)
         return cls(
+            state.model_bytes.tobytes(),
             state.bank.copied(),
-            [_bytes_of(state.all_readers)[part].tobytes() for part in _COPIED],
+            [state.reader_bytes[part].tobytes() for part in _COPIED],
             track.rows(min(track.count - entries_had, ENTRIES)),
-            state.waypoint_ring.copy(),
+            state.waypoint_bytes.tobytes(),
             state.history.extent,
-            state.newest(0),
+            events.item(0)[0] if len(events) else 0,
             state.mask.hot.copy(),
             state.noise.stripes.copy(),
             (shifts[0, 0], shifts[0, 1]) if len(shifts) else (0.0, 0.0),
@@ -63,11 +59,13 @@ class Snapshot(NamedTuple):
         )
 
     def load_into(self, state: LoopState) -> None:
+        state.model_bytes[:] = self.model
         state.bank.restore(self.bank)
         for part, data in zip(_COPIED, self.readers, strict=True):
-            _bytes_of(state.all_readers)[part] = np.frombuffer(data, np.uint8)
-        state.readers.track.restore_rows(self.entries)
-        state.waypoint_ring[:] = self.waypoints
+            state.reader_bytes[part] = data
+        if len(self.entries):
+            state.readers.track.restore_rows(self.entries)
+        state.waypoint_bytes[:] = self.waypoints
         state.mask.set_hot(self.hot)
         state.noise.weigh(float(state.bank.model.weight))
         state.noise.stripes[:] = self.stripes
