@@ -27,10 +27,12 @@ from ..state.snapshot import Proposal
 from .rescue import Rescue
 
 _COAST_STRETCH = 10
-# The detector's seconds from asking for a job until it is due: about what it takes on one core.
-_QUICK_JOB, _SLOW_JOB = 0.01, 0.03
+# Photons from asking for a job until it is due, so that dim light has no time scale.
+_QUICK_JOB, _SLOW_JOB = 10, 40
+# Brighter light gets the 5 and 20 ms that this rate does, which is about what the jobs take.
+_BRIGHT = 2000.0
 # In very bright light there is so much to learn from that a fit should not wait that long.
-_MOST_EVENTS_A_SECOND = 512_000
+_MOST_EVENTS_PER_PHOTON = 256
 
 log = logging.getLogger("photonlock")
 
@@ -184,9 +186,11 @@ class Supervisor:
         if (whiteness := self.readers.whiteness).is_wanted:
             self._review(_QUICK_JOB, "review_motion", whiteness.answer(self.readers.track.count))
 
-    def _review(self, seconds: float, job: str, argument: object) -> None:
-        rate = min(self._bank.model.seen_rate + self.state.background_rate, _MOST_EVENTS_A_SECOND)
-        self.agenda.add(Item(methodcaller(job, argument), 1 + int(rate * seconds), self._reviewed))
+    def _review(self, photons: int, job: str, argument: object) -> None:
+        rate = float(self._bank.model.seen_rate)
+        events = (rate + self.state.background_rate) / min(rate, _BRIGHT)
+        allowance = round(photons * min(events, _MOST_EVENTS_PER_PHOTON))
+        self.agenda.add(Item(methodcaller(job, argument), allowance, self._reviewed))
 
     def _reviewed(self, proposal: Proposal) -> None:
         self._take(proposal)
