@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import PhotonlockError
@@ -69,8 +69,14 @@ class Brightness:
     def _glints_over(self, begin: int, end: int) -> Floats:
         """The log-normal brightness of each short step, over its mean."""
         self._first_glint, last = self._glint_at(np.array([begin, end])).tolist()
-        kept, level = math.exp(-1 / _STEPS_PER_TWINKLE), self._glints[-1:]
+        kept = math.exp(-1 / _STEPS_PER_TWINKLE)
         noise = self._rng.standard_normal(last - self._first_glint) * math.sqrt(1 - kept**2)
-        self._glints = np.asarray(lfilter([1.0], [1.0, -kept], np.r_[level, noise]))
+        self._glints = _autoregressed(self._glints[-1], kept, noise)
         variance = math.log1p(self._twinkle[0]) if self._twinkle else 0.0
         return np.exp(math.sqrt(variance) * self._glints - variance / 2)
+
+
+def _autoregressed(first: float, kept: float, noise: Floats) -> Floats:
+    """As a banded solve, since importing scipy.signal would add most of a second to each start."""
+    bands = np.repeat([[1.0], [-kept]], len(noise) + 1, axis=1)
+    return solve_banded((1, 0), bands, np.r_[first, noise]) if len(noise) else np.array([first])
