@@ -37,7 +37,7 @@ class CheckedCache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # numba's own key ignores NUMBA_BOUNDSCHECK, and so hands out code of the other kind.
-        config: Any = numba.config
+        config: Any = numba.config  # pyright: ignore[reportPrivateImportUsage]
         return *super()._index_key(sig, codegen), bool(config.BOUNDSCHECK)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
