@@ -1,8 +1,9 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run demo test lint bench docs dashboard
+.PHONY: run demo test test-slow test-statistical lint bench docs dashboard
 
 run: .venv/.run
 	$(BIN)/photonlock serve $(ARGS)
@@ -11,9 +12,12 @@ demo: .venv/.run
 	$(BIN)/photonlock demo $(ARGS)
 
 # The tests start hundreds of processes, which would each compile the source if they may not save it.
-test: .venv/.test
+test: TIER := not slow and not statistical
+test-slow: TIER := slow and not statistical
+test-statistical: TIER := statistical
+test test-slow test-statistical: .venv/.test
 	$(BIN)/python -m compileall -q core hardware service
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "$(TIER)" $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

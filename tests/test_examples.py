@@ -18,6 +18,8 @@ from tests.isolating import isolated
 from tests.running import eventually
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 SERVICES, SENDERS = ("photonlock serve", "photonlock demo"), ("python docs/examples", "./send")

@@ -19,6 +19,8 @@ from photonlock.core.fading import (
 )
 from tests.oracles.fading import draw_counts, in_continuous_time, on_a_grid
 
+pytestmark = pytest.mark.slow
+
 MODEL = FadingModel(A=0.9, Q=0.19, C=1.5, first_variance=1)
 MODELS = [MODEL, FadingModel(-0.6, 0.5, 0.8, 2.0), FadingModel(0, 1, 1)]
 COUNTS = [1, 0, 2, 3, 1, 0, 0, 4]
@@ -90,6 +92,7 @@ def test_refusals_give_the_reason(call, reason):
         call()
 
 
+@pytest.mark.statistical
 def test_live_rates_stay_near_a_grid_for_a_million_steps():
     counts = draw_counts(MODEL, 1_000_000, seed=3)
     errors = live_rates(MODEL, counts) / on_a_grid(MODEL, counts, reach=7, points=71)[0] - 1

@@ -10,6 +10,8 @@ from photonlock.core.frames.sampler import FrameSampler
 from tests.oracles.frames import Camera, binned
 from tests.oracles.scenes import REFERENCE
 
+pytestmark = pytest.mark.slow
+
 
 def sized(side=64, **sections):
     return {"detector": {"width": side, "height": side}} | sections
@@ -41,6 +43,7 @@ def test_one_bit_pixels_that_saturate_track_as_well_as_a_filter_told_so():
     assert 0.8 < honesty < 1.25
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("signal", "floor", "diffusion"), [(1e3, 0.1, 3), (1e5, 10, 10), (1e6, 1, 0.3), (300, 20, 1)]
 )

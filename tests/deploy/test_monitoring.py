@@ -13,6 +13,8 @@ import yaml
 from tests.running import eventually, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 # The SDK prefers its v2 schema, which Grafana 11 does not read.
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     from grafana_foundation_sdk.cog.encoder import JSONEncoder

@@ -19,6 +19,8 @@ from photonlock.service.engine.state import Saved, StateKeeper
 from photonlock.service.settings import ServiceSettings, load_settings
 from tests.running import eventually, flags, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 SKEWED = np.array([[0.9, -0.7], [0.5, 1.3]])
 
 

@@ -18,6 +18,8 @@ from photonlock.hardware.epics.ndarray import pixels_of, shape_of, time_of
 from tests.isolating import isolated
 from tests.running import PHOTONLOCK, eventually, flags, refusal, serving
 
+pytestmark = pytest.mark.slow
+
 CAMERA = Path(__file__).parents[1] / "oracles/epics_camera.py"
 MIRROR = {"actuator": "pva://CAM:U,CAM:V", "rate": 200, "delay": 0.003}
 

@@ -16,6 +16,8 @@ from tests.hardware.formats.test_good_times import exposures
 from tests.oracles.scenes import Scene
 from tests.running import eventually, flags, read_csv, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 
 def csv_of(folder, t, x, y):
     np.savetxt(path := folder / "a.csv", np.c_[t, x, y], "%.6f", ",", header="t,x,y", comments="")

@@ -11,6 +11,8 @@ import pytest
 from tests.running import eventually, flags, refusal, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:

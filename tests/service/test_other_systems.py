@@ -12,6 +12,8 @@ from photonlock.hardware.sender import PacketSender
 from tests.oracles.scenes import BRIGHT
 from tests.running import flags, serving
 
+pytestmark = pytest.mark.slow
+
 IMITATION = f"""#!{sys.executable}
 import os, sys
 os.environ["PYTHONPATH"] = os.path.dirname(sys.argv[0])

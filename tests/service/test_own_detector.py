@@ -11,6 +11,8 @@ import pytest
 from tests.running import PHOTONLOCK, eventually, flags, read_csv, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).parents[2] / "docs"
 EXAMPLES = DOCS / "examples"
 

@@ -13,6 +13,8 @@ from tests.oracles.light import PULSED, SHAPED, SIZE_ONLY, STEADY, Light
 from tests.oracles.scenes import Scene, merged
 from tests.running import eventually, flags, read_csv, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 
 def inspected(folder, events, *more):
     np.save(file := folder / "run.npy", events)
@@ -93,6 +95,7 @@ def test_a_swept_spot_in_a_vignetted_field(tmp_path):
     assert fitted["spot"]["sigma"] == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("lines", "length", "by_rows", "seed"),
     [(640, 480, False, 1), (720, 1280, True, 0), (720, 1280, True, 2), (1280, 720, False, 3)],

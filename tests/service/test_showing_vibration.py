@@ -9,6 +9,8 @@ from matplotlib.image import imread
 from tests.oracles.beams import HUM, PLAIN
 from tests.running import eventually, flags, read_csv, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 PUMP = {"simulation": {"lines": [[47, 0.8, 0.02]], "diffusion": 1, "signal_rate": 20_000}}
 
 

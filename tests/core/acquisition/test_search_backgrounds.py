@@ -6,6 +6,8 @@ import pytest
 from photonlock.core import State, Tracker
 from tests.oracles.scenes import Scene, drawn_from, merged
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 X, Y = np.indices((64, 64))
 WINDOW = [[0, 0, 1023, 499], [0, 532, 1023, 1023], [0, 0, 699, 1023], [732, 0, 1023, 1023]]
@@ -22,6 +24,7 @@ def on_a_ridge(ridge, seconds, seed):
     return drawn_from(1 + 0.6 * ridge, 5000 * seconds, seed, seconds)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("mask", "corners"), [(WINDOW, [(700, 500)]), (TWO_WINDOWS, [(0, 0), (992, 992)])]
 )
@@ -37,6 +40,7 @@ def test_what_a_mask_leaves_is_no_spot_but_a_spot_in_it_is_found(mask, corners):
         assert [rows["x"][-1], rows["y"][-1]] == pytest.approx(np.add(corners[-1], 15.5), abs=1)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("ridge", "seed"),
     [(X > 50, 1), (abs(X - 20) < 6, 1), (np.exp(-(X**2 + (Y - 30) ** 2) / 800), 2)],
@@ -48,6 +52,7 @@ def test_a_long_search_does_not_take_a_lucky_stretch_of_a_ridge_for_a_spot(ridge
     assert tracker.supervisor.locks == 0
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("signal", "seconds"), [(120, 32), (60, 45)])
 def test_a_dim_spot_that_lights_up_on_a_ridge_is_found(signal, seconds):
     scene = Scene(1.5, signal, 0, 1, whole_pixels=True, place=(20, 40))

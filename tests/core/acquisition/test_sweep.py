@@ -11,6 +11,8 @@ from photonlock.core.model.mask import Mask
 from photonlock.core.settings import Detector
 from tests.oracles.scenes import Scene, drawn_from, hot_pixel, merged
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 X, Y = np.indices((64, 64))
 

@@ -7,6 +7,8 @@ from photonlock.core import EVENT, Controller, PhotonlockError, Tracker
 from tests.oracles.plant import Plant, close_loop
 from tests.oracles.scenes import BRIGHT, FAINT, FAST
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 SKEWED = [[0.9, -1.3], [0.8, 0.4]]
 FAULTS = {"inverted": [[-1, 0], [0, 1]], "swapped": [[0, 1], [1, 0]], "dead": [[0, 0], [0, 0]]}

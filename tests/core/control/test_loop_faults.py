@@ -10,6 +10,8 @@ from tests.oracles.bench import RingingPlant, run_in_batches
 from tests.oracles.plant import Plant, close_loop
 from tests.oracles.scenes import BRIGHT, Scene
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 SLOW = Scene(2, 2000, 2000, 3, tau=5, whole_pixels=True)
 QUICK = SLOW.but(signal=30_000, diffusion=6)

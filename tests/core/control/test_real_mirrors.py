@@ -7,6 +7,8 @@ from photonlock.core import PhotonlockError, Tracker
 from tests.oracles.beams import HUM, KECK, PLAIN, PUMPS, keck_path
 from tests.oracles.rig import SIZE_ONLY, RealMirror, Rig
 
+pytestmark = pytest.mark.slow
+
 SECONDS = 16
 BEAMS = pytest.mark.parametrize("beam", [HUM, PUMPS], ids=["hum", "pumps"])
 RINGS = RealMirror((60, 0.02))

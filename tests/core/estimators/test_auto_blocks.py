@@ -6,6 +6,8 @@ import pytest
 from photonlock.core import Controller, State, Tracker
 from tests.oracles.scenes import FAINT, Scene
 
+pytestmark = pytest.mark.slow
+
 BRIGHT = Scene(2, 1e5, 1e5, 6)
 CELL = Scene(0.33, 3e4, 3e3, 0.5, 0.1, side=2, whole_pixels=True)
 

@@ -15,6 +15,7 @@ def track(settings, events, every=0):
     return np.concatenate([tracker.feed(events), tracker.finish()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "dims", "tau", "options"),
     [

@@ -7,6 +7,8 @@ from tests.oracles.plant import Plant, close_loop
 from tests.oracles.scenes import Scene, hot_pixel, merged
 from tests.oracles.systems import assert_rows_match, draw_events, system_and_settings
 
+pytestmark = pytest.mark.slow
+
 VERY_BRIGHT = Scene(2, 1e6, 1e5, 6)
 BLOCKS = {"detector": {"width": 64, "height": 64}, "tracker": {"block": 64}}
 

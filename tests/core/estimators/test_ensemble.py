@@ -6,6 +6,8 @@ from photonlock.core.estimates import State
 from photonlock.hardware.settings import SourceSettings
 from photonlock.hardware.simulator.array import SimulatedArray
 
+pytestmark = pytest.mark.slow
+
 HEXAGONS = SourceSettings.parse(
     {
         "detector": {"layout": "hexagonal"},

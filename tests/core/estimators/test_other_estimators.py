@@ -5,6 +5,8 @@ from photonlock.core import PhotonlockError, Tracker
 from tests.oracles import twin
 from tests.oracles.systems import assert_rows_match, draw_events, system_and_settings
 
+pytestmark = pytest.mark.slow
+
 
 def rows_and_case(count, **tracker):
     system, settings = system_and_settings("wander", **tracker)

@@ -13,6 +13,8 @@ from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import BRIGHT, FAST, REFERENCE, Scene, hot_pixel, merged
 from tests.oracles.twin import System, kalman_predictions
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 SECOND = 10**9
 
@@ -122,6 +124,7 @@ def drifting(rng, seconds, rate, sigma, start, velocity, diffusion):
     return make_events(times, *(places + sigma * rng.standard_normal(places.shape))), t, path
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("side", "rate", "sigma", "background", "speed", "diffusion", "seconds", "neighbour"),
     [(16_384, 0.07, 6, 50, 1.0, 0.01, 4000, None), (1024, 0.5, 0.7, 5, 0.1, 0.001, 2000, 7.0)],

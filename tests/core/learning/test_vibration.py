@@ -11,6 +11,8 @@ from tests.oracles.beams import EVERY, HUM, KECK, PLAIN, PUMPS, SWEEP, Beam
 from tests.oracles.plant import Plant
 from tests.oracles.scenes import REFERENCE
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 SECOND = 10**9
 

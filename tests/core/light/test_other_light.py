@@ -10,6 +10,8 @@ from tests.oracles import light
 from tests.oracles.light import PULSED, SHAPED, SIZE_ONLY, STEADY, other_spot, track
 from tests.oracles.scenes import Scene, hot_pixel, merged
 
+pytestmark = pytest.mark.slow
+
 SECONDS = 12
 INTRUSIONS = light.intrusions(SECONDS)
 

@@ -6,6 +6,8 @@ from tests.oracles import light
 from tests.oracles.light import GLOW, SHAPED, SIZE_ONLY, Light, track
 from tests.oracles.scenes import Run, merged
 
+pytestmark = pytest.mark.slow
+
 
 def late(rows):
     return rows[len(rows) // 2 :]

@@ -13,6 +13,8 @@ from photonlock.core.model.mask import Mask
 from photonlock.core.settings import Detector
 from tests.oracles.scenes import BRIGHT, FAINT, FAST, Scene, hot_pixel, merged
 
+pytestmark = pytest.mark.slow
+
 SECOND = 10**9
 
 

@@ -14,6 +14,8 @@ from tests.oracles import rescue as twin
 from tests.oracles.particles import bayes_error
 from tests.oracles.scenes import Scene, merged
 
+pytestmark = pytest.mark.slow
+
 SIZE_ONLY = {"detector": {"width": 64, "height": 64}}
 RESTLESS = Scene(1.2, 350, 25_000, 7.5, 1.5, whole_pixels=True)
 SLIPPERY = RESTLESS.run(20, seed=9)
@@ -166,6 +168,7 @@ def test_a_rescue_allows_for_extra_diffusion():
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("place", [None, (2, 15)])
 def test_a_dim_spot_that_goes_dark_is_not_kept_alive_by_learning_the_background(place):
     scene, missing = Scene(2, 100, 2500, 4, side=32, whole_pixels=True, place=place), []

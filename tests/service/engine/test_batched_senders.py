@@ -17,6 +17,8 @@ from tests.oracles.live_bench import PLACE, SIZE, TARGET, LiveBench, subscribed
 from tests.oracles.scenes import BRIGHT
 from tests.running import PHOTONLOCK, eventually, flags, read_csv, run, serving
 
+pytestmark = pytest.mark.slow
+
 DOCS = (Path(__file__).parents[3] / "docs/service.md").read_text().partition("## Event acc")[2]
 SKEWED = [[0.9, -0.7], [0.5, 1.3]]
 

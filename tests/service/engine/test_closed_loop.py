@@ -16,6 +16,8 @@ from tests.oracles.plant import Plant
 from tests.oracles.scenes import BRIGHT
 from tests.running import eventually, flags, packet, read_csv, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 CLOSED = "--set", "control.mode=closed"
 
 

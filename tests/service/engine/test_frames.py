@@ -13,6 +13,8 @@ from photonlock.hardware.sender import PacketSender
 from tests.oracles.frames import Camera
 from tests.running import eventually, flags, read_csv, run, serving
 
+pytestmark = pytest.mark.slow
+
 SIZE = {"detector": {"width": 64, "height": 64}}
 EXAMPLE = Path(__file__).parents[3] / "docs/examples/send_frames.py"
 

@@ -12,6 +12,8 @@ from photonlock.service.client import subscribe
 from tests.oracles.scenes import BRIGHT, hot_pixel, merged
 from tests.running import eventually, flags, packet, read_csv, refusal, run, serving
 
+pytestmark = pytest.mark.slow
+
 SIZE = flags({"detector": {"width": 64, "height": 64}})
 
 

@@ -15,6 +15,8 @@ from photonlock.service.engine.state import Saved, read_state
 from tests.oracles.live_bench import SIZE
 from tests.running import eventually, flags, refusal, serving
 
+pytestmark = pytest.mark.slow
+
 NOTHING = Start(None, None)
 
 

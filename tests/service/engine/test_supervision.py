@@ -12,6 +12,8 @@ import pytest
 from photonlock.service.logs import _RateLimit
 from tests.running import deaf_subscriber, eventually, serving
 
+pytestmark = pytest.mark.slow
+
 
 def is_gone(process):
     try:

@@ -10,6 +10,8 @@ from tests.altering import altered
 from tests.oracles.scenes import BRIGHT
 from tests.running import eventually, flags, packet, serving
 
+pytestmark = pytest.mark.slow
+
 PLENTY = "--force", "--every", 0, "--set", "simulation.signal_rate=20000"
 FILES = [("--record", "run.plk"), ("-o", "run.csv")]
 

@@ -14,6 +14,8 @@ from photonlock.core import Tracker
 from tests.oracles.frames import Camera
 from tests.running import read_csv, refusal, run
 
+pytestmark = pytest.mark.slow
+
 TIMES, FRAMES, _ = Camera(150, 0.05).run(40)
 FRAMES = FRAMES[:, 8:56].astype(np.uint16)
 MILLISECOND = "--set", "input.frame_time=0.001"

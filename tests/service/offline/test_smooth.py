@@ -6,6 +6,8 @@ from photonlock.service.studies.monte_carlo import MonteCarlo
 from tests.oracles.scenes import BRIGHT
 from tests.running import flags, read_csv, refusal, run
 
+pytestmark = pytest.mark.slow
+
 STILL = BRIGHT.but(tau=np.inf, diffusion=2)
 
 

@@ -10,6 +10,8 @@ from photonlock.service.studies.mean_shift import TABLES
 from photonlock.service.studies.monte_carlo import MonteCarlo
 from photonlock.service.studies.report import as_text, write_plot
 
+pytestmark = pytest.mark.slow
+
 
 def values(quantity):
     return {method: np.array(figures)[:, 0] for method, figures in quantity.series.items()}
@@ -60,6 +62,7 @@ def test_the_command_minimises_the_expected_error_and_dithers_on_a_small_gain():
     assert command(theta / 10, second / 100, psi, 3.0, 0.5) == 3.5
 
 
+@pytest.mark.statistical
 def test_control_by_the_filter_lies_between_being_told_and_least_squares():
     (sweep,) = load_study("arx-control").sweeps(MonteCarlo(40, jobs=1))
     error = {method: spans.mean() for method, spans in values(sweep.quantities[0]).items()}

@@ -1,7 +1,12 @@
+import pytest
+
 from photonlock.service.studies.coarse_arrays import BANK, ENSEMBLE, FORMULA, LEARNING, STUDY
 from photonlock.service.studies.monte_carlo import MonteCarlo
 
+pytestmark = pytest.mark.slow
 
+
+@pytest.mark.statistical
 def test_the_ensemble_is_near_optimal_honest_and_beats_the_alternatives():
     (sweep,) = STUDY.sweeps(MonteCarlo(runs=5, jobs=1))
     errors, ratios, spreads = (quantity.series for quantity in sweep.quantities)

@@ -5,6 +5,8 @@ from photonlock.service.studies.fading import record_fading, sweeps
 from photonlock.service.studies.monte_carlo import MonteCarlo
 from photonlock.service.studies.scenes import WanderScene
 
+pytestmark = pytest.mark.slow
+
 
 def test_photons_follow_a_brightness_with_the_asked_mean_and_memory():
     scene = WanderScene(sigma=2, signal_rate=1000, background_rate=0, diffusion=1)
@@ -15,6 +17,7 @@ def test_photons_follow_a_brightness_with_the_asked_mean_and_memory():
     assert np.corrcoef(rates[5:], rates[:-5])[0, 1] == pytest.approx(np.exp(-1), abs=0.07)
 
 
+@pytest.mark.statistical
 def test_following_the_brightness_lowers_both_errors():
     (sweep,) = sweeps(MonteCarlo(runs=2, jobs=1))
     for quantity in sweep.quantities[0], sweep.quantities[-1]:

@@ -18,6 +18,8 @@ from photonlock.service.studies.results import mean, ratio
 from photonlock.service.studies.scenes import REFERENCE_SCENES, Belief, WanderScene
 from tests.running import refusal, run
 
+pytestmark = pytest.mark.slow
+
 LINE = WanderScene(sigma=1, signal_rate=2, background_rate=1e-6, diffusion=1, tau=3, size=(41, 1))
 
 
@@ -44,6 +46,7 @@ def kalman(scene, belief, events, times):
     return np.transpose(results)[..., None]
 
 
+@pytest.mark.statistical
 def test_comparison_ranks_the_methods_and_writes_its_files(tmp_path):
     result = run("study", "comparison", "--runs", 2, "--jobs", 1, cwd=tmp_path)
     folder = tmp_path / "study-comparison"

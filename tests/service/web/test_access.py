@@ -13,6 +13,8 @@ from tests.oracles.scenes import BRIGHT
 from tests.running import eventually, flags, packet, refusal, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "s3cret/+=token"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 

@@ -14,6 +14,8 @@ from tests.oracles.scenes import BRIGHT
 from tests.running import eventually, flags, packet, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 GIVEN = flags(BRIGHT.settings())
 QUIET = "--disable-gpu", "--disable-quic", "--disable-background-networking"
 NUMBER = re.compile(r"\d+\.\d\d")

@@ -9,6 +9,8 @@ import pytest
 from tests.altering import altered
 from tests.running import eventually, serving
 
+pytestmark = pytest.mark.slow
+
 # With a file named after a place, the pipeline's thread stands still there until the file goes.
 STALLS = """
 import pathlib

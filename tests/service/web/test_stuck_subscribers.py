@@ -16,6 +16,8 @@ from tests.altering import altered
 from tests.running import eventually, serving
 from tests.tools import require
 
+pytestmark = pytest.mark.slow
+
 PING_SECONDS = 0.5
 FLOODS = "format=binary&every=0.00001", "rate=1000"
 
