@@ -20,7 +20,8 @@ INTRUSIONS = light.intrusions(SECONDS)
 def test_the_lock_stays_on_the_spot_or_says_that_it_is_not(name):
     other, lit = INTRUSIONS[name]
     outcomes = []
-    for seed in range(5):
+    # When the background rises, the lock ends at a time that varies widely from seed to seed.
+    for seed in range(15 if "rises" in name else 5):
         run = STEADY.run(SECONDS, seed, lit)
         outcomes.append(light.honesty(run, track(merged(run.events, other(seed)))[1], lit))
     wrong, right = np.median(outcomes, axis=0)
