@@ -163,12 +163,13 @@ def test_a_kernel_that_is_waiting_sees_what_has_changed(stack, obstacle):
 
 def test_a_refusal_that_the_kernel_meets_holds_the_mirror(stack):
     bench, events = Bench(stack, BRIGHT.settings()), BRIGHT.run(1).events
-    bench.give_all(events[:700])
+    # No job falls due in the next three packets, which would hand them to Python.
+    bench.give_all(events[:770])
     bench.link.close()
-    assert bench.give_all(events[700:714]) == ["steered"] * 2
+    assert bench.give_all(events[770:784]) == ["steered"] * 2
     assert "nothing is listening" in bench.outlet.error
     bench.delivery = True, bench.outlet.delivered
-    assert bench.give(events[714:721]) == "begun"
+    assert bench.give(events[784:791]) == "begun"
     assert bench.steerer.controller.position == bench.delivery[1]
 
 
