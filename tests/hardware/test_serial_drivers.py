@@ -158,6 +158,7 @@ def test_a_bad_pattern_is_refused():
         SourceSettings.parse({"control": {"reply": "(OK"}})
 
 
+@pytest.mark.slow
 def test_the_service_shows_a_refusal_and_goes_on_tracking():
     with driver(lambda _: "ERR <b>hot</b>\r\n") as (url, _, _):
         control = {"actuator": url, "reply": "^OK", "mode": "closed"}

@@ -5,6 +5,8 @@ import pytest
 
 from tests.oracles.camera_bench import CameraBench
 
+pytestmark = pytest.mark.slow
+
 
 def wander(bench):
     bench.place = bench.place + bench.rng.normal(0, 0.05, 2)

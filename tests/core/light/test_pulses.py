@@ -5,6 +5,8 @@ from tests.oracles import light
 from tests.oracles.light import PULSED, SIZE_ONLY, Light, track
 from tests.oracles.scenes import Scene
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", PULSED)
 def test_a_beacon_is_found_by_its_timing_and_followed(name):

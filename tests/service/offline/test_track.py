@@ -103,6 +103,7 @@ def test_inspect_prints_settings_that_track_accepts(tmp_path):
     assert set(read_csv(result.stdout)["state"][20:]) == {"locked"}
 
 
+@pytest.mark.slow
 def test_ar_lac_is_found_with_the_settings_that_inspect_prints(recordings, tmp_path):
     star, fitted = recordings / "hrcS_evt1_testfile.fits.gz", tmp_path / "fitted.toml"
     columns = 'input.columns=["time","chipx","chipy"]'

@@ -174,6 +174,7 @@ def test_a_full_ring_drops_and_counts():
     assert counts["dropped"]["ring_full"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("ready", [True, False])
 def test_a_signal_stops_everything(stop, ready):
@@ -205,6 +206,7 @@ def test_serve_refuses_with_one_message(tmp_path):
     assert "ftp" in refusal("serve", "ftp://127.0.0.1:1", "--port", 0)
 
 
+@pytest.mark.slow
 def test_serve_streams_the_track_of_a_real_star(recordings):
     arguments = recordings / "hrcS_evt1_testfile.fits.gz", "-c", recordings / "ar-lac.toml"
     tracked = read_csv(run("track", *arguments, "--every", 1).stdout)
