@@ -12,6 +12,8 @@ from ..settings.control import Bounds
 
 # In seconds. With no `rate`, a pause between two commands must not be made up for in one leap.
 _LONGEST_STEP = 0.01
+# As a share of the range. If the mirror rings, commands approach an end without touching it.
+_NEAR_AN_END = 1e-3
 
 
 class Limits(Record):
@@ -34,7 +36,8 @@ class Limits(Record):
 
     def ends_at(self, position: Floats) -> Floats:
         """For each axis: -1 at its least, 1 at its greatest, and 0 between them."""
-        return (position >= self.most).astype(np.float64) - (position <= self.least)
+        near = _NEAR_AN_END * (self.most - self.least)
+        return (position >= self.most - near).astype(np.float64) - (position <= self.least + near)
 
 
 @inlined
@@ -55,8 +58,10 @@ def limited(limits: Limits, axis: int, wanted: float, previous: float, longest: 
 
 
 @inlined
-def is_at_an_end(limits: Limits, axis: int, value: float) -> bool:
-    return not limits.least[axis] < value < limits.most[axis]
+def reaches_an_end(limits: Limits, axis: int, value: float, previous: float) -> bool:
+    near = _NEAR_AN_END * (limits.most[axis] - limits.least[axis])
+    least, most = limits.least[axis] + near, limits.most[axis] - near
+    return previous < most <= value or value <= least < previous
 
 
 @inlined

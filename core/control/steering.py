@@ -23,7 +23,7 @@ from ..stream.mirror import (
     turn_over,
 )
 from .law import KNOTS, Law, choose_step
-from .limits import Limits, allowed, is_at_an_end, limited, longest_step, nearest_in_range
+from .limits import Limits, allowed, limited, longest_step, nearest_in_range, reaches_an_end
 from .resting import Resting, keep_holding
 from .unrest import NO_FORECAST, Unrest, forecast, weigh_miss
 
@@ -130,8 +130,8 @@ def steer(
         u, v = _settling_at(mirror, steering, (steering.goal[0], steering.goal[1]), now, longest)
     u, v = limited(limits, 0, u, was[0], longest), limited(limits, 1, v, was[1], longest)
     if steering.action == APPLYING:
-        steering.hit_limit |= is_at_an_end(limits, 0, u) and u != was[0]
-        steering.hit_limit |= is_at_an_end(limits, 1, v) and v != was[1]
+        steering.hit_limit |= reaches_an_end(limits, 0, u, was[0])
+        steering.hit_limit |= reaches_an_end(limits, 1, v, was[1])
     holding = (is_dark or steering.is_cut_off) and u == was[0] and v == was[1]
     steering.command[0], steering.command[1], steering.sent = u, v, now
     if steering.action != ADVISING:

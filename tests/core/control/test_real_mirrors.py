@@ -105,6 +105,13 @@ def test_a_faulty_mirror_still_opens_the_loop(beam, resonance, fault):
     assert (rig.controller.mode, rig.controller.fault_reason) == ("advise", reason)
 
 
+@pytest.mark.parametrize("seed", [9, 10, 11])
+def test_a_dead_mirror_that_rings_is_probed_though_commands_only_approach_its_limit(seed):
+    mirror = RealMirror((200, 0.05), matrix=FAULTS["dead"][0])
+    rig = Rig(PUMPS, 2, seed, mirror).close_loop(target=(34, 30))
+    assert rig.controller.fault_reason == "no_response"
+
+
 @pytest.mark.parametrize(
     ("control", "cause"),
     [
