@@ -131,7 +131,7 @@ def test_it_says_what_it_needs():
 )
 def test_the_layout_and_the_width_are_enough(told, chosen, most):
     told, ratios, learnt = told.updated(background={"rate": 300}), [], []
-    for seed in range(5):
+    for seed in range(9):
         events, truth = record(told.updated(simulation={"seed": seed}), 10)
         given = {"detector": {"layout": told.detector.layout}, "spot": {"sigma": 1 / 3}}
         tracker = Tracker(given | chosen, 0.001)
