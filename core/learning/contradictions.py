@@ -45,8 +45,8 @@ class Contradictions:
             given, found = settings.motion.diffusion, fit.scene.diffusion
             # A spot that moves less than this looks still.
             unseen = _width(fit.scene.spot, dims) / math.sqrt(fit.run.photons * fit.excerpt.seconds)
-            # A vibration looks like a livelier wander until its lines have been found.
-            is_early = settings.motion.lines is None and age < _PHOTONS_TO_FIND_LINES
+            # A vibration looks like a livelier wander until its lines, given or found, are fitted.
+            is_early = settings.motion.lines != () and age < _PHOTONS_TO_FIND_LINES
             may_vibrate = is_early and found > (given or 0.0)
             if given is not None and max(given, found) > _PLAIN_MOTION * unseen and not may_vibrate:
                 self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
