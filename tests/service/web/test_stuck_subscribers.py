@@ -84,7 +84,8 @@ def test_those_that_stop_reading_are_dropped_and_leave_nothing_behind(served):
         with service.stream("format=binary&every=0.5", ssl=tls) as newcomer:
             assert json.loads(newcomer.recv(10))["type"] == "dtype"
         now = service.get("/v1/estimate")["t"]
-        while json.loads(bystander.recv(10))["t"] < now:
+        # Those from before the first event have no time.
+        while (json.loads(bystander.recv(10))["t"] or 0) < now:
             pass
     assert service.log == log
 
