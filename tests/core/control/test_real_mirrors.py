@@ -24,6 +24,7 @@ def frequencies(rig):
     return [line[0] for line in rig.tracker.settings_in_force.motion.lines or ()]
 
 
+@pytest.mark.statistical
 @BEAMS
 @pytest.mark.parametrize(
     "mirror",

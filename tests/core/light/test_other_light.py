@@ -37,6 +37,7 @@ def test_of_a_source_and_a_brighter_glow_elsewhere_the_source_is_followed(seed):
     assert run.rms(rows[len(rows) // 2 :]) < 0.3
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("gap", [(10, 0), (-7, 7), (0, 12)])
 def test_of_two_near_spots_the_brighter_is_followed(gap):
     chosen = []

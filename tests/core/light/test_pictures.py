@@ -20,6 +20,7 @@ def pixels(beam, reach):
     return near / near.sum()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", [*SHAPED, "glow"])
 def test_a_spot_of_any_shape_is_followed_as_if_it_were_known(name):
     beam = SHAPED.get(name, GLOW)
