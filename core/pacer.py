@@ -53,6 +53,8 @@ class Pacer:
         if self._elements:
             place = bank.leading_position + self._readers.response.absorbed
             information = information_at(self._elements, float(model.signal_rate), place)
+        if not information > 0:
+            return 0.0
         seconds = _SHARE_OF_THE_MEMORY * block_seconds(information, bank.dynamics)
         seconds = min(seconds, _LONGEST_SECONDS)
         # Blocks know only a Gaussian, and a pulse would be cut in two.

@@ -34,7 +34,7 @@ def _set_rate(state: LoopState, rate: float) -> None:
 @change
 def correct_rate(state: LoopState, rate: float, age: float, density: float | None = None) -> None:
     """It was `rate` at that `age`. The loop has since measured ever more of it for itself."""
-    model, kept = state.bank.model, math.exp((age - state.age) / RATE_MEMORY)
+    model, kept = state.bank.model, math.exp(min(age - state.age, 0.0) / RATE_MEMORY)
     _set_rate(state, kept * rate + (1 - kept) * float(model.seen_rate))
     model.background_density = density or model.background_density
 
