@@ -38,7 +38,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[all]"
+	$(INSTALL) .
 	touch $@
 
 .venv/.%: pyproject.toml constraints.txt | $(BIN)/python

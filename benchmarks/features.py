@@ -15,7 +15,7 @@ from tests.oracles.scenes import BRIGHT
 from tests.running import flags
 
 from .kernel import cost
-from .measuring import Row, fastest, floor_on
+from .measuring import Row, at_most, fastest, floor_on
 
 _SPRING = {
     "model": "linear",
@@ -31,6 +31,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "depth 5": {"tracker": {"depth": 5}},
     "`velocity`": {"motion": {"model": "velocity", "diffusion": 600, "tau": 0.01}},
     "`linear`, four states": {"motion": _SPRING},
+}
+_AT_MOST_TWICE: dict[str, dict[str, Any]] = {
     "knocks": {"motion": {"knock_rate": 1}},
     "fading": {"spot": {"fading_time": 0.1}},
 }
@@ -38,10 +40,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def measure() -> Iterator[Row]:
     events, given = BRIGHT.run(300).events, BRIGHT.settings()
+
+    def cost_with(changes: dict[str, Any]) -> tuple[float, str]:
+        return cost({name: given[name] | changes.get(name, {}) for name in given}, events)
+
     for what, changes in _OPTIONS.items():
-        settings = {name: given[name] | changes.get(name, {}) for name in given}
-        ratio, detail = cost(settings, events)
-        yield Row(what, f"{ratio:.1f} × floor ({detail})")
+        yield Row(what, "{:.1f} × floor ({})".format(*cost_with(changes)))
+    for what, changes in _AT_MOST_TWICE.items():
+        turns = [(cost_with(changes), cost_with({})) for _ in range(8)]
+        (ratio, detail), (default, _) = map(min, zip(*turns, strict=True))
+        yield at_most(what, ratio / default, 2, "the default", detail)
     yield _smoothing(events)
     for layout in ("quadrant", "hexagonal"):
         yield _ensemble(layout)
@@ -54,9 +62,8 @@ def _smoothing(events: Any) -> Row:
         jobs = [partial(app, track + more, standalone_mode=False) for more in ([], ["--smooth"])]
         floor, plain, smooth = fastest(floor_on(events), *jobs, repeats=3)
     extra = smooth - plain
-    return Row(
-        "added by `--smooth`", f"{extra / floor:.0f} × floor ({extra / len(events) * 1e9:.0f} ns)"
-    )
+    detail = f"{extra / len(events) * 1e9:.0f} ns"
+    return at_most("added by `--smooth`", extra / floor, 25, "floor", detail)
 
 
 def _ensemble(layout: str) -> Row:

@@ -47,7 +47,8 @@ def _default_bank() -> Iterator[Row]:
     events, costs, yardsticks = all_in_the_gate(1000), [], []
     with tempfile.TemporaryDirectory() as folder:
         if _YARDSTICK.exists():
-            options = "-O3", "-march=native", "-ffast-math", "-DBITS=64"
+            processor = os.environ.get("NUMBA_CPU_NAME", "native")
+            options = "-O3", f"-march={processor}", "-ffast-math", "-DBITS=64"
             subprocess.check_call(["cc", *options, _YARDSTICK, "-lm", "-o", f"{folder}/bank"])
         for _ in range(8):
             costs.append(cost(BRIGHT.settings(), events))
@@ -74,8 +75,10 @@ def _blocks(what: str, scene: Scene, limits: tuple[float, float], **sections: An
 
 def measure() -> Iterator[Row]:
     yield from _default_bank()
+    ratio, detail = cost(BRIGHT.settings(bare=True), all_in_the_gate(1000))
+    yield Row("all eight hypotheses at every event, `bare`", f"{ratio:.2f} × floor ({detail})")
     sparse = BRIGHT.but(side=256, background=10_000)
-    yield row("ten background events to one", 0.8, sparse.settings(), sparse.run(600).events)
+    yield row("ten background events to one", 0.7, sparse.settings(), sparse.run(600).events)
     yield from _blocks("`auto` blocks at 10⁷ photons/s", Scene(2, 1e7, 1e6, 6), (0.35, 1.01))
     cell, layout = Scene(0.33, 1e7, 1e5, 0.5, 0.1, 2, whole_pixels=True), {"layout": "quadrant"}
     yield from _blocks("`auto` on a quadrant cell at 10⁷/s", cell, (2, 1.02), detector=layout)

@@ -53,7 +53,7 @@ def _overhead() -> Iterator[Row]:
     dead = np.random.default_rng(0).integers(0, 64, (40, 2)).tolist()
     ratio, detail, _ = _costs(REFERENCE["bright"], {"detector": _DETECTOR | {"mask": dead}})
     what = "the bright scene with 1% of the pixels masked, which the bare bank does not allow for"
-    yield Row(what, f"{ratio:.1f} × the bare bank ({detail})")
+    yield at_most(what, ratio, 1.4, "the bare bank", detail)
 
 
 def _costs(scene: Scene, settings: dict[str, Any] = _SIZE_ONLY) -> tuple[float, str, float]:

@@ -28,3 +28,4 @@ def measure() -> Iterator[Row]:
         "events tracked", measured, "5 M/s, none dropped", rate > 0.99 * _RATE and not missing
     )
     yield at_most("memory at 60 s", late / early, 1.02, "that at 6 s", f"{late:.0f} MB")
+    yield Row("that of all its processes together", f"{late:.0f} MB", "≤ 740 MB", late <= 740)

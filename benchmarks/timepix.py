@@ -75,7 +75,7 @@ def measure() -> Iterator[Row]:
         )
         small, large = (peak_megabytes(_READ.format(str(path))) for path in (short, long))
     yield Row("decoding alone", f"{40 * _HITS / decoding / 1e6:.0f} million hits/s")
-    for what, seconds, least in (("", tenfold, 0.25), (", with `input.thin = false`", whole, 0)):
+    for what, seconds, least in (("", tenfold, 0.33), (", with `input.thin = false`", whole, 0)):
         measured = f"{decoding / seconds:.2f} × that ({40 * _HITS / seconds / 1e6:.0f} million)"
         target = f"≥ {least} ×" * bool(least)
         yield Row(f"`track`, told nothing{what}", measured, target, decoding / seconds >= least)

@@ -53,9 +53,7 @@ class _Outcome(NamedTuple):
 
 
 def measure() -> Iterator[Row]:
-    anywhere, hardest = _sample(_ALL, 220, seed=3), _sample(_DIM_AND_RESTLESS, 80, seed=4)
-    faintest = _sample(_FAINTEST, 160, seed=5)
-    samples = {"all scenes": anywhere, "dim and restless": hardest, "the faintest": faintest}
+    samples = {name: _sample(scenes) for name, scenes in scenes_by_group().items()}
     for name, outcomes in samples.items():
         yield _at_most(f"{name}: locked within 5 s", [o.locked_after for o in outcomes], 5, " s")
         held = sum(outcome.share_locked >= 0.98 for outcome in outcomes)
@@ -64,7 +62,7 @@ def measure() -> Iterator[Row]:
         yield _at_most("within 15% of the Bayes error, over the first minute", ratios, 1.15, " ×")
         low, high = np.percentile([outcome.overconfidence for outcome in outcomes], [5, 95])
         yield Row("squared error over claimed variance", f"{low:.2f} to {high:.2f} in nine of ten")
-    still = [outcome for outcome in anywhere if outcome.is_barely_moving]
+    still = [outcome for outcome in samples["all scenes"] if outcome.is_barely_moving]
     ratios = [outcome.error / outcome.best for outcome in still]
     yield Row("of all scenes, those that barely move: within 15%", _count(ratios, 1.15, " ×"))
     ratios = [outcome.best_untold / outcome.best for outcome in still]
@@ -77,8 +75,16 @@ def measure() -> Iterator[Row]:
     yield Row(what, f"{sure} of {len(waits)}")
 
 
-def _sample(ranges: np.ndarray, count: int, seed: int) -> list[_Outcome]:
-    outcomes = _outcomes(itertools.islice(_scenes(ranges, seed), count), 60)
+def scenes_by_group() -> dict[str, list[Scene]]:
+    return {
+        "all scenes": list(itertools.islice(_scenes(_ALL, seed=3), 220)),
+        "dim and restless": list(itertools.islice(_scenes(_DIM_AND_RESTLESS, seed=4), 80)),
+        "the faintest": list(itertools.islice(_scenes(_FAINTEST, seed=5), 160)),
+    }
+
+
+def _sample(scenes: list[Scene]) -> list[_Outcome]:
+    outcomes = _outcomes(scenes, 60)
     return [outcome for outcome in outcomes if outcome.best <= outcome.scene.sigma]
 
 

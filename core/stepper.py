@@ -1,13 +1,13 @@
 """Chooses the compiled loop that the settings call for, and passes on what it reports."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .arrays import Floats
+from .compiler.alignment import aligned_zeros
 from .compiler.binding import bind_now
 from .compiler.jit import bound
 from .compiler.linking import Linked, linked
@@ -19,7 +19,6 @@ from .evidence.journal import UPDATE, Journal
 from .learning.advice import MAX_BLOCK
 from .lock.supervisor import Supervisor
 from .loops.events import advance
-from .model.design import Design
 from .pacer import Pacer
 from .plan import plan
 from .settings import Settings
@@ -39,8 +38,6 @@ class Stepper:
         self._readers, self._mask, self._grids = supervisor.readers, supervisor.mask, grids
         noise, self._history = supervisor.state.noise, supervisor.history
         self._noise = noise.stripes, noise.dark
-        # A memoryview is much quicker than a record's field.
-        self._blobs = cast(Any, bank.models)["picture"]["count"].data
         self._on_updates: Callable[[Journal], None] | None = None
         planned, waypoints = plan(settings), supervisor.state.waypoint_ring
         self._by_event: tuple[Any, ...]
@@ -62,7 +59,7 @@ class Stepper:
             if planned.block != 1:
                 from .loops import blocks
 
-                block = np.zeros((2, MAX_BLOCK), np.float32)
+                block = aligned_zeros(2 * MAX_BLOCK, np.float32).reshape(2, -1)
                 self._by_block = blocks.advance, waypoints, block
         self.pacer = Pacer(planned, bank, supervisor.readers, elements)
         self._is_in_blocks = supervisor.readers.pace.size > 1
@@ -72,19 +69,16 @@ class Stepper:
         """`callback` is called between passes with a reused array of `UPDATE` records."""
         self._on_updates = callback
         self._journal = np.zeros(EVENTS_PER_PASS, UPDATE) if callback else None
-        design, *state = self.parts
         self._recipes: dict[Any, tuple[Any, tuple[Any, ...]]] = {}
 
-        def bind(design: Design, loop: Any, *own: Any) -> Callable[..., int]:
-            leading = design, *state, *own, self._journal
+        def bind(loop: Any, *own: Any) -> Callable[..., int]:
+            leading = *self.parts, *own, self._journal
             self._recipes[call := bound(loop, *leading)] = loop, leading
             return call
 
-        self._loop = self._plain_loop = self._block_loop = bind(design, *self._by_event)
-        if self._by_event[0] is advance and design.is_general:
-            self._plain_loop = bind(replace(design, is_plain=True), *self._by_event)
+        self._loop = self._block_loop = bind(*self._by_event)
         if self._by_block:
-            self._block_loop = bind(design, *self._by_block)
+            self._block_loop = bind(*self._by_block)
 
     def choose_the_pace(self) -> None:
         """Call only at points that the events themselves fix."""
@@ -112,7 +106,7 @@ class Stepper:
         """The one of those for the next step, unless that must begin in Python."""
         if self._knocks is not None and self._knocks[0].lock != self._readers.lock.count:
             return None
-        return self._linked.get(self._chosen(len(self._history.rings[2]) > 0))
+        return self._linked.get(self._chosen)
 
     @property
     def arrays(self) -> tuple[Any, ...]:
@@ -121,21 +115,20 @@ class Stepper:
 
     def _loops_in_use(self) -> tuple[list[Any], tuple[Any, ...]]:
         batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
-        loops = [self._loop, self._plain_loop] * (not self._is_in_blocks)
+        loops = [self._loop] * (not self._is_in_blocks)
         loops += [self._block_loop] * bool(self.pacer.chooses or self._is_in_blocks)
         return list(dict.fromkeys(loops)), (self._mask.pixels, batch, self._grids.output)
 
-    def _chosen(self, has_flags: bool) -> Callable[..., int]:
-        loop = self._loop if has_flags or self._blobs[0] else self._plain_loop
-        return self._block_loop if self._is_in_blocks else loop
+    @property
+    def _chosen(self) -> Callable[..., int]:
+        return self._block_loop if self._is_in_blocks else self._loop
 
     def step(self, events: Events, shifts: Floats, is_undone: bool = False) -> int:
         """Take in some of `events`, and return how many. What `is_undone` goes unreported."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
-        flags = self._history.space_for_flags(len(events))
-        loop = self._chosen(len(flags) > 0)
-        taken = loop(self._mask.pixels, (events, shifts, (self._noise, flags)), self._grids.output)
+        batch = events, shifts, (self._noise, self._history.space_for_flags(len(events)))
+        taken = self._chosen(self._mask.pixels, batch, self._grids.output)
         return self.finish_step(taken, is_undone)
 
     def finish_step(self, taken: int, is_undone: bool = False) -> int:

@@ -57,7 +57,7 @@ class Input(Camera):
     cluster: Annotated[NonNegative, Field(le=1)] | None = None
     """Seconds within which touching hits are one photon; 0 is off. Left out: likewise."""
     thin: bool = True
-    """Timepix3, above 4 million hits/s: sample the hits far from a locked spot, to save time."""
+    """When clustering over 4 million hits/s, sample those far from a locked spot, to save time."""
     senders: tuple[Annotated[str, AfterValidator(_network)], ...] = ()
     """The addresses or networks that may send events, as in `["10.0.0.0/24"]`. Left out: any."""
     chips: Literal[1, 4] | None = None

@@ -6,15 +6,12 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..arrays import Floats
-from .lanes import Lanes
+from .lanes import DOUBLE, FORMATS, SINGLE, Lanes
 
-_SMALLEST_POWER = -300.0
-# Adding this rounds to a whole number, which is left in the low bits as a biased exponent.
-_ROUNDER = 1.5 * 2.0**52 + 1023
+_LEAST_POWERS = {DOUBLE: -300.0, SINGLE: -80.0}
 
 
 def _fitted(function: Callable[[Floats], Floats], terms: int, domain: list[float]) -> list[float]:
@@ -23,25 +20,33 @@ def _fitted(function: Callable[[Floats], Floats], terms: int, domain: list[float
 
 
 _POWER_OF_TWO = _fitted(lambda fraction: 2.0**fraction, 8, [-0.5, 0.5])
+_ROUGH_POWER_OF_TWO = _fitted(lambda fraction: 2.0**fraction, 4, [-0.5, 0.5])
 _SINE = _fitted(lambda square: 2 * np.pi * np.sinc(2 * square**0.5), 6, [0, 0.25])
 _COSINE = _fitted(lambda square: -2 * (np.pi * np.sinc(square**0.5)) ** 2, 6, [0, 0.25])
 
 
-def gaussian_falloff(squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0) -> Lanes:
+def gaussian_falloff(
+    squared_distance: Lanes, scale: Any = 1.0, peak: Any = 1.0, is_rough: bool = False
+) -> Lanes:
     """peak · exp(−½ · squared_distance · scale), to 1 part in 10¹⁰, and at least peak · 2⁻³⁰⁰.
 
     It is a whole power of two times a polynomial. The factors are apart so that multiplying by
-    them stays off the critical path.
+    them stays off the critical path. If it `is_rough`, it is good to 1 part in 5,000.
+    In float32 the least is peak · 2⁻⁸⁰.
     """
-    power = (squared_distance * (-0.5 / math.log(2)) * scale).at_least(_SMALLEST_POWER)
-    rounded = power + _ROUNDER
-    fraction = _polynomial(power - (rounded - _ROUNDER), _POWER_OF_TWO)
-    return fraction * (_low_bits_as_exponent(rounded) * peak)
+    kind = squared_distance.kind
+    whole, bits, bias = FORMATS[kind]
+    power = (squared_distance * (-0.5 / math.log(2)) * scale).at_least(_LEAST_POWERS[kind])
+    # Adding this rounds to a whole number, which is left in the low bits as a biased exponent.
+    rounder = 1.5 * 2.0**bits + bias
+    rounded, terms = power + rounder, _ROUGH_POWER_OF_TWO if is_rough else _POWER_OF_TWO
+    power_of_two = (rounded.viewed(whole) << bits).viewed(kind)
+    return _polynomial(power - (rounded - rounder), terms) * (power_of_two * peak)
 
 
 def turned(turns: Lanes) -> tuple[Lanes, Lanes]:
     """The cosine and sine of 2π · turns, to 1 part in 10⁶. They are exact for no turn."""
-    turns = turns - ((turns + _ROUNDER) - _ROUNDER)
+    turns = turns - ((turns + 1.5 * 2.0**52) - 1.5 * 2.0**52)
     square = turns * turns
     return 1 + square * _polynomial(square, _COSINE), turns * _polynomial(square, _SINE)
 
@@ -52,10 +57,3 @@ def _polynomial(x: Lanes, terms: list[Any]) -> Lanes:
         terms = [low + x * high for low, high in zip_longest(terms[::2], terms[1::2], fillvalue=0)]
         x = x * x
     return terms[0]
-
-
-def _low_bits_as_exponent(number: Lanes) -> Lanes:
-    builder, word = number.builder, ir.IntType(64)
-    words = word if number.width == 1 else ir.VectorType(word, number.width)
-    shifted = builder.shl(builder.bitcast(number.value, words), ir.Constant(words, 52))
-    return Lanes(builder, builder.bitcast(shifted, number.value.type))

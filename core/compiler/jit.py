@@ -20,14 +20,18 @@ import numba
 from numba.core import config as numba_config
 
 from .cache import CheckedCache
-from .pipelines import KernelCompiler, StepCompiler
+from .pipelines import KernelCompiler, StepCompiler, UnaliasedCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 _INLINED: dict[str, Any] = {
     "forceinline": True,
-    "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
     "_nrt": False,
     "pipeline_class": StepCompiler,
@@ -49,6 +53,16 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a step that is inlined into its compiled callers. It cannot allocate."""
     return cast(Function, numba.njit(**_OPTIONS, **_INLINED)(function))
+
+
+def outlined(function: Function, are_arguments_apart: bool = False) -> Function:
+    """Like `inlined`, for a hot loop that is better off with the registers to itself.
+
+    If it is told that no two arguments overlap, it loads what does not change only once.
+    """
+    compiler = UnaliasedCompiler if are_arguments_apart else StepCompiler
+    options = _OPTIONS | _INLINED | {"forceinline": False, "pipeline_class": compiler}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def vectorised(function: Function) -> Function:

@@ -7,7 +7,7 @@ from numba import types
 from numba.core.cgutils import unpack_tuple
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
-from .tracing import Static
+from .statics import Static
 
 
 class _AddressType(types.Type):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeV
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Ints
+from ..arrays import Ints, Singles
 from .alignment import aligned_zeros
 
 Kind = TypeVar("Kind", covariant=True)
@@ -47,7 +47,7 @@ class Record(_Scalar):
 
 def _format(kind: Any) -> tuple[Any, ...]:
     if get_origin(kind) is Annotated:
-        return "i8" if kind.__origin__ == Ints else "f8", kind.__metadata__[0]
+        return {Ints: "i8", Singles: "f4"}.get(kind.__origin__, "f8"), kind.__metadata__[0]
     return (kind.DTYPE if issubclass(kind, Record) else {bool: "?", int: "i8", float: "f8"}[kind],)
 
 

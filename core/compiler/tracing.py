@@ -2,95 +2,57 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.imputils import lower_getattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+from numba.extending import intrinsic
 
-from .lanes import DOUBLE, INT32, Lanes, Mask, Operand, as_lanes
+from .lanes import BYTES, DOUBLE, INT64, SINGLE, Lanes, Mask, Operand, as_lanes, vector_of
+from .statics import StaticType
 
-_INDEX: Any = ir.IntType(64)
 # A whole number as traced code has it: a constant, or a value that only the compiled code knows.
 Index = int | ir.Value
 
 
-class Static:
-    """Base of frozen dataclasses that are constants to the compiler.
-
-    A kernel that takes one is compiled, and cached, once for each distinct value.
-    """
-
-    @functools.cached_property
-    def _numba_type_(self) -> "_StaticType":
-        return _StaticType(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_numba_type_"}
-
-
-class _StaticType(types.Dummy):
-    def __init__(self, value: Static) -> None:
-        self.value = value
-        super().__init__(repr(value))
-
-
-register_model(_StaticType)(models.OpaqueModel)
-
-
-@unbox(_StaticType)
-def _unbox_static(_type: Any, _object: Any, unboxer: Any) -> Any:
-    return NativeValue(unboxer.context.get_dummy_value())
-
-
-@infer_getattr
-class _StaticAttribute(AttributeTemplate):
-    key = _StaticType
-
-    def generic_resolve(self, static: _StaticType, name: str) -> Any:
-        return self.context.resolve_value_type(getattr(static.value, name))
-
-
-@lower_getattr_generic(_StaticType)
-def _lower_static_attribute(context: Any, _builder: Any, static: Any, _: Any, name: str) -> Any:
-    value = getattr(static.value, name)
-    return context.get_constant(context.typing_context.resolve_value_type(value), value)
-
-
 class Memory:
-    """A place in a float64 array."""
+    """A place in an array. Offsets count numbers of its `kind`."""
 
-    def __init__(self, builder: Any, pointer: Any) -> None:
-        self.builder = builder
-        self._pointer = builder.bitcast(pointer, DOUBLE.as_pointer())
+    def __init__(self, builder: Any, pointer: Any, kind: Any = DOUBLE) -> None:
+        self.builder, self.kind = builder, kind
+        self._pointer = builder.bitcast(pointer, kind.as_pointer())
 
-    def shifted(self, offset: Any, times: int = 1) -> "Memory":
-        offset = _INDEX(offset) if isinstance(offset, int) else offset
-        offset = self.builder.mul(offset, _INDEX(times))
-        return Memory(self.builder, self.builder.gep(self._pointer, [offset], inbounds=True))
+    def viewed(self, kind: Any) -> "Memory":
+        return Memory(self.builder, self._pointer, kind)
+
+    def shifted(self, offset: Index, times: int = 1) -> "Memory":
+        if isinstance(offset, int):
+            distance = INT64(offset * times)
+        else:
+            distance = self.builder.mul(offset, INT64(times))
+        pointer = self.builder.gep(self._pointer, [distance], inbounds=True)
+        return Memory(self.builder, pointer, self.kind)
 
     def load(self, offset: int, width: int = 1) -> Lanes:
-        return Lanes(self.builder, self.builder.load(self._address(offset, width), align=8))
+        return Lanes(self.builder, self.builder.load(self._address(offset, width), align=1))
 
     def store(self, offset: int, value: Operand, width: int = 1) -> None:
-        lanes = as_lanes(self.builder, value).widened(width)
-        self.builder.store(lanes.value, self._address(offset, width), align=8)
+        lanes = as_lanes(self.builder, value, self.kind, width)
+        self.builder.store(lanes.value, self._address(offset, width), align=1)
 
-    def columns(self, count: int, width: int, single: bool = False) -> list[Lanes]:
-        """Read `width` records of `count` numbers each, which are float32 if `single`."""
-        builder = self.builder
-        kind = ir.VectorType(ir.FloatType() if single else DOUBLE, count * width)
-        records = builder.load(builder.bitcast(self._pointer, kind.as_pointer()), align=1)
-        columns = []
-        for first in range(count):
-            order = ir.Constant(ir.VectorType(INT32, width), list(range(first, kind.count, count)))
-            column = builder.shuffle_vector(records, records, order)
-            widened = builder.fpext(column, ir.VectorType(DOUBLE, width)) if single else column
-            columns.append(Lanes(builder, widened))
-        return columns
+    def columns(self, count: int, width: int) -> list[Lanes]:
+        """Read `width` records of `count` numbers each."""
+        records = self.load(0, count * width)
+        return [records.picked(range(first, count * width, count)) for first in range(count)]
+
+    def gathered(self, offsets: Lanes) -> Lanes:
+        """The number at each lane's own offset."""
+        offsets = offsets.converted(INT64)
+        if offsets.width == 1:
+            return self.shifted(offsets.value)[0]
+        return Lanes.of([self.gathered(offsets.picked([lane])) for lane in range(offsets.width)])
 
     def __getitem__(self, offset: int) -> Lanes:
         return self.load(offset)
@@ -100,29 +62,48 @@ class Memory:
         if count == 1:
             yield 0
         else:
-            stop = _INDEX(count) if isinstance(count, int) else count
+            stop = INT64(count) if isinstance(count, int) else count
             with cgutils.for_range(self.builder, stop) as loop:
                 yield loop.index
 
+    def in_lanes(self, count: Index, width: int) -> Iterator[tuple[Lanes, int]]:
+        """Like `repeat`, `width` at a time and then the rest singly. Gives the offset and width."""
+        total = (
+            as_lanes(self.builder, count, INT64)
+            if isinstance(count, int)
+            else Lanes(self.builder, count)
+        )
+        whole = total & -width
+        for start, stop, step in ((INT64(0), whole.value, width), (whole.value, total.value, 1)):
+            with cgutils.for_range_slice(self.builder, start, stop, INT64(step)) as (index, _):
+                yield Lanes(self.builder, index), step
+
+    def flagged(
+        self, count: Index, width: int, test: Callable[[Lanes, int], list[Mask]], tests: int = 1
+    ) -> list[Lanes]:
+        """For each mask that `test` gives as `in_lanes` goes, a word of `count` bits, up to 64."""
+        words = [self.viewed(INT64).running(0, operator.or_) for _ in range(tests)]
+        for offset, lanes in self.in_lanes(count, width):
+            for word, found in zip(words, test(offset, lanes), strict=True):
+                word.include(found.packed() << offset)
+        return [word.value for word in words]
+
     def running(self, start: Any, combine: Callable[[Any, Any], Any], width: int = 1) -> "Running":
-        return Running(self.builder, start, combine, width)
+        if isinstance(start, bool):
+            return Running(Mask(self.builder, ir.IntType(1)(start)), combine)
+        return Running(as_lanes(self.builder, start, self.kind, width), combine)
 
     def _address(self, offset: int, width: int) -> Any:
-        kind = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
-        return self.builder.bitcast(self.shifted(offset)._pointer, kind.as_pointer())
+        kind = vector_of(self.kind, width).as_pointer()
+        return self.builder.bitcast(self.shifted(offset)._pointer, kind)
 
 
 class Running:
     """A sum, maximum or "any" that is carried round a compiled loop."""
 
-    def __init__(
-        self, builder: Any, start: Any, combine: Callable[[Any, Any], Any], width: int
-    ) -> None:
-        self._builder, self._combine = builder, combine
-        truth = isinstance(start, bool)
-        self._kind = Mask if truth else Lanes
-        first = ir.IntType(1)(start) if truth else as_lanes(builder, start).widened(width).value
-        self._slot = cgutils.alloca_once_value(builder, first)
+    def __init__(self, start: Lanes | Mask, combine: Callable[[Any, Any], Any]) -> None:
+        self._builder, self._kind, self._combine = start.builder, type(start), combine
+        self._slot = cgutils.alloca_once_value(start.builder, start.value)
 
     def include(self, value: Any) -> None:
         self._builder.store(self._combine(self.value, value).value, self._slot)
@@ -133,13 +114,15 @@ class Running:
 
 
 class Fields:
-    """A record's float64 fields and arrays, by name."""
+    """A record's floating-point fields and arrays, by name."""
 
     def __init__(self, builder: Any, kind: Any, pointer: Any) -> None:
         self._kind, self._memory = kind, Memory(builder, pointer)
 
     def place_of(self, name: str) -> Memory:
-        return self._memory.shifted(self._kind.offset(name) // 8)
+        is_single = getattr(self._kind.typeof(name), "dtype", None) == types.float32
+        kind = SINGLE if is_single else DOUBLE
+        return self._memory.viewed(kind).shifted(self._kind.offset(name) // BYTES[kind])
 
     def __getattr__(self, name: str) -> Any:
         place, kind = self.place_of(name), self._kind.typeof(name)
@@ -155,7 +138,7 @@ def traced(
 
     Floats arrive as `Lanes`, arrays as `Memory`, records as objects with such attributes, and a
     `Static` as itself. `returns` is `bool`, or the length of the tuple returned, which holds
-    floats, or packed masks if `words`.
+    floats, or 64-bit words if `words`.
     """
     if returns is bool:
         result_type = types.boolean
@@ -171,7 +154,7 @@ def traced(
                 return result.value
             if not returns:
                 return context.get_dummy_value()
-            parts = result if words else [as_lanes(builder, part).value for part in result]
+            parts = [as_lanes(builder, part, INT64 if words else DOUBLE).value for part in result]
             return context.make_tuple(builder, result_type, parts)
 
         @functools.wraps(function)
@@ -188,13 +171,15 @@ def traced(
 
 
 def _wrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, _StaticType):
+    if isinstance(kind, StaticType):
         return kind.value
     if isinstance(kind, types.NoneType):
         return None
     if isinstance(kind, types.Record):
         return Fields(builder, kind, value)
     if isinstance(kind, types.Array):
+        if kind.layout != "C":
+            raise TypeError("lanes are read only from an array with no gaps")
         return Memory(builder, context.make_array(kind)(context, builder, value).data)
     if isinstance(kind, types.Tuple | types.UniTuple):
         parts = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)

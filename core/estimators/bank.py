@@ -17,9 +17,12 @@ from ..model.parameters import LEAST_WEIGHT, Model
 from ..model.picture import Picture
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import bank_settings
-from ..settings import Settings
+from ..settings import Settings, Tracking
 from .filtering import read_moments, refresh, restart
 from .gate_box import leading_position
+
+# Whoever sets one of these gets the whole bank at every event.
+_BANK = "estimator", "depth", "weights", "fold_above", "weight_floor"
 
 
 class Tuning(NamedTuple):
@@ -43,6 +46,7 @@ class Bank:
         tracking = bank_settings(settings.tracker)
         states = len(motion.F) if motion.F else dims * (2 if motion.model == "velocity" else 1)
         steps = "best-half" if tracking.estimator in ("full", "direct") else tracking.estimator
+        is_default = all(getattr(tracking, name) == getattr(Tracking(), name) for name in _BANK)
         self.design = Design(
             dims,
             states,
@@ -52,6 +56,7 @@ class Bank:
             steps,
             watched,
             fades,
+            watched and is_default and motion.model != "linear",
         )
         self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = Model.zeros()

@@ -11,24 +11,28 @@ to its late ones.
 """
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Point, Singles
-from ..compiler.jit import inlined, vectorised
-from ..compiler.tracing import Fields, Memory, traced
+from ..compiler.exp import gaussian_falloff
+from ..compiler.jit import inlined
+from ..compiler.lanes import DOUBLE, INT32, SINGLE, Lanes, Mask, as_lanes
+from ..compiler.log import RunningLog
+from ..compiler.tracing import Fields, Index, Memory, traced
 from ..model.design import Design
-from ..model.gaussian import Array, Hypotheses, Table, array, scaled
+from ..model.gaussian import Array, Hypotheses, Table, array, scaled, store_everywhere
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator, step_over
+from ..stream.places import LANES
 from .evidence import Evidence, correct_modes, score_of
 from .gate_box import draw_box
 from .steps import predict
 
-_F = np.float32
 _LEAST_INFORMATION = 0.05
-_LARGEST_LOG2_ODDS = 60.0
+_LARGEST_ODDS = 2.0**40
 
 
 class Newton(NamedTuple):
@@ -47,12 +51,13 @@ def weigh_block(
     model: Model,
     memory: Floats,
     places: tuple[Singles, Singles],
+    count: int,
     span: tuple[int, int],
     shift: Point,
     tested: float,
     reach: float,
 ) -> tuple[Newton, Evidence, int]:
-    """`places` holds a row of x and a row of y, less the mirror's `shift`.
+    """`places` has `count` x and y, less the mirror's `shift`, in rows of whole vectors.
 
     Its light is tested for a spot `tested` times as bright. Also returns the events within `reach`.
     """
@@ -64,25 +69,13 @@ def weigh_block(
         sxy, syy = 0.0, 1 / (2 * math.pi)
     scale = 1 / (sxx * syy - sxy * sxy)
     a, b, c = syy * scale, -sxy * scale, sxx * scale
-    peak = min(
-        math.log2(model.signal_to_noise * math.sqrt(scale) / (2 * math.pi)), _LARGEST_LOG2_ODDS
-    )
-    photons, pull_x, pull_y, uxx, uxy, uyy, power, worth, spread, evidence, surround, trend = (
-        _weigh(
-            places[0],
-            places[1],
-            _F(x),
-            _F(y),
-            _F(a),
-            _F(2 * b),
-            _F(c),
-            _F(peak),
-            _F(tested),
-            _F(reach),
-        )
-    )
+    peak = min(model.signal_to_noise * math.sqrt(scale) / (2 * math.pi), _LARGEST_ODDS)
+    sums = _weigh(places, count, (x, y), (a, 2 * b, c), (peak, tested, reach))
+    photons, worth, pull_x, pull_y, mxx, mxy, myy, qxx, qxy, qyy = sums[:10]
+    (trend, (evidence, surround)), power = (sums[10:12], sums[12:]), qxx + qyy
+    uxx, uxy, uyy, spread = mxx - qxx, mxy - qxy, myy - qyy, a * mxx + 2 * b * mxy + c * myy
     # The weighing measured from the mean as rounded to float32.
-    pull_x, pull_y = pull_x + photons * (_F(x) - x), pull_y + photons * (_F(y) - y)
+    pull_x, pull_y = pull_x + photons * (np.float32(x) - x), pull_y + photons * (np.float32(y) - y)
     # Keep J positive: scale down the loss if it would take away nearly all the information.
     trace, product = a * uxx + 2 * b * uxy + c * uyy, scale * (uxx * uyy - uxy * uxy)
     loss = 0.5 * trace + math.sqrt(max(0.25 * trace * trace - product, 0.0))
@@ -167,76 +160,51 @@ def predict_provisional(design: Design, model: Fields, memory: Memory, step: Ste
     return move[0], move[1], cov[0, 0], cov[0, 1], cov[1, 1]
 
 
-@vectorised
-def _weigh(
-    xs: Singles,
-    ys: Singles,
-    x: Any,
-    y: Any,
-    a: Any,
-    b: Any,
-    c: Any,
-    peak: Any,
-    tested: Any,
-    reach: Any,
-) -> Any:
-    zero, one = _F(0), _F(1)
-    photons = pull_x = pull_y = uxx = uxy = uyy = power = worth = spread = zero
-    evidence = surround = trend_x = trend_y = zero
-    tick = one / _F(len(xs))
-    for index in range(len(xs)):
-        ex, ey = xs[index] - x, ys[index] - y
-        distance = ex * (a * ex + b * ey) + c * ey * ey
-        odds = _exp2(max(peak - _F(0.5 / math.log(2)) * distance, _F(-40)))
-        noise = one / (one + odds)
-        signal = odds * noise
-        px, py = signal * ex, signal * ey
-        photons += signal
-        pull_x += px
-        pull_y += py
-        lateness = _F(np.int32(index)) * tick + (_F(0.5) * tick - _F(0.5))
-        trend_x += px * lateness
-        trend_y += py * lateness
-        uxx += noise * px * ex
-        uxy += noise * px * ey
-        uyy += noise * py * ey
-        power += px * px + py * py
-        worth += signal * signal
-        spread += signal * distance
-        evidence += _log(one + tested * odds)
-        surround += one if max(abs(ex), abs(ey)) <= reach else zero
-    return (
-        np.float64(photons),
-        np.float64(pull_x),
-        np.float64(pull_y),
-        np.float64(uxx),
-        np.float64(uxy),
-        np.float64(uyy),
-        np.float64(power),
-        np.float64(worth),
-        np.float64(spread),
-        np.float64(evidence),
-        np.float64(surround),
-        (np.float64(trend_x), np.float64(trend_y)),
+@traced(returns=14)
+def _weigh(places: Any, count: Index, middle: Any, precision: Any, light: Any) -> list[Lanes]:
+    """Sums over the events, in float32, with each one's signal probability p and innovation e.
+
+    They are of p, p², p e, p e eᵀ, p² e eᵀ and p e times its lateness from −½ to ½, and then the
+    log-likelihood ratio for a spot `tested` times as bright, and the events within `reach`.
+    """
+    xs, ys = (row.viewed(SINGLE) for row in places)
+    (x, y), (a, b, c), (peak, tested, reach) = (
+        [number.converted(SINGLE) for number in numbers] for numbers in (middle, precision, light)
     )
+    *moments, early_x, early_y = sums = [xs.running(0.0, operator.add, LANES) for _ in range(12)]
+    ratio, surround = RunningLog(xs, LANES), xs.viewed(INT32).running(0, operator.add, LANES)
+    total, lane = Lanes(xs.builder, count), Lanes.counting(xs.builder, LANES, SINGLE)
+    vectors = total - 1 >> LANES.bit_length() - 1
 
+    def take_in(vector: Index, is_there: Mask | None) -> None:
+        ex = xs.shifted(vector, LANES).load(0, LANES) - x
+        ey = ys.shifted(vector, LANES).load(0, LANES) - y
+        odds = gaussian_falloff(ex * (a * ex + b * ey) + c * ey * ey, peak=peak, is_rough=True)
+        is_near = abs(ex).at_least(abs(ey)) <= reach
+        if is_there is not None:
+            odds, is_near = is_there.select(odds, 0.0), is_near & is_there
+        p = odds / (odds + 1)
+        px, py = p * ex, p * ey
+        terms = p, p * p, px, py, px * ex, px * ey, py * ey, px * px, px * py, py * py
+        for moment, term in zip(moments, terms, strict=True):
+            moment.include(term)
+        # Each term is added here once for every vector from its own on.
+        early_x.include(moments[2].value)
+        early_y.include(moments[3].value)
+        ratio.include(odds * tested + 1)
+        surround.include(is_near.select(as_lanes(xs.builder, 1, INT32), 0))
 
-@vectorised
-def _exp2(power: Any) -> Any:
-    """To 1 part in 5,000, which is plenty for a probability."""
-    whole = np.floor(power)
-    part = power - whole
-    rest = _F(1) + part * (_F(0.69583) + part * (_F(0.22606) + part * _F(0.07802)))
-    return rest * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
-
-
-@vectorised
-def _log(value: Any) -> Any:
-    """`rough_log` in float32."""
-    bits = _F(value).view(np.int32)
-    part = np.int32(bits & np.int32(0x7FFFFF) | np.int32(0x3F800000)).view(np.float32) - _F(1)
-    whole = _F(np.int32(bits >> np.int32(23))) - _F(127)
-    return whole * _F(math.log(2)) + part * (_F(1) - part * (_F(0.45415) - _F(0.1473) * part))
+    for vector in xs.repeat(vectors.value):
+        take_in(vector, None)
+    take_in(vectors.value, lane < (total - vectors * LANES).converted(SINGLE))
+    *moments, early_x, early_y = (each.value for each in sums)
+    events, beyond = total.converted(SINGLE), (vectors * LANES + LANES).converted(SINGLE)
+    trends = [
+        (pull * (lane + beyond + 0.5 - events * 0.5) - early * LANES) / events
+        for pull, early in zip(moments[2:4], (early_x, early_y), strict=True)
+    ]
+    everything = *moments, *trends, ratio.value(vectors + 1), surround.value
+    return [each.sum().converted(DOUBLE) for each in everything]
 
 
 @traced()
@@ -252,10 +220,7 @@ def absorb(
     """Take the Newton step."""
     prior = _prior(design, model, memory, step)
     move, cov = _newton_step(design, prior.cov, slope, information, nudge)
-    rows = Hypotheses(1 / design.half, prior.mean + move, cov).rows()
-    for table in (Table.children(design, memory), Table.survivors(design, memory)):
-        for vector in table.vectors():
-            table.store(vector, rows)
+    store_everywhere(design, memory, Hypotheses(1.0, prior.mean + move, cov))
 
 
 @traced()

@@ -9,8 +9,11 @@ import math
 import numpy as np
 
 from ..arrays import Floats, Point
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
 from ..compiler.records import Record
+from ..estimates import NEVER
+from ..events import SECOND
 from ..model.design import Design
 from ..model.mixture import LIGHT, XX, YY, X, Y
 from ..model.parameters import Model
@@ -26,18 +29,15 @@ class Edges(Record):
     clear_x: float
     clear_y: float
     clear_reach: float
-    is_well_clear: bool
-    """So far inside it that the present window need not check."""
-    unshaded: float
-    """Photons expected since the factor was last applied."""
     shaded_until: int
-    shade_after: float
+    """The factor has been applied up to this time."""
+    next_look: int
+    """No event before this time need be checked."""
     may_be_rough: bool
     """Not in a fit, whose finite differences need a smooth likelihood."""
 
     def begin(self, t: int) -> None:
-        self.shaded_until, self.is_well_clear = t, False
-        self.unshaded = self.shade_after = 0.0
+        self.shaded_until = self.next_look = t
 
 
 # With less of the spot in view, an edge pulls its photons plainly one way.
@@ -53,10 +53,42 @@ _LARGEST_PUSH = 1.0
 _SMALLEST_PUSH = 0.005
 _LONGEST_WAIT = 32.0
 # A share of the estimate's error. It lets the gentle push of dead pixels or a far edge wait.
-_ROUGH_PUSH = 0.07
+_ROUGH_PUSH = 0.15
+# In spot widths. The push is worked out again once the spot may have wandered so far.
+_STRAY = 0.6
 # Over a spot at least this wide, a Gaussian a little wider stands for one pixel to within 1%.
 _WIDTH_OVER_A_PIXEL = 0.7
 _LARGEST_BEND = 0.2
+
+
+@inlined
+def is_shaded(design: Design, memory: Floats, edges: Edges, shift: Point, t: int) -> bool:
+    """Whether `allow_for_edges` must be called before the event at `t` is weighed."""
+    if not rarely(t >= edges.next_look):
+        return False
+    is_clear = _room(design, memory, edges, shift) > 0
+    edges.shaded_until = t if is_clear else edges.shaded_until
+    return not is_clear
+
+
+@inlined
+def look_ahead_for_edges(
+    design: Design, model: Model, memory: Floats, edges: Edges, is_steered: bool
+) -> None:
+    """Call between windows. A spot that is well clear, and not steered, stays so for the next."""
+    room = _room(design, memory, edges, (0.0, 0.0))
+    if not is_steered and room > 0 and room * room > _WIDTHS_PER_WINDOW**2 * model.spot[0]:
+        edges.next_look = NEVER
+    elif edges.next_look == NEVER:
+        edges.shaded_until = edges.next_look = model.t
+
+
+@inlined
+def _room(design: Design, memory: Floats, edges: Edges, shift: Point) -> float:
+    """How far the spot can move and still be wholly visible."""
+    x, y = leading_position(design, memory)
+    x, y = x + shift[0] - edges.clear_x, y + shift[1] - edges.clear_y
+    return edges.clear_reach - max(abs(x), abs(y) * (design.dims - 1))
 
 
 @inlined
@@ -70,43 +102,11 @@ def allow_for_edges(
     t: int,
     is_dark: bool,
 ) -> None:
-    """Apply the factor for the time up to `t`, before the event at `t` is weighed.
+    """Apply the factor for the time up to `t`.
 
     A spot that `is_dark` misses no photons, so only its visible share is kept up.
     """
-    gap, edges.shaded_until = t - edges.shaded_until, t
-    x, y = leading_position(design, memory)
-    x, y = x + shift[0], y + shift[1]
-    strayed = max(abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1))
-    if strayed >= edges.clear_reach:
-        photons = model.signal_rate * max(gap, 0) * 1e-9
-        _shade(design, model, memory, edges, rectangles, shift, photons, is_dark)
-
-
-@inlined
-def is_well_clear(design: Design, model: Model, memory: Floats, edges: Edges) -> bool:
-    """Whether the spot will stay wholly visible for a window, if no mirror moves it."""
-    x, y = leading_position(design, memory)
-    room = edges.clear_reach - max(
-        abs(x - edges.clear_x), abs(y - edges.clear_y) * (design.dims - 1)
-    )
-    return room > 0 and room * room > _WIDTHS_PER_WINDOW**2 * model.spot[0]
-
-
-@inlined
-def _shade(
-    design: Design,
-    model: Model,
-    memory: Floats,
-    edges: Edges,
-    rectangles: Floats,
-    shift: Point,
-    photons: float,
-    is_dark: bool,
-) -> None:
-    edges.unshaded += photons
-    if edges.unshaded < edges.shade_after:
-        return
+    photons, edges.shaded_until = model.signal_rate * max(t - edges.shaded_until, 0) * 1e-9, t
     x, y, var_x, _, var_y = position_at(design, model, memory, model.t)
     width_x = math.sqrt(model.spot[0] + var_x)
     width_y = math.sqrt(model.spot[2] + var_y) if design.dims == 2 else 0.01
@@ -124,19 +124,22 @@ def _shade(
     for axis in range(2):
         model.hidden_pull[axis] = model.spot[axis] * lean_x + model.spot[axis + 1] * lean_y
     edges.clear_x, edges.clear_y, edges.clear_reach = place_x, place_y, clearance
-    dose = 0.0 if is_hiding or is_dark else min(edges.unshaded, _LARGEST_PUSH / gain)
+    dose = 0.0 if is_hiding or is_dark else min(photons, _LARGEST_PUSH / gain)
     bending = abs(bend_xx) * var_x + abs(bend_xy) * (var_x + var_y) + abs(bend_yy) * var_y
     bent = min(dose, _LARGEST_BEND / (bending + 1e-300))
     slope = dose * slope_x, dose * slope_y
     curvature = bent * bend_xx, bent * bend_xy, bent * bend_yy
     tilt(design, memory, (x, y), slope, curvature)
     keep_box(design, model, memory)
-    edges.unshaded = 0.0
     wait = _SMALLEST_PUSH / gain
     if edges.may_be_rough:
-        push = gain * (abs(slope_x) * width_x + abs(slope_y) * width_y) + bending + 1e-300
-        wait = max(wait, min(_ROUGH_PUSH * math.sqrt(gain) / push, 1 / gain))
-    edges.shade_after = min(wait, _LONGEST_WAIT)
+        push = math.sqrt(gain * ((slope_x * width_x) ** 2 + (slope_y * width_y) ** 2))
+        harmless = _ROUGH_PUSH / (push + bending + 1e-300)
+        # The filter forgets in 1 / gain photons, so a push that is harmless for as long stays so,
+        # until the spot has wandered elsewhere.
+        wait = max(wait, harmless if harmless < 1 / gain else max(1, _STRAY**2 / gain) / gain)
+    seconds = min(wait, _LONGEST_WAIT) / model.signal_rate
+    edges.next_look = t + max(int(min(seconds * SECOND, 1e18)), 1)
 
 
 @inlined

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..arrays import Point
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
 from ..model.design import Design
 from ..model.modes import move_on
@@ -44,14 +45,16 @@ class Evidence(NamedTuple):
 
 
 @inlined
-def of_event(design: Design, model: Model, place: Point, shift: Point, update: Update) -> Evidence:
+def of_event(
+    design: Design, model: Model, t: int, place: Point, shift: Point, update: Update
+) -> Evidence:
     """For an event at `place`, which leaves out the mirror's `shift`."""
-    noise, per_odds = 1 / (1 + update[0]), 1 / (update[0] + 1e-300)
+    noise, per_odds = 1 / (update[0] + 1), 1 / (update[0] + 1e-300)
     photons, pull_x, pull_y = update[0] * noise, update[1] * noise, update[2] * noise
     worth, score = photons * photons, score_of(design, model, (pull_x, pull_y), photons)
     x, y, spread = place[0] + shift[0], place[1] + shift[1], update[3] * noise
     return Evidence(
-        model.t,
+        t,
         photons,
         worth,
         (pull_x, pull_y),
@@ -75,7 +78,7 @@ def score_of(design: Design, model: Model, pull: Point, photons: float) -> Point
 @inlined
 def correct_modes(model: Model, score: Point, photons: float) -> None:
     """Call after each update, with `score` as in `Evidence`."""
-    if model.modes.count:
+    if rarely(model.modes.count > 0):
         shared = model.modes.variance * photons
         x, y = 1 / (model.spot[0] + shared), 1 / (model.spot[2] + shared)
         move_on(model.modes, (score[0] * x, score[1] * y))

@@ -3,6 +3,7 @@
 import math
 
 from ..arrays import Floats, Point
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Records
 from ..events import Event
@@ -11,38 +12,55 @@ from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
 from .block import forget_provisional, predict_provisional
 from .evidence import Evidence, Update, correct_modes, of_event
-from .gate_box import draw_box, keep_box
+from .gate_box import draw_box
+from .merged import update_merged, within_merged_gate
 from .pictured import update_by_picture
-from .steps import predict, seed, update, write_moments
+from .steps import predict, seed, update, within_gate, write_moments
+
+
+@inlined
+def passes_gate(design: Design, model: Model, memory: Floats, step: Step, place: Point) -> bool:
+    if design.is_merged:
+        return within_merged_gate(design, model, memory, step, place)
+    return within_gate(design, model, memory, step, place)
 
 
 @inlined
 def take_in(
-    design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
+    design: Design,
+    model: Model,
+    memory: Floats,
+    step: Step,
+    t: int,
+    place: Point,
+    shift: Point,
+    signal_to_noise: float,
 ) -> Evidence:
     """Update on an event that passed the gate. Its `place` leaves out the mirror's `shift`."""
-    if design.is_general and model.picture.count:
-        evidence = update_by_picture(design, model, memory, step, t, place, shift)
-        model.t = t
+    if design.is_general and rarely(model.picture.count > 0):
+        evidence = update_by_picture(design, model, memory, step, t, place, shift, signal_to_noise)
     else:
-        if design.reruns:
-            sums = _rerun(design, model, memory, t - model.t, place[0], place[1])
+        if design.is_merged:
+            sums = update_merged(design, model, memory, step, place, signal_to_noise)
+        elif design.reruns:
+            sums = _rerun(design, model, memory, t - model.t, place, signal_to_noise)
         else:
-            sums = update(design, model, memory, step, place[0], place[1])
-        model.t = t
-        evidence = of_event(design, model, place, shift, sums)
+            sums = update(design, model, memory, step, place, signal_to_noise)
+        evidence = of_event(design, model, t, place, shift, sums)
+    model.t = t
     correct_modes(model, evidence.score, 1.0)
-    keep_box(design, model, memory)
     return evidence
 
 
 @inlined
-def _rerun(design: Design, model: Model, memory: Floats, gap: int, x: float, y: float) -> Update:
+def _rerun(
+    design: Design, model: Model, memory: Floats, gap: int, place: Point, signal_to_noise: float
+) -> Update:
     """`reinit`: start again from the estimate before the last `depth` events."""
     recent, size, rows = memory[design.recent_at :], design.recent_size, design.rows
     entry = recent[model.recent * size :]
     write_moments(design, memory, entry)
-    entry[rows], entry[rows + 1], entry[rows + 2] = gap, x, y
+    entry[rows], entry[rows + 1], entry[rows + 2] = gap, place[0], place[1]
     push, spread = model.modes.push, model.modes.spread
     for axis in range(2):
         entry[rows + 3 + axis], entry[rows + 5 + axis] = push[axis], spread[axis]
@@ -57,7 +75,7 @@ def _rerun(design: Design, model: Model, memory: Floats, gap: int, x: float, y: 
         event = recent[number * size + rows :]
         step = slow_step(design, model, memory, int(event[0]))
         push[0], push[1], spread[0], spread[1] = event[3], event[4], event[5], event[6]
-        sums = update(design, model, memory, step, event[1], event[2])
+        sums = update(design, model, memory, step, (event[1], event[2]), signal_to_noise)
     return sums
 
 
@@ -102,8 +120,16 @@ def restart(
 
 
 @inlined
+def is_continuous(model: Model, event: Event) -> bool:
+    """Whether this event shows that positions are not whole pixels, which they were taken for."""
+    if not rarely(model.may_be_continuous):
+        return False
+    return event.x != math.floor(event.x) or event.y != math.floor(event.y)
+
+
+@inlined
 def notice_continuous_position(design: Design, model: Model, memory: Floats, event: Event) -> None:
-    if event.x != math.floor(event.x) or event.y != math.floor(event.y):
+    if is_continuous(model, event):
         model.may_be_continuous, model.pixel_variance = False, 0.0
         derive(design, model)
         draw_box(design, model, memory)

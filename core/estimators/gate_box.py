@@ -7,19 +7,27 @@ not wait for the update before them, and can be found for many at once.
 import math
 import operator
 from collections.abc import Iterator
-from typing import Any
+from functools import reduce
 
 from ..arrays import Floats
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes, Mask
 from ..compiler.tracing import Fields, Memory, traced
+from ..estimates import NEVER
 from ..model.design import Design
-from ..model.gaussian import Table
+from ..model.gaussian import Table, array
 from ..model.modes import farthest_push
 from ..model.parameters import Model
-from ..model.propagation import travel_bounds
+from .merged import fix_precision
 
-_ROOM = 1.2
+# The estimate may move by a share of the gate's radius, which lets in about this much background.
+_LEAST_ROOM, _MOST_ROOM, _BACKGROUND_PER_PHOTON = 0.12, 0.4, 0.05
+# Its variance may grow by this factor, and this share of the spot's.
+_VARIANCE_ROOM, _LEAST_VARIANCE_ROOM = 1.5, 0.05
+# Hypotheses differ by what one verdict moves the estimate. While the variance is under this share
+# of the spot's, with that room, one has at most 0.1% more error than eight at any contrast.
+_TIGHT = 0.2
 # A box that still holds may have become much too wide.
 _UPDATES_PER_BOX = 128
 
@@ -38,62 +46,95 @@ def leading_variance(design: Design, memory: Floats) -> float:
 
 
 @inlined
-def box_distance(model: Model, x: float, y: float) -> float:
-    return max(abs(x - model.box_x), abs(y - model.box_y))
-
-
-@inlined
-def inside_box(model: Model, t: int, distance: float) -> bool:
+def inside_box(model: Model, t: int, x: float, y: float) -> bool:
+    distance = max(abs(x - model.box_x), abs(y - model.box_y))
     return (distance <= model.box_reach) | (t > model.box_until)
 
 
 @inlined
 def draw_box(design: Design, model: Model, memory: Floats) -> None:
     model.box_x, model.box_y = leading_position(design, memory)
-    is_open = design.is_linear or model.is_unboxed
+    model.box_until, model.box_uses = model.t + model.horizon_nanoseconds, _UPDATES_PER_BOX
+    if design.is_linear:
+        model.box_reach, model.box_uses = math.inf, 1
+        return
+    offset, variance, speed, speed_variance = _extremes(design, model, memory)
+    narrow = min(model.spot[0], model.spot[2 * design.dims - 2])
+    wide = max(model.spot[0], model.spot[2 * design.dims - 2])
+    model.is_tight = variance < _TIGHT * narrow
+    if design.may_merge:
+        fix_precision(design, model, memory)
+    variance = _VARIANCE_ROOM * variance + _LEAST_VARIANCE_ROOM * narrow
+    radius = math.sqrt(model.gate * (variance + wide))
+    affordable = _BACKGROUND_PER_PHOTON * model.signal_to_noise / (8 * radius * radius)
+    offset += radius * min(max(affordable, _LEAST_ROOM), _MOST_ROOM)
+    speed, speed_variance = speed + 2 * math.sqrt(speed_variance), _VARIANCE_ROOM * speed_variance
+    model.box_slack[0], model.box_variance[0] = offset, variance
+    model.box_slack[1], model.box_variance[1] = speed, speed_variance
+    travel, variance = _within_the_horizon(design, model)
     model.box_sway = farthest_push(model.modes, model.horizon)
-    model.box_reach = math.inf if is_open else _ROOM * _needed_reach(design, model, memory)[0]
-    model.box_until = model.t + model.horizon_nanoseconds
-    model.boxes, model.box_uses = model.boxes + 1, _UPDATES_PER_BOX
+    model.box_reach = offset + travel + model.box_sway + math.sqrt(model.gate * (variance + wide))
+
+
+@inlined
+def open_box(model: Model) -> None:
+    """It has expired, so let every event through until the next update."""
+    model.box_reach, model.box_until, model.box_uses = math.inf, NEVER, 1
+    model.is_tight = False
+
+
+@inlined
+def use_box(design: Design, model: Model, memory: Floats) -> bool:
+    """Call after the hypotheses have moved. False if it must be drawn again."""
+    model.box_until, model.box_uses = model.t + model.horizon_nanoseconds, model.box_uses - 1
+    return model.box_uses > 0 and not _is_breached(design, model, memory)
 
 
 @inlined
 def keep_box(design: Design, model: Model, memory: Floats) -> None:
-    """Call after the hypotheses have moved."""
-    if model.box_reach == math.inf:
-        model.box_x, model.box_y = leading_position(design, memory)
-    elif model.box_uses == 0 or _is_breached(design, model, memory):
+    if rarely(not use_box(design, model, memory)):
         draw_box(design, model, memory)
-    else:
-        model.box_until = model.t + model.horizon_nanoseconds
-        model.box_uses -= 1
 
 
-@traced(returns=1)
-def _needed_reach(design: Design, model: Fields, memory: Memory) -> Any:
-    reach = memory.running(0.0, Lanes.at_least)
-    for offset, squared_radius in _gates(design, model, memory):
-        reach.include((offset + squared_radius.sqrt()).max())
-    return [reach.value]
+@inlined
+def _within_the_horizon(design: Design, model: Model) -> tuple[float, float]:
+    """How far a mean that keeps to the box's limits can travel, and how large its variance get."""
+    horizon, variance = model.horizon, model.box_variance[0]
+    if design.is_velocity:
+        spread = math.sqrt(variance) + horizon * math.sqrt(model.box_variance[1])
+        return model.box_slack[1] * horizon, spread**2 + model.diffusivity * horizon**3 / 3
+    x, y = model.box_x - model.centre[0], (model.box_y - model.centre[1]) * (design.dims - 1)
+    pull = (max(abs(x), abs(y)) + model.box_slack[0]) * min(model.relaxation * horizon, 1.0)
+    return pull, variance + model.diffusivity * horizon
+
+
+@traced(returns=4)
+def _extremes(design: Design, model: Fields, memory: Memory) -> list[Lanes]:
+    """The largest of each of the `_measures`. Without a speed, its two are 0."""
+    largest = [memory.running(0.0, Lanes.at_least) for _ in range(4)]
+    for measures in _measures(design, model, memory):
+        for extreme, measure in zip(largest, measures, strict=False):
+            extreme.include(measure.max())
+    return [extreme.value for extreme in largest]
 
 
 @traced(returns=bool)
 def _is_breached(design: Design, model: Fields, memory: Memory) -> Mask:
+    limits = [each[order] for order in range(2) for each in (model.box_slack, model.box_variance)]
     breached = memory.running(False, operator.or_)
-    for offset, squared_radius in _gates(design, model, memory):
-        room = model.box_reach - offset
-        breached.include((room * abs(room) < squared_radius).any())
+    for measures in _measures(design, model, memory):
+        breached.include(reduce(operator.or_, map(operator.gt, measures, limits)).any())
     return breached.value
 
 
-def _gates(design: Design, model: Fields, memory: Memory) -> Iterator[tuple[Lanes, Lanes]]:
-    """Within `model.horizon`: how far each gate's middle gets from the box's, and its radius²."""
-    survivors, middle = Table.survivors(design, memory), (model.box_x, model.box_y)
+def _measures(design: Design, model: Fields, memory: Memory) -> Iterator[list[Lanes]]:
+    """Each hypothesis's offset from the middle and its variance, and then the same of its speed."""
+    survivors, dims = Table.survivors(design, memory), design.dims
     for vector in survivors.vectors():
         _, mean, cov = survivors.load(vector)
-        offsets, variances = [], []
-        for axis in range(design.dims):
-            travel, variance = travel_bounds(design, model, mean, cov, axis)
-            offsets.append(abs(mean[axis] - middle[axis]) + (travel + model.box_sway))
-            variances.append(variance + model.spot[2 * axis])
-        yield offsets[0].at_least(offsets[-1]), variances[0].at_least(variances[-1]) * model.gate
+        mean[:dims] -= array([model.box_x, model.box_y][:dims])
+        yield [
+            reduce(Lanes.at_least, values[first : first + dims])
+            for first in range(0, dims * (1 + design.is_velocity), dims)
+            for values in (abs(mean), cov.diagonal())
+        ]

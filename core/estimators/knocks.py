@@ -7,11 +7,18 @@ bank is simply moved when one of them wins.
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from ..arrays import Floats, Ints
+import numpy as np
+
+from ..arrays import Floats, Ints, Point, Singles
+from ..compiler.bits import count_trailing_zeros
+from ..compiler.exp import gaussian_falloff
+from ..compiler.hints import rarely
 from ..compiler.jit import in_python, inlined
+from ..compiler.lanes import SINGLE, Lanes
 from ..compiler.records import Record, Records
+from ..compiler.tracing import Fields, traced
 from ..model.design import Design
 from ..model.modes import move_on
 from ..model.parameters import Model
@@ -20,10 +27,10 @@ from .filtering import position_at
 from .gate_box import draw_box, leading_position
 from .steps import seed, write_moments
 
-_CANDIDATES = 12
+_CANDIDATES = 8
 # False knocks then come at most this much more rarely than real ones.
 _ODDS_TO_MOVE = 300.0
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE, _MOST_WEIGHT, _MOST_ODDS = 1e-13, 1e30, 1e4
 _FARTHEST = 30.0
 _LEAST_JUMP = 2.0
 
@@ -37,16 +44,20 @@ class Knock(NamedTuple):
 
 
 class Knocks(Record):
+    weight: Annotated[Singles, _CANDIDATES]
+    x: Annotated[Singles, _CANDIDATES]
+    y: Annotated[Singles, _CANDIDATES]
+    spread: Annotated[Singles, _CANDIDATES]
+    born: Annotated[Ints, _CANDIDATES + 1]
+    """The last is written when an event founds none."""
     rate: float
     variance: float
     lock: int
     t: int
     broad: float
-    weight: Annotated[Floats, _CANDIDATES]
-    x: Annotated[Floats, _CANDIDATES]
-    y: Annotated[Floats, _CANDIDATES]
-    spread: Annotated[Floats, _CANDIDATES]
-    born: Annotated[Ints, _CANDIDATES]
+    best: int
+    had_odds: bool
+    """The candidate that has won, and whether the bank took in the event by which it did."""
     # The knock that was last adopted.
     is_news: bool
     at: int
@@ -72,46 +83,33 @@ class Knocks(Record):
 
 @inlined
 def weigh_knocks(
-    design: Design,
-    model: Model,
-    memory: Floats,
-    knocks: Knocks,
-    t: int,
-    x: float,
-    y: float,
-    odds: float,
+    design: Design, model: Model, memory: Floats, knocks: Knocks, t: int, place: Point, odds: float
 ) -> bool:
-    """`odds` are the bank's for this event, 0 if it was gated. True if the bank has been moved."""
-    seconds, knocks.t = max(t - knocks.t, 0) * 1e-9, t
+    """`odds` are the bank's for this event, 0 if it was gated. True if `move_bank` is due."""
     spot = 0.5 * (model.spot[0] + model.spot[2]) if design.dims == 2 else model.spot[0]
+    middle = leading_position(design, memory)
+    distance = (place[0] - middle[0]) ** 2 + (place[1] - middle[1]) ** 2
+    if not odds and distance > _FARTHEST * (knocks.variance + 2 * spot):
+        return False
+    seconds, knocks.t, against = max(t - knocks.t, 0) * 1e-9, t, 1 / (1 + odds)
     wander = 0.0 if design.is_velocity else model.diffusivity * seconds
-    against, best, worst = 1 / (1 + odds), 0, 0
-    spot_x, spot_y = leading_position(design, memory)
-    for number in range(_CANDIDATES):
-        knocks.spread[number] += wander
-        # Those that sit on the spot never fade by themselves, and would fill every place.
-        is_apart = (knocks.x[number] - spot_x) ** 2 + (knocks.y[number] - spot_y) ** 2 > spot
-        knocks.weight[number] *= against * is_apart
-        if knocks.weight[number] > 0:
-            _update_candidate(design, model, knocks, number, x, y, spot)
-        best = number if knocks.weight[number] > knocks.weight[best] else best
-        worst = number if knocks.weight[number] < knocks.weight[worst] else worst
     knocks.broad = min(knocks.broad + knocks.rate * seconds, _ODDS_TO_MOVE) * against
-    distance = (x - spot_x) ** 2 + (y - spot_y) ** 2
-    founded = knocks.broad * _odds_at(design, model, distance, knocks.variance + spot)
-    if founded > knocks.weight[worst]:
-        knocks.weight[worst], knocks.spread[worst], knocks.born[worst] = founded, spot, t
-        knocks.x[worst], knocks.y[worst] = x, y
+    scene = spot, wander, against, distance
+    founded, winners = _weigh_candidates(design, model, knocks, place, middle, scene)
+    knocks.born[count_trailing_zeros(founded | np.uint64(1 << _CANDIDATES))] = t
+    if not rarely(winners != 0):
+        return False
+    best = count_trailing_zeros(winners)
+    for number in range(_CANDIDATES):
+        best = number if knocks.weight[number] > knocks.weight[best] else best
     # One photon is never enough, however dark the background.
-    if knocks.weight[best] < _ODDS_TO_MOVE or knocks.spread[best] > 0.6 * spot + wander:
+    if knocks.spread[best] > 0.6 * spot + wander:
         return False
     # A candidate that has merely come to sit on the spot is no knock.
-    apart = (knocks.x[best] - spot_x) ** 2 + (knocks.y[best] - spot_y) ** 2
-    if apart < _LEAST_JUMP**2 * spot:
-        knocks.weight[best] = 0.0
-        return False
-    _move_bank(design, model, memory, knocks, best, t)
-    return True
+    apart = (knocks.x[best] - middle[0]) ** 2 + (knocks.y[best] - middle[1]) ** 2
+    knocks.weight[best] *= apart >= _LEAST_JUMP**2 * spot
+    knocks.best, knocks.had_odds = best, odds > 0
+    return knocks.weight[best] > 0
 
 
 @inlined
@@ -121,39 +119,62 @@ def forget_knocks(knocks: Knocks) -> None:
         knocks.weight[number] = 0.0
 
 
-@inlined
-def _odds_at(design: Design, model: Model, squared_distance: float, variance: float) -> float:
-    if squared_distance > _FARTHEST * variance:
-        return 0.0
-    area = 2 * math.pi * variance if design.dims == 2 else math.sqrt(2 * math.pi * variance)
-    return min(model.signal_to_noise / area, 1e4) * math.exp(-0.5 * squared_distance / variance)
+@traced(returns=2, words=True)
+def _weigh_candidates(
+    design: Design, model: Fields, knocks: Fields, place: Any, middle: Any, scene: Any
+) -> list[Lanes]:
+    """Each is a round Gaussian, closed after each event by matching moments.
+
+    Returns, as bits, the one that this event has founded and any that have won.
+    """
+    (x, y), (middle_x, middle_y), (spot, wander, against, distance), (broad, variance, contrast) = (
+        [number.converted(SINGLE) for number in numbers]
+        for numbers in (
+            place,
+            middle,
+            scene,
+            (knocks.broad, knocks.variance, model.signal_to_noise),
+        )
+    )
+
+    def odds_at(squared_distance: Lanes, sharpness: Lanes) -> Lanes:
+        peak = sharpness * (1 / math.tau)
+        peak = peak if design.dims == 2 else peak.sqrt()
+        peak = (peak * contrast.at_most(_MOST_WEIGHT)).at_most(_MOST_ODDS)
+        return gaussian_falloff(squared_distance, sharpness, peak, is_rough=True)
+
+    columns = knocks.weight, knocks.x, knocks.y, knocks.spread
+    weight, there_x, there_y, spread = (column.load(0, _CANDIDATES) for column in columns)
+    # No two are equal, so that one alone is the least.
+    least = (Lanes.counting(weight.builder, _CANDIDATES, SINGLE) + 1) * _NEGLIGIBLE
+    weight = weight.at_least(least)
+    is_least = weight <= weight.min()
+    # Those that sit on the spot never fade by themselves, and would fill every place.
+    apart_x, apart_y = there_x - middle_x, there_y - middle_y
+    is_alive = (apart_x * apart_x + apart_y * apart_y > spot) & (weight > least)
+    dx, dy, spread = x - there_x, y - there_y, spread + wander
+    squared, sharpness = dx * dx + dy * dy, 1 / (spread + spot)
+    odds = odds_at(squared, sharpness)
+    weight = is_alive.select((weight * against * (1 + odds)).at_most(_MOST_WEIGHT), 0.0)
+    noise, gain = 1 / (1 + odds), spread * sharpness
+    pull = odds * gain * noise
+    spread = spread - pull * (spread - gain * squared * (1 / design.dims) * noise)
+    founded = broad * odds_at(distance, 1 / (variance + spot))
+    is_founded = is_least & (weight < founded)
+    after = weight, there_x + pull * dx, there_y + pull * dy, spread
+    for column, old, new in zip(columns, after, (founded, x, y, spot), strict=True):
+        column.store(0, is_founded.select(new, old), _CANDIDATES)
+    has_won = ~is_founded & (weight >= _ODDS_TO_MOVE)
+    return [is_founded.packed(), has_won.packed()]
 
 
 @inlined
-def _update_candidate(
-    design: Design, model: Model, knocks: Knocks, number: int, x: float, y: float, spot: float
-) -> None:
-    """A round Gaussian, closed after each event by matching moments."""
-    dx, dy, spread = x - knocks.x[number], y - knocks.y[number], knocks.spread[number]
-    odds = _odds_at(design, model, dx * dx + dy * dy, spread + spot)
-    weight = knocks.weight[number] * (1 + odds)
-    knocks.weight[number] = min(weight, 1e100) if weight > _NEGLIGIBLE else 0.0
-    if odds > 0:
-        signal, gain = odds / (1 + odds), spread / (spread + spot)
-        knocks.x[number] += signal * gain * dx
-        knocks.y[number] += signal * gain * dy
-        ambiguity = signal * (1 - signal) * gain * gain * (dx * dx + dy * dy) / design.dims
-        knocks.spread[number] = spread * (1 - signal * gain) + ambiguity
-
-
-@inlined
-def _move_bank(
-    design: Design, model: Model, memory: Floats, knocks: Knocks, number: int, t: int
-) -> None:
+def move_bank(design: Design, model: Model, memory: Floats, knocks: Knocks, t: int) -> None:
     """Set the position afresh. Velocity, and whatever else the position hides, carries on."""
     was_x, was_y, _, _, _ = position_at(design, model, memory, t)
     move_on(model.modes, (0.0, 0.0))
-    x, y = knocks.x[number], knocks.y[number]
+    number = knocks.best
+    x, y = np.float64(knocks.x[number]), np.float64(knocks.y[number])
     moments, states = memory[design.recent_at :], design.states
     write_moments(design, memory, moments)
     index = 1 + states

@@ -17,7 +17,7 @@ from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes
 from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
-from ..model.gaussian import Hypotheses, Innovation, Table, array, scaled
+from ..model.gaussian import Hypotheses, Innovation, Table, array, scaled, store_everywhere
 from ..model.mixture import MOST_BLOBS
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator
@@ -28,12 +28,19 @@ _LANES = 4
 
 @inlined
 def update_by_picture(
-    design: Design, model: Model, memory: Floats, step: Step, t: int, place: Point, shift: Point
+    design: Design,
+    model: Model,
+    memory: Floats,
+    step: Step,
+    t: int,
+    place: Point,
+    shift: Point,
+    signal_to_noise: float,
 ) -> Evidence:
     """To the readers, the spot is the Gaussian of `Picture.variance`."""
     vectors = (model.picture.count + _LANES - 1) // _LANES
     odds, slope_x, slope_y, bend, x, y, var_x, var_y = _update(
-        design, model, memory, step, place, vectors
+        design, model, memory, step, place, vectors, signal_to_noise
     )
     photons = odds / (1 + odds)
     pull = (model.spot[0] + var_x) * slope_x, (model.spot[2] + var_y) * slope_y
@@ -56,7 +63,13 @@ def update_by_picture(
 
 @traced(returns=8)
 def _update(
-    design: Design, model: Fields, memory: Memory, step: Step, place: Any, vectors: Any
+    design: Design,
+    model: Fields,
+    memory: Memory,
+    step: Step,
+    place: Any,
+    vectors: Any,
+    signal_to_noise: Lanes,
 ) -> Any:
     """Returns the signal odds, ∇ln L, ∇²L / L, and the prior's place and variances."""
     dims, survivors = design.dims, Table.survivors(design, memory)
@@ -70,7 +83,7 @@ def _update(
         innovation = Innovation(
             error, (array([[xx, xy], [xy, yy]])[:dims, :dims]) + cov[:dims, :dims]
         )
-        odds, (slope, bend) = innovation.density(light * model.signal_to_noise), innovation.slopes()
+        odds, (slope, bend) = innovation.density(light * signal_to_noise), innovation.slopes()
         for total, term in zip(sums, [1.0, *slope, *bend[upper]], strict=True):
             total.include(odds * term)
     odds, *totals = (Lanes.sum(total.value) for total in sums)
@@ -78,9 +91,7 @@ def _update(
     bend = np.empty((dims, dims), object)
     bend[upper] = bend.T[upper] = scaled(array(totals[dims:]), 1 / (1 + odds))
     cross, curvature = cov[:, :dims], bend - np.outer(slope, slope)
-    after = Hypotheses(1 / design.half, mean + cross @ slope, cov + cross @ curvature @ cross.T)
-    for table in (Table.children(design, memory), survivors):
-        for vector in table.vectors():
-            table.store(vector, after.rows())
+    after = Hypotheses(1.0, mean + cross @ slope, cov + cross @ curvature @ cross.T)
+    store_everywhere(design, memory, after)
     down = (slope[1], mean[1], cov[1, 1]) if dims == 2 else (0.0, 0.0, 0.0)
     return odds, slope[0], down[0], np.trace(bend), mean[0], down[1], cov[0, 0], down[2]

@@ -10,13 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Point
 from ..compiler.exp import gaussian_falloff
 from ..compiler.jit import inlined
 from ..compiler.lanes import Lanes, Mask
 from ..compiler.tracing import Fields, Memory, traced
 from ..model.design import Design
-from ..model.gaussian import Array, Hypotheses, Innovation, Propagator, Table, array, scaled
+from ..model.gaussian import (
+    Array,
+    Hypotheses,
+    Innovation,
+    Propagator,
+    Table,
+    array,
+    scaled,
+    spot_of,
+    store_everywhere,
+)
 from ..model.parameters import Model
 from ..model.propagation import Step, propagator
 from .evidence import Update
@@ -25,11 +35,13 @@ _STEEPEST_TILT = 5.0
 
 
 @inlined
-def update(design: Design, model: Model, memory: Floats, step: Step, x: float, y: float) -> Update:
+def update(
+    design: Design, model: Model, memory: Floats, step: Step, place: Point, signal_to_noise: float
+) -> Update:
     """Take in an event. Returns its signal odds, and the sums over the signal children of
     weight × eₓ, weight × e_y and weight × eᵀS⁻¹e."""
     noise_half, signal_half, odds, pull_x, pull_y, spread = branch(
-        design, model, memory, step, x, y
+        design, model, memory, step, place, signal_to_noise
     )
     total = noise_half + signal_half
     if design.keeps_noise_half:
@@ -42,13 +54,11 @@ def update(design: Design, model: Model, memory: Floats, step: Step, x: float, y
 
 
 @traced(returns=bool)
-def within_gate(
-    design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, y: Lanes
-) -> Mask:
+def within_gate(design: Design, model: Fields, memory: Memory, step: Step, place: Any) -> Mask:
     """Whether any hypothesis could take the event for signal."""
     survivors = Table.survivors(design, memory)
     ahead = propagator(design, model, memory, step)
-    position, spot = array([x, y][: design.dims]), _spot(design, model)
+    position, spot = array(place[: design.dims]), spot_of(design, model)
     inside = memory.running(False, operator.or_)
     for vector in survivors.vectors():
         prior = survivors.load(vector).propagated(ahead)
@@ -57,7 +67,9 @@ def within_gate(
 
 
 @traced(returns=6)
-def branch(design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, y: Lanes) -> Any:
+def branch(
+    design: Design, model: Fields, memory: Memory, step: Step, place: Any, signal_to_noise: Lanes
+) -> Any:
     """Give each survivor a noise child and a signal child.
 
     Both weights are divided by b(r): the noise child keeps w, and the signal child gets
@@ -66,8 +78,8 @@ def branch(design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, 
     """
     survivors, children = Table.survivors(design, memory), Table.children(design, memory)
     ahead = propagator(design, model, memory, step)
-    position, spot = array([x, y][: design.dims]), _spot(design, model)
-    weigh = _weighing(design, model, memory, ahead, position)
+    position, spot = array(place[: design.dims]), spot_of(design, model)
+    weigh = _weighing(design, model, memory, ahead, position, signal_to_noise)
     sums = [memory.running(-0.0, operator.add) for _ in range(4)]
     for vector in survivors.vectors():
         noise = survivors.load(vector).propagated(ahead)
@@ -84,19 +96,25 @@ def branch(design: Design, model: Fields, memory: Memory, step: Step, x: Lanes, 
             total.include(term)
     halves = [memory.running(-0.0, operator.add) for _ in range(2)]
     for vector in survivors.vectors():
-        for total, half in zip(halves, _twins(design, memory, vector), strict=True):
-            total.include(half.weight.sum())
+        weights = Lanes.sums([half.weight for half in _twins(design, memory, vector)])
+        for total, weight in zip(halves, weights, strict=True):
+            total.include(weight)
     return [total.value for total in halves + sums]
 
 
 def _weighing(
-    design: Design, model: Fields, memory: Memory, ahead: Propagator, position: Array
+    design: Design,
+    model: Fields,
+    memory: Memory,
+    ahead: Propagator,
+    position: Array,
+    signal_to_noise: Lanes,
 ) -> Callable[[Hypotheses, Innovation], Lanes]:
     """The rule for a signal child's weight."""
     if design.weights == "exact":
-        return lambda parent, innovation: innovation.density(parent.weight * model.signal_to_noise)
+        return lambda parent, innovation: innovation.density(parent.weight * signal_to_noise)
     overall = _mixture(design, memory, ahead).mean[: design.dims]
-    odds = Innovation(position - overall, _spot(design, model)).density(model.signal_to_noise)
+    odds = Innovation(position - overall, spot_of(design, model)).density(signal_to_noise)
     return lambda parent, _: parent.weight * odds
 
 
@@ -146,22 +164,21 @@ def predict(design: Design, model: Fields, memory: Memory, step: Step) -> Any:
 @traced()
 def write_moments(design: Design, memory: Memory, out: Memory) -> None:
     """Store the whole bank as one hypothesis."""
-    states = design.states
-    still = Propagator(np.eye(states), np.zeros(states), np.zeros((states, states)))
-    for row, value in enumerate(_mixture(design, memory, still).rows()):
+    for row, value in enumerate(_as_one(design, memory).rows()):
         out.store(row, value)
 
 
 @traced()
 def seed(design: Design, memory: Memory, moments: Memory) -> None:
-    """Set every hypothesis to one stored by `write_moments`.
+    """Set every hypothesis to one stored by `write_moments`."""
+    rows = [moments[row] for row in range(design.rows)]
+    store_everywhere(design, memory, Hypotheses.from_rows(rows, design.states))
 
-    Identical halves prune to themselves, so the bank needs no special case while it fills.
-    """
-    rows = [1 / design.half, *(moments[row] for row in range(1, design.rows))]
-    for table in (Table.children(design, memory), Table.survivors(design, memory)):
-        for vector in table.vectors():
-            table.store(vector, rows)
+
+@traced()
+def recast(design: Design, memory: Memory, other: Design, others_memory: Memory) -> None:
+    """Set every hypothesis of another bank to all of this one's together."""
+    store_everywhere(other, others_memory, _as_one(design, memory))
 
 
 @traced()
@@ -201,6 +218,12 @@ def tilt(design: Design, memory: Memory, about: Any, slope: Any, curvature: Any)
         survivors.store(vector, [survivors.load(vector).weight / total.value])
 
 
+def _as_one(design: Design, memory: Memory) -> Hypotheses:
+    states = design.states
+    still = Propagator(np.eye(states), np.zeros(states), np.zeros((states, states)))
+    return _mixture(design, memory, still)
+
+
 def _mixture(design: Design, memory: Memory, ahead: Propagator) -> Hypotheses:
     """The mean and covariance of all the children together, propagated."""
     children = Table.children(design, memory)
@@ -228,8 +251,3 @@ def _twins(design: Design, memory: Memory, vector: Any) -> tuple[Hypotheses, Hyp
     """Children that call the oldest event noise, and their twins that call it signal."""
     children = Table.children(design, memory)
     return children.load(vector), children.from_vector(design.half // design.lanes).load(vector)
-
-
-def _spot(design: Design, model: Fields) -> Array:
-    xx, xy, yy = (model.spot[index] for index in range(3))
-    return array([[xx, xy], [xy, yy]])[: design.dims, : design.dims]

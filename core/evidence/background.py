@@ -15,8 +15,6 @@ _MEMORY = 4096.0
 class Background(Record):
     masked: int
     counted: int
-    counted_before: int
-    """By the end of the last window."""
     offset: float
     """`counted` plus this is the background events from `since` on."""
     since: int

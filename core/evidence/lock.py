@@ -6,12 +6,13 @@ Every threshold is a count of photons or a likelihood ratio, so none assumes a t
 import math
 from typing import Annotated
 
-import numpy as np
-
 from ..arrays import Ints
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
+from ..compiler.lanes import Lanes
 from ..compiler.log import rough_log
 from ..compiler.records import Record
+from ..compiler.tracing import Index, traced
 from ..estimates import NEVER, State
 from ..estimators.evidence import Evidence
 from ..model.design import Design
@@ -83,10 +84,11 @@ class Lock(Record):
 @inlined
 def weigh_evidence(
     design: Design, model: Model, lock: Lock, evidence: Evidence
-) -> tuple[int, float, bool]:
+) -> tuple[int, float, bool, bool]:
     """Count the silence up to `evidence`, and then its light.
 
-    Returns that silence in nanoseconds and in seconds of full view, and whether the spot is lit.
+    Returns that silence in nanoseconds and in seconds of full view, whether all is as usual, and
+    whether the spot is lit.
     """
     t, odds = evidence.t, evidence.odds
     gap, lock.since = max(t - lock.since, 0), t
@@ -94,9 +96,9 @@ def weigh_evidence(
     cusum = lock.cusum + tested * exposure * (model.brightness if design.fades else 1.0)
     cusum -= evidence.light
     light = rough_log(1 + odds * (tested / model.signal_rate))
-    if cusum <= lock.cusum_to_rescue and not lock.coasting:
+    if not rarely((not cusum <= lock.cusum_to_rescue) | lock.coasting):
         _set_cusum(lock, t, cusum - light)
-        return gap, exposure, True
+        return gap, exposure, True, True
     notice_gap(lock, gap)
     allowance = _allowance(model, lock)
     lock.coasting |= cusum > CUSUM_TO_COAST + allowance
@@ -108,7 +110,7 @@ def weigh_evidence(
     elif cusum < CUSUM_TO_COAST and t > lock.rescue_after:
         lock.calling = lock.wants_rescue = True
     weigh_light(lock, t, min(cusum, _MOST_CUSUM + allowance) - light)
-    return gap, exposure, not was_dark
+    return gap, exposure, False, not was_dark
 
 
 @inlined
@@ -135,9 +137,14 @@ def weigh_light(lock: Lock, t: int, cusum: float) -> None:
 @inlined
 def _set_cusum(lock: Lock, t: int, cusum: float) -> None:
     lock.cusum = max(cusum, 0.0)
-    # Whether any is left is too random to branch on, and LLVM makes a branch of any plainer way.
-    shift_if_none = np.float64(cusum - 1e-300).view(np.int64) >> 63 & 63
-    lock.lit = t - (t - lock.lit >> int(shift_if_none))
+    lock.lit = _unless_positive(cusum, t, lock.lit)[0]
+
+
+@traced(returns=1, words=True)
+def _unless_positive(cusum: Lanes, t: Index, lit: Index) -> list[Lanes]:
+    """That is too random to branch on, and LLVM makes a branch of any choice between scalars."""
+    t, lit = (Lanes(cusum.builder, time).widened(2) for time in (t, lit))
+    return [(cusum.widened(2) > 0).select(lit, t).picked([0])]
 
 
 @inlined

@@ -6,9 +6,10 @@ This file is the only one that hands one reader's record to another.
 import math
 
 from ..arrays import Floats, Point
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
 from ..compiler.records import Record
-from ..estimators.edges import WHOLLY_VISIBLE, Edges, is_well_clear
+from ..estimators.edges import WHOLLY_VISIBLE, Edges, look_ahead_for_edges
 from ..estimators.evidence import Evidence
 from ..estimators.gate_box import draw_box, leading_position, leading_variance
 from ..estimators.steps import loosen
@@ -46,10 +47,10 @@ from .window import (
     squared_jump,
 )
 
+FILLED_WINDOW, SKIPPED_WINDOW, CALLED = 1, 2, 4
+
 # A rate learnt from so dark a window would sink, and so hide the darkness.
 _CUSUM_TO_HOLD_A_WINDOW = 4.0
-# With fewer events for each photon, there is too little background to be worth passing over.
-_FEW_OTHERS = 1.2
 # Whatever has changed the background may well have hidden the spot.
 _CUSUM_AFTER_A_LEAP = 7.0
 _WINDOWS_PER_REFRESH = 4
@@ -103,26 +104,26 @@ def read(
     evidence: Evidence,
     shift: Point,
     is_steered: bool,
-) -> bool:
-    """True if this has filled the window, which must then be closed or begun again."""
+) -> int:
+    """Returns what has come of it, as bits. A filled window must be closed or begun again."""
     lock, window, track = readers.lock, readers.window, readers.track
-    if is_steered:
+    if rarely(is_steered):
         variance = leading_variance(design, memory)
         check_response(design, model, readers.response, evidence, variance, shift)
-    gap, exposure, is_lit = weigh_evidence(design, model, lock, evidence)
-    if not is_lit:
+    gap, exposure, is_calm, is_lit = weigh_evidence(design, model, lock, evidence)
+    if rarely(not is_lit):
         _skip_window(readers, evidence.t)
-        return False
+        return SKIPPED_WINDOW | CALLED * lock.calling
     add_to_window(window, evidence, exposure)
     if add_to_entry(track, evidence):
         add_scores(window.scores, track.open)
         add_echo(readers.whiteness, track.open, track.stride > 1)
         close_entry(track, model.t, evidence.prior)
-    if window.photons < PHOTONS_PER_WINDOW or lock.cusum >= _CUSUM_TO_HOLD_A_WINDOW:
-        return False
-    notice_gap(lock, gap)
-    readers.edges.shaded_until = evidence.t
-    return True
+    outcome = 0 if is_calm else CALLED * lock.calling
+    if rarely(window.photons >= PHOTONS_PER_WINDOW) and lock.cusum < _CUSUM_TO_HOLD_A_WINDOW:
+        notice_gap(lock, gap)
+        outcome |= FILLED_WINDOW
+    return outcome
 
 
 @inlined
@@ -158,8 +159,8 @@ def close_window(
         follow_signal(model, readers.rates, window)
     # Once the rates rest on many windows, one more hardly moves them.
     if jump or has_leapt or window.age < 2 * RATE_MEMORY or is_due:
-        _refresh_model(design, model, memory, readers, detector)
-    readers.background.counted_before = readers.background.counted
+        _refresh_model(design, model, readers, detector)
+    draw_box(design, model, memory)
     waypoint = waypoints[window.closed % WAYPOINTS]
     waypoint.t, waypoint.x, waypoint.y, waypoint.age = model.t, x, y, window.age
     window.closed += 1
@@ -168,14 +169,13 @@ def close_window(
     readers.lock.calling |= review.is_wanted | review.wants_look
     begin_window(window, model.t)
     put_off_the_look(model, readers.lock, readers.lock.since)
-    edges = readers.edges
-    edges.is_well_clear = not is_steered and is_well_clear(design, model, memory, edges)
+    look_ahead_for_edges(design, model, memory, readers.edges, is_steered)
 
 
 @inlined
 def resume_after_knock(model: Model, readers: Readers, t: int) -> None:
     readers.lock.since, readers.review.knocked_at = t, readers.window.age
-    readers.edges.clear_reach, readers.edges.is_well_clear = 0.0, False
+    readers.edges.clear_reach, readers.edges.next_look = 0.0, t
     weigh_light(readers.lock, t, 0.0)
     _skip_window(readers, t)
     _leave_the_old_place(model, readers, True)
@@ -201,7 +201,7 @@ def _leave_the_old_place(model: Model, readers: Readers, is_leap: bool) -> None:
     if is_leap:
         mark_leap(readers.track)
     if model.learns_relaxation:
-        model.relaxation, model.foreseen_gap = 0.0, -1  # it would pull the estimate back
+        model.relaxation = 0.0  # it would pull the estimate back
 
 
 @inlined
@@ -213,9 +213,7 @@ def _skip_window(readers: Readers, t: int) -> None:
 
 
 @inlined
-def _refresh_model(
-    design: Design, model: Model, memory: Floats, readers: Readers, detector: Floats
-) -> None:
+def _refresh_model(design: Design, model: Model, readers: Readers, detector: Floats) -> None:
     background, window = readers.background, readers.window
     overall = background_rate(background, window.photons, model.t)
     overall /= (detector[2] + 0.5) * (detector[3] + 0.5)
@@ -224,7 +222,5 @@ def _refresh_model(
     forget_background(background, model.t)
     if math.isnan(readers.rates.given_rate):
         model.signal_rate = model.seen_rate
-    model.is_unboxed = background.counted - background.counted_before < _FEW_OTHERS * window.photons
     model.may_be_continuous &= window.age < _PHOTONS_TO_TRUST_WHOLE_PIXELS
     derive(design, model)
-    draw_box(design, model, memory)

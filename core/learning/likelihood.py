@@ -9,9 +9,9 @@ from ..arrays import Floats
 from ..compiler.jit import kernel
 from ..compiler.records import Records
 from ..estimators.bank import Bank
-from ..estimators.edges import Edges, allow_for_edges
+from ..estimators.edges import Edges, allow_for_edges, is_shaded
 from ..estimators.filtering import take_in
-from ..estimators.gate_box import box_distance, inside_box, leading_position
+from ..estimators.gate_box import inside_box, keep_box, leading_position
 from ..estimators.steps import within_gate, write_moments
 from ..events import Events
 from ..model.design import Design
@@ -91,20 +91,23 @@ def _run(
     model, edges = models[0], all_edges[0]
     (events, shifts, ended), (odds, path, moments) = excerpt, results
     exposure, shift = 0.0, (0.0, 0.0)
-    model.visible, edges.shaded_until = 1.0, model.t
+    model.visible, edges.shaded_until, edges.next_look = 1.0, model.t, model.t
     model.hidden_pull[0] = model.hidden_pull[1] = 0.0
     for index in range(len(events)):
         event = events[index]
         if len(shifts):
             shift = shifts[index, 0], shifts[index, 1]
         x, y = event.x - shift[0], (event.y - shift[1]) * (design.dims - 1)
-        if inside_box(model, event.t, box_distance(model, x, y)):
+        if inside_box(model, event.t, x, y):
             gap = event.t - model.t
-            allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
-            step = step_over(design, model, memory, gap)
-            if within_gate(design, model, memory, step, x, y):
-                odds[index] = take_in(design, model, memory, step, event.t, (x, y), shift).odds
+            if is_shaded(design, memory, edges, shift, event.t):
+                allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
+            step, contrast = step_over(design, model, memory, gap), model.signal_to_noise
+            if within_gate(design, model, memory, step, (x, y)):
+                evidence = take_in(design, model, memory, step, event.t, (x, y), shift, contrast)
+                odds[index] = evidence.odds
                 exposure += model.visible * gap * 1e-9
+                keep_box(design, model, memory)
         path[index, 0], path[index, 1] = leading_position(design, memory)
     write_moments(design, memory, moments)
     return exposure + model.visible * (ended - model.t) * 1e-9

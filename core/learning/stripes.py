@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..arrays import Bits, Floats, Singles
-from ..compiler.jit import compiled
+from ..compiler.jit import compiled, inlined
 from ..events import SECOND, Events
 from ..model.mask import Mask, is_masked
 from ..model.noise import NoiseMap
@@ -76,7 +76,7 @@ def _excess(
     return excess
 
 
-@compiled
+@inlined
 def _beside(counts: Floats, stripe: int, side: int) -> float:
     """The second highest level on that side, since the next stripe may be noisy too."""
     highest = second = 0.0
@@ -86,7 +86,7 @@ def _beside(counts: Floats, stripe: int, side: int) -> float:
     return second
 
 
-@compiled
+@inlined
 def _level(stretches: Floats) -> float:
     """Their sum, with those that a spot lights replaced by the mean of the rest."""
     median = np.inf

@@ -4,7 +4,9 @@ import numpy as np
 
 from ..arrays import Bits, Floats, Point, Singles
 from ..compiler.jit import inlined, kernel
+from ..compiler.lanes import SINGLE
 from ..compiler.records import Records
+from ..compiler.tracing import Index, Memory, traced
 from ..estimates import Output
 from ..estimators.block import (
     Newton,
@@ -13,7 +15,7 @@ from ..estimators.block import (
     update_provisionally,
     weigh_block,
 )
-from ..estimators.edges import allow_for_edges
+from ..estimators.edges import allow_for_edges, is_shaded
 from ..estimators.evidence import Evidence
 from ..estimators.filtering import notice_continuous_position
 from ..estimators.gate_box import leading_position
@@ -21,11 +23,12 @@ from ..events import Event, Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS, calls_for_a_look
 from ..evidence.pace import is_full
-from ..evidence.readers import Readers, close_window, read
+from ..evidence.readers import FILLED_WINDOW, Readers, close_window, read
 from ..evidence.window import Waypoints
 from ..model.design import Design
 from ..model.mask import Pixels, is_masked
 from ..model.parameters import Model
+from ..stream.places import LANES, less_shifts, places_in
 from .filling import allow_for_filling, end_of_piece
 from .other_light import Batch, is_in_use, is_set_aside, plain_odds, weigh
 from .rows import next_due, wants_each_event, write_due, write_each
@@ -112,9 +115,9 @@ def _weigh(
     design: Design, model: Model, memory: Floats, readers: Readers, places: Singles, shift: Point
 ) -> tuple[Newton, Evidence, int]:
     pace, tested = readers.pace, TESTED_BRIGHTNESS * model.seen_rate / model.signal_rate
-    filled, span = (places[0][: pace.count], places[1][: pace.count]), (pace.began, pace.ended)
+    rows, span = (places[0], places[1]), (pace.began, pace.ended)
     return weigh_block(
-        design, model, memory, filled, span, shift, tested, readers.window.surround_reach
+        design, model, memory, rows, pace.count, span, shift, tested, readers.window.surround_reach
     )
 
 
@@ -123,17 +126,27 @@ def _gather(
     design: Design, bits: Bits, events: Events, shifts: Floats, places: Singles, filled: int
 ) -> int:
     """Add the unmasked events to the block, less the mirror's shift. Returns how many."""
-    xs, ys, count = places[0, filled:], places[1, filled:], 0
-    if not len(bits) and not len(shifts):
+    xs, ys, count = places[0, filled:], places[1, filled:], len(events)
+    if len(shifts):
+        _copy_places(design, events, shifts, count, xs, ys)
+    else:
+        _copy_places(design, events, None, count, xs, ys)
+    if len(bits):
+        count = 0
         for index in range(len(events)):
-            xs[index], ys[index] = events[index].x, events[index].y * np.float32(design.dims - 1)
-        return len(events)
-    for index in range(len(events)):
-        event = events[index]
-        shift_x, shift_y = (shifts[index, 0], shifts[index, 1]) if len(shifts) else (0.0, 0.0)
-        xs[count], ys[count] = event.x - shift_x, (event.y - shift_y) * (design.dims - 1)
-        count += not (len(bits) and is_masked(bits, event))
+            xs[np.uint64(count)], ys[np.uint64(count)] = xs[index], ys[index]
+            count += not is_masked(bits, events[index])
     return count
+
+
+@traced()
+def _copy_places(
+    design: Design, events: Memory, shifts: Memory | None, count: Index, xs: Memory, ys: Memory
+) -> None:
+    for offset, width in events.in_lanes(count, LANES):
+        x, y = less_shifts(places_in(events, offset.value, width), shifts, offset.value)
+        for row, values in ((xs, x), (ys, y * (design.dims - 1))):
+            row.viewed(SINGLE).shifted(offset.value).store(0, values, width)
 
 
 @inlined
@@ -161,7 +174,10 @@ def _sift(
         weight, odds = weigh(design, model, readers, other_light, event, (x, y)), 0.0
         if readers.lock.following and weight.is_heeded:
             odds = weight.gain * plain_odds(model, spot, (x, y))
-        other_light[1][index] = is_set_aside(design, model, readers, weight, event.t, (x, y), odds)
+        number = readers.background.counted
+        other_light[1][index] = is_set_aside(
+            design, model, readers, weight, event.t, (x, y), odds, number
+        )
         places[0, count], places[1, count] = x, y
         count += not other_light[1][index]
     return count - filled
@@ -182,12 +198,14 @@ def _update(
 ) -> None:
     window, is_dark = readers.window, readers.lock.coasting
     forget_provisional(model)
-    if model.may_be_continuous:
-        notice_continuous_position(design, model, memory, last)
-    if design.watched:
+    notice_continuous_position(design, model, memory, last)
+    if design.watched and is_shaded(design, memory, readers.edges, shift, last.t):
         allow_for_edges(design, model, memory, readers.edges, rectangles, shift, last.t, is_dark)
     newton, evidence, surround = _weigh(design, model, memory, readers, places, shift)
     take_step(design, model, memory, newton, evidence)
     window.surround += surround
-    if design.watched and read(design, model, memory, readers, evidence, shift, is_steered):
+    if (
+        design.watched
+        and read(design, model, memory, readers, evidence, shift, is_steered) & FILLED_WINDOW
+    ):
         close_window(design, model, memory, readers, waypoints, rectangles[0], shift, is_steered)

@@ -13,7 +13,7 @@ from ..events import Events
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS
 from ..evidence.pace import is_full
-from ..evidence.readers import Readers, read, watch_motion
+from ..evidence.readers import FILLED_WINDOW, Readers, read, watch_motion
 from ..evidence.window import begin_window
 from ..model.design import Design
 from ..model.lookup import element_at
@@ -123,7 +123,7 @@ def _update(
         design, model, memory, elements, counts, span, pace.count, TESTED_BRIGHTNESS
     )
     take_step(design, model, memory, newton, evidence)
-    if read(design, model, memory, readers, evidence, shift, is_steered):
+    if read(design, model, memory, readers, evidence, shift, is_steered) & FILLED_WINDOW:
         readers.window.age += readers.window.photons
         watch_motion(design, model, memory, readers)
         begin_window(readers.window, pace.ended)

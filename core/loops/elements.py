@@ -10,7 +10,7 @@ from ..estimators.filtering import position_at
 from ..estimators.particles import Cloud, Elements, take_in_count
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import is_coasting, state_at
-from ..evidence.readers import Readers, read, watch_motion
+from ..evidence.readers import FILLED_WINDOW, Readers, read, watch_motion
 from ..evidence.window import begin_window
 from ..model.design import Design
 from ..model.lookup import element_at
@@ -107,7 +107,7 @@ def _update(
     evidence = take_in_count(design, model, memory, cloud, elements, (t, gap), fired, shift, is_lit)
     if cloud.dark_row >= 0:
         readers.background.known = model.background_density * elements.area
-    if read(design, model, memory, readers, evidence, shift, is_steered):
+    if read(design, model, memory, readers, evidence, shift, is_steered) & FILLED_WINDOW:
         readers.window.age += readers.window.photons
         watch_motion(design, model, memory, readers)
         begin_window(readers.window, t)

@@ -5,7 +5,6 @@ from ..estimates import Output
 from ..events import Events
 from ..evidence.readers import Readers
 from ..model.parameters import Model
-from ..stream.history import fetch_next_pass
 from .rows import next_due, wants_each_event
 
 
@@ -29,7 +28,6 @@ def end_of_piece(readers: Readers, events: Events, index: int, output: Output) -
             _first_after(events, index, stop, until),
             _first_after(events, index, stop, pace.began + pace.span) + 1,
         )
-    fetch_next_pass(events, index, stop - index)
     return stop
 
 

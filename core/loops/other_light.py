@@ -83,8 +83,12 @@ def is_set_aside(
     t: int,
     place: Point,
     odds: float,
+    number: int,
 ) -> bool:
-    """Let the pulses and the other spots learn from an event that had these signal `odds`."""
+    """Let the pulses and the other spots learn from an event that had these signal `odds`.
+
+    Its `number` counts all the events that were not masked.
+    """
     if readers.pulses.width and odds > _LEAST_ODDS and not readers.lock.coasting:
         follow_pulses(readers.pulses, t, weight.phase, odds / (1 + odds), model.seen_rate)
     if not weight.foreign:
@@ -99,7 +103,7 @@ def is_set_aside(
     diffusivity = 0.0 if design.is_velocity else model.diffusivity
     follow_others(readers.others, design.dims, t, place, held, diffusivity)
     # Weyl's sequence, so that a replay sets the same events aside.
-    chance = np.uint64(readers.background.counted) * _GOLDEN_RATIO >> np.uint64(11)
+    chance = np.uint64(number) * _GOLDEN_RATIO >> np.uint64(11)
     return float(chance) * 2.0**-53 * total < weight.foreign
 
 

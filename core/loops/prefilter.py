@@ -1,136 +1,121 @@
 """Passing over background, 64 events at a time.
 
-Whether an event is signal is too random for the processor to predict. So the events inside the
-box are flagged as bits, in vector lanes, and the loop goes straight from one flag to the next.
+Whether an event is signal is too random for the processor to predict. So one pass in vector lanes
+flags the events that are masked, near the spot, or inside its box. The loop goes straight from one
+inside to the next, and only counts the others.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Bits, Floats
-from ..compiler.bits import count_ones, count_trailing_zeros
+from ..arrays import Bits
+from ..compiler.bits import count_ones
 from ..compiler.jit import inlined
-from ..compiler.tracing import Fields, Memory, traced
+from ..compiler.lanes import SINGLE, Lanes, Mask
+from ..compiler.tracing import Index, Memory, traced
 from ..events import Events
 from ..evidence.readers import Readers
 from ..model.design import Design
-from ..model.mask import is_masked
 from ..model.parameters import Model
 from ..stream.history import fetch_next_pass
+from ..stream.places import LANES, less_shifts, masked_among, places_in
+from .other_light import Batch
 
-_SPAN, _LANES = 64, 8
+_SPAN = 64
 _ONE = np.uint64(1)
 
 
-class Flagged(NamedTuple):
-    """Bit i of each word is about event `first` + i."""
+class Flags(NamedTuple):
+    """Bit i of each word is about event `first` + i, up to `end`."""
 
     first: int
-    box: int
+    end: int
     inside: np.uint64
     surrounding: np.uint64
-    masked: np.uint64
+    live: np.uint64
+    """Those that are not masked. No other has either of the flags above."""
 
 
 @inlined
-def no_flags() -> Flagged:
-    return Flagged(-_SPAN, 0, np.uint64(0), np.uint64(0), np.uint64(0))
+def flags_from(
+    design: Design, model: Model, readers: Readers, bits: Bits, batch: Batch, first: int
+) -> Flags:
+    events, shifts, _ = batch
+    count, middle = min(len(events) - first, _SPAN), (model.box_x, model.box_y)
+    reaches = model.box_reach if readers.lock.following else -1.0, readers.window.surround_reach
+    if len(shifts):
+        inside, surrounding = _within(design, events, shifts, first, count, middle, reaches)
+    else:
+        inside, surrounding = _within(design, events, None, first, count, middle, reaches)
+    live = _lowest(count)
+    if len(bits):
+        live &= ~_masked(events, first, count, bits, bits.shape[1])[0]
+    fetch_next_pass(events, first, _SPAN)
+    return Flags(first, first + count, inside & live, surrounding & live, live)
 
 
 @inlined
-def skip_background(
-    design: Design,
-    model: Model,
-    readers: Readers,
-    bits: Bits,
-    events: Events,
-    shifts: Floats,
-    index: int,
-    due: int,
-    flags: Flagged,
-) -> tuple[int, Flagged]:
-    """Count events that are plainly background. Returns the index of one that may need more."""
-    until = min(due, readers.lock.poll_at) if design.watched else due
-    if readers.lock.following:
-        until = min(until, model.box_until)
-    while True:
-        if index - flags.first >= _SPAN or flags.box != model.boxes:
-            if index + _SPAN >= len(events):
-                return index, flags
-            flags = _sift(design, model, readers, bits, events, shifts, index)
-        done = np.uint64(index - flags.first)
-        ahead, end = flags.inside >> done, flags.first + _SPAN
-        stop = index + count_trailing_zeros(ahead) if ahead else end
-        is_timely = events[np.uint64(stop)].t <= until
-        if not is_timely:
-            stop = _first_after(events, index, stop, until)
-        skipped = (
-            ~np.uint64(0) if stop - index == _SPAN else (_ONE << np.uint64(stop - index)) - _ONE
-        )
-        masked = count_ones(flags.masked >> done & skipped)
-        readers.background.masked += masked
-        if design.watched:
-            readers.background.counted += stop - index - masked
-            readers.window.surround += count_ones(flags.surrounding >> done & skipped)
-        index = stop
-        if ahead or not is_timely:
-            return index, flags
+def is_set(word: np.uint64, flags: Flags, index: int) -> bool:
+    return word >> np.uint64(index - flags.first) & _ONE != 0
 
 
 @inlined
-def next_inside(flags: Flagged, index: int) -> int:
-    """A guess at the next event after `index` that is inside the box."""
-    done = index + 1 - flags.first
-    ahead = flags.inside >> np.uint64(done) if done < _SPAN else np.uint64(0)
-    return index + 1 + (count_trailing_zeros(ahead) if ahead else 0)
+def count_before(word: np.uint64, flags: Flags, index: int) -> int:
+    return count_ones(word & _lowest(index - flags.first))
 
 
 @inlined
-def _first_after(events: Events, index: int, stop: int, until: int) -> int:
-    while index < stop and events[np.uint64(index)].t <= until:
+def count_events(design: Design, readers: Readers, flags: Flags, end: int) -> None:
+    """Those from the first that has flags, up to `end`."""
+    live = count_before(flags.live, flags, end)
+    readers.background.masked += end - flags.first - live
+    if design.watched:
+        readers.background.counted += live
+        readers.window.surround += count_before(flags.surrounding, flags, end)
+
+
+@inlined
+def first_after(events: Events, index: int, t: int) -> int:
+    """There must be one."""
+    while events[np.uint64(index)].t <= t:
         index += 1
     return index
 
 
 @inlined
-def _sift(
-    design: Design,
-    model: Model,
-    readers: Readers,
-    bits: Bits,
-    events: Events,
-    shifts: Floats,
-    first: int,
-) -> Flagged:
-    reaches = model.box_reach if readers.lock.following else -1.0, readers.window.surround_reach
-    if len(shifts):
-        inside, surrounding = _within(design, model, events, shifts, first, reaches)
-    else:
-        inside, surrounding = _within(design, model, events, None, first, reaches)
-    masked = np.uint64(0)
-    fetch_next_pass(events, first, _SPAN)
-    if len(bits):
-        for offset in range(_SPAN):
-            event = events[np.uint64(first + offset)]
-            masked |= np.uint64(is_masked(bits, event)) << np.uint64(offset)
-    return Flagged(first, model.boxes, inside & ~masked, surrounding & ~masked, masked)
+def _lowest(count: int) -> np.uint64:
+    return (_ONE << np.uint64(count)) - _ONE if count < _SPAN else ~np.uint64(0)
 
 
 @traced(returns=2, words=True)
 def _within(
-    design: Design, model: Fields, events: Memory, shifts: Memory | None, first: Any, reaches: Any
-) -> Any:
-    """For each reach, the events within it of the box's middle."""
-    masks: list[Any] = [[] for _ in reaches]
-    for start in range(0, _SPAN, _LANES):
-        place = events.shifted(first, 2).shifted(2 * start).columns(4, _LANES, single=True)[2:]
-        if shifts is not None:
-            shift = shifts.shifted(first, 2).shifted(2 * start).columns(2, _LANES)
-            place = [place[axis] - shift[axis] for axis in range(2)]
-        distance = abs(place[0] - model.box_x)
+    design: Design,
+    events: Memory,
+    shifts: Memory | None,
+    first: Index,
+    count: Index,
+    middle: Any,
+    reaches: Any,
+) -> list[Lanes]:
+    """For each reach, the events within it of the `middle`."""
+    middle, reaches = ([each.converted(SINGLE) for each in pair] for pair in (middle, reaches))
+
+    def test(offset: Lanes, width: int) -> list[Mask]:
+        at = (offset + Lanes(events.builder, first)).value
+        x, y = less_shifts(places_in(events, at, width), shifts, at)
+        distance = abs(x - middle[0])
         if design.dims == 2:
-            distance = distance.at_least(abs(place[1] - model.box_y))
-        for found, reach in zip(masks, reaches, strict=True):
-            found.append(distance <= reach)
-    return [found[0].packed_with(found[1:]) for found in masks]
+            distance = distance.at_least(abs(y - middle[1]))
+        return [distance <= reach for reach in reaches]
+
+    return events.flagged(count, LANES, test, len(reaches))
+
+
+@traced(returns=1, words=True)
+def _masked(events: Memory, first: Index, count: Index, bits: Memory, row_bytes: Index) -> Any:
+    def test(offset: Lanes, width: int) -> list[Mask]:
+        places = places_in(events.shifted(first, 2), offset.value, width)
+        return [masked_among(places, bits, row_bytes)]
+
+    return events.flagged(count, LANES, test)

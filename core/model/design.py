@@ -1,8 +1,8 @@
 """What a kernel is compiled for, and where that puts things in the bank's memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ..compiler.tracing import Static
+from ..compiler.statics import Static
 
 # The `linear` model's propagator is tabulated for each byte of a gap in nanoseconds.
 TABLE_LEVELS = 8
@@ -34,12 +34,18 @@ class Design(Static):
     watched: bool = False
     """Whether the loop also follows the lock, the rates and the detector's edges."""
     fades: bool = False
-    is_plain: bool = False
-    """Whether it leaves out other light and the spot's picture. Even unused, they cost a tenth."""
+    may_merge: bool = False
+    """Whether a tight estimate is kept as one hypothesis, which `merged` is the design of."""
+    is_merged: bool = False
+
+    @property
+    def merged(self) -> "Design":
+        return replace(self, depth=1, may_merge=False, is_merged=True)
 
     @property
     def is_general(self) -> bool:
-        return self.watched and not self.is_plain
+        """Whether it allows for other light and the spot's picture."""
+        return self.watched and not self.is_merged
 
     @property
     def reruns(self) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..compiler.exp import gaussian_falloff
 from ..compiler.lanes import Lanes
-from ..compiler.tracing import Memory
+from ..compiler.tracing import Fields, Memory
 from .design import Design
 
 Array = NDArray[Any]
@@ -125,6 +125,8 @@ class Table:
 
     @classmethod
     def children(cls, design: Design, memory: Memory) -> "Table":
+        if design.is_merged:
+            return cls.survivors(design, memory)
         return cls(design, memory, 2 * design.half)
 
     @classmethod
@@ -153,3 +155,16 @@ class Table:
         place = self.from_vector(vector)._memory
         for row, value in enumerate(rows):
             place.store(row * self._count, value, self._design.lanes)
+
+
+def store_everywhere(design: Design, memory: Memory, hypothesis: Hypotheses) -> None:
+    """Identical halves prune to themselves, so the bank needs no special case while it fills."""
+    rows = hypothesis._replace(weight=1 / design.half).rows()
+    for table in (Table.survivors(design, memory), Table.children(design, memory)):
+        for vector in table.vectors():
+            table.store(vector, rows)
+
+
+def spot_of(design: Design, model: Fields) -> Array:
+    xx, xy, yy = (model.spot[index] for index in range(3))
+    return array([[xx, xy], [xy, yy]])[: design.dims, : design.dims]

@@ -20,8 +20,9 @@ class Mask:
         self.width, self.height = detector.size
         self.dims = detector.dims
         self.hot: list[tuple[int, int]] = []
-        # One spare row and column, because a position on the far edge rounds up.
-        self._all_bits = np.zeros((self.height + 1, self.width // 8 + 1), np.uint8)
+        # One spare row and column, because a position on the far edge rounds up. Rows are whole
+        # 32-bit words, for vector lanes to read.
+        self._all_bits = np.zeros((self.height + 1, 4 * (self.width // 32 + 1)), np.uint8)
         self.bits = self._all_bits[:0]
         """Has no rows while nothing is masked."""
         holes = _disjoint_rectangles(detector.mask)
@@ -88,7 +89,7 @@ class Mask:
 
 @inlined
 def is_masked(bits: Bits, event: Event) -> bool:
-    x, y = np.uint64(np.float64(event.x) + 0.5), np.uint64(np.float64(event.y) + 0.5)
+    x, y = np.uint64(int(np.float64(event.x) + 0.5)), np.uint64(int(np.float64(event.y) + 0.5))
     return bits[y, x >> np.uint64(3)] >> (x & np.uint64(7)) & np.uint64(1) != 0
 
 

@@ -50,27 +50,30 @@ class Model(Record):
     # What `derive` makes of them.
     spot: Annotated[Floats, 3]
     signal_to_noise: float
-    mean_signal_to_noise: float
     peak_odds: float
     gate: float
     """A squared Mahalanobis distance."""
     horizon: float
     horizon_nanoseconds: int
-    # The estimator's place in time: its newest event, its box, and the next step.
+    # The estimator's place in time: its newest event, and its box.
     t: int
     box_x: float
     box_y: float
     box_reach: float
     box_sway: float
     box_until: int
-    boxes: int
-    """How many have been drawn."""
+    box_slack: Annotated[Floats, 2]
+    box_variance: Annotated[Floats, 2]
+    """It holds while no mean is farther from its middle, and no variance larger, than these.
+
+    The first of each is for the position, and the second for the speed.
+    """
+    is_tight: bool
+    """Whether those are so small beside the spot that one hypothesis does as well as many."""
+    precision: Annotated[Floats, 4]
+    """If so, S⁻¹'s xx, xy and yy for this box, and the peak of that Gaussian."""
     box_uses: int
     """How many more updates this one may see."""
-    is_unboxed: bool
-    """With next to no background, a box costs more than it saves."""
-    foreseen_gap: int
-    foreseen_step: Annotated[Floats, 5]
     recent: int
     """How many events `reinit` holds."""
     modes: Modes
@@ -102,7 +105,6 @@ def derive(design: Design, model: Model) -> None:
     model.signal_to_noise = min(
         model.signal_rate / model.background_density, _MOST_ODDS * spot_area
     )
-    model.mean_signal_to_noise = model.signal_to_noise
     model.peak_odds = model.signal_to_noise / spot_area
     # A spot dimmer than the background is gated against its own peak, or nothing would pass.
     model.gate = min(2 * math.log(max(model.peak_odds, 1.0) / model.gate_odds), _NO_GATE)
@@ -112,5 +114,4 @@ def derive(design: Design, model: Model) -> None:
         reach = picture_reach(model.picture, design.dims, model.signal_to_noise)
         model.gate = reach * reach / min(xx, yy)
     model.horizon = min(_BOX_PHOTONS / model.signal_rate, _LONGEST_HORIZON)
-    model.horizon_nanoseconds = int(model.horizon * 1e9)
-    model.foreseen_gap = -1
+    model.horizon_nanoseconds = max(int(model.horizon * 1e9), 0)

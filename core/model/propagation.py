@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
-from ..compiler.lanes import Lanes
 from ..compiler.tracing import Fields, Memory, traced
 from .design import TABLE_DIGITS, Design
 from .gaussian import Array, Propagator, array
@@ -24,7 +24,11 @@ _SERIES_BELOW = 0.03
 @inlined
 def step_over(design: Design, model: Model, memory: Floats, gap: int) -> Step:
     """Prepare to propagate over `gap` nanoseconds."""
-    return _with_modes(design, model, slow_step(design, model, memory, gap), gap)
+    step = slow_step(design, model, memory, gap)
+    if not design.is_linear and rarely(model.modes.count > 0):
+        kept = 1.0 if design.is_velocity else step[0]
+        look_ahead(model.modes, gap * 1e-9, kept, model.diffusivity)
+    return step
 
 
 @inlined
@@ -33,7 +37,7 @@ def slow_step(design: Design, model: Model, memory: Floats, gap: int) -> Step:
         _look_up_propagator(design, memory, gap)
     seconds = gap * 1e-9
     relaxed, noise = model.relaxation * seconds, model.diffusivity * seconds
-    decay, phi1, phi2, phi3 = _phi_functions(relaxed)
+    decay, phi1, phi2, phi3 = _phi_functions(design, relaxed)
     return (
         decay,
         seconds * phi1,
@@ -44,39 +48,12 @@ def slow_step(design: Design, model: Model, memory: Floats, gap: int) -> Step:
 
 
 @inlined
-def foresee_step(design: Design, model: Model, memory: Floats, gap: int) -> None:
-    """Work out the next event's step before this one's update, so that the two overlap."""
-    if design.is_linear:
-        return
-    step, kept = slow_step(design, model, memory, gap), model.foreseen_step
-    model.foreseen_gap, kept[0], kept[4] = gap, step[0], step[4]
-    if design.is_velocity:
-        kept[1], kept[2], kept[3] = step[1], step[2], step[3]
-
-
-@inlined
-def foreseen_step(design: Design, model: Model, memory: Floats, gap: int) -> Step:
-    """`step_over`, at no cost if this gap was foreseen."""
-    if design.is_linear:
-        return step_over(design, model, memory, gap)
-    if gap != model.foreseen_gap:
-        foresee_step(design, model, memory, gap)
-    kept = model.foreseen_step
-    return _with_modes(design, model, (kept[0], kept[1], kept[2], kept[3], kept[4]), gap)
-
-
-@inlined
-def _with_modes(design: Design, model: Model, step: Step, gap: int) -> Step:
-    if model.modes.count and not design.is_linear:
-        kept = 1.0 if design.is_velocity else step[0]
-        look_ahead(model.modes, gap * 1e-9, kept, model.diffusivity)
-    return step
-
-
-@inlined
-def _phi_functions(u: float) -> tuple[float, float, float, float]:
+def _phi_functions(design: Design, u: float) -> tuple[float, float, float, float]:
     """e⁻ᵘ and φₖ = (1/(k−1)! − φₖ₋₁) / u, in which the closed forms do not cancel as u → 0."""
-    if u < _SERIES_BELOW:
+    if not rarely(u >= _SERIES_BELOW):
+        if design.is_merged:
+            phi1 = 1 - u * (1 / 2 - u * (1 / 6))
+            return 1 - u * phi1, phi1, 1 / 2 - u * (1 / 6 - u * (1 / 24)), 1 / 6 - u * (1 / 24)
         # Each has its own series, in pairs, so that none waits for another.
         u2 = u * u
         tail = (1 / 24 - u * (1 / 120)) + u2 * (1 / 720 - u * (1 / 5040))
@@ -139,22 +116,6 @@ def propagator(design: Design, model: Fields, memory: Memory, step: Step) -> Pro
     )
     offset = (np.eye(design.states) - matrix) @ centre
     return Propagator(matrix, offset + push, noise + np.diag(spread))
-
-
-def travel_bounds(
-    design: Design, model: Fields, mean: Array, cov: Array, axis: int
-) -> tuple[Any, Any]:
-    """Bounds on how far a mean moves, and on its variance, within `model.horizon` seconds."""
-    horizon: Lanes = model.horizon
-    if design.is_linear:
-        return math.inf, cov[axis, axis]
-    if design.is_velocity:
-        speed = design.dims + axis
-        growth = cov[speed, speed] + model.diffusivity * horizon * (1 / 3)
-        growth = horizon * (2 * abs(cov[axis, speed]) + horizon * growth)
-        return abs(mean[speed]) * horizon, cov[axis, axis] + growth
-    pull = abs(mean[axis] - model.centre[axis]) * (model.relaxation * horizon)
-    return pull, cov[axis, axis] + model.diffusivity * horizon
 
 
 @traced()

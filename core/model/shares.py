@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import owens_t
 
 from ..arrays import Floats
 from ..errors import PhotonlockError
@@ -27,6 +26,8 @@ class ShareTable(NamedTuple):
 
 def gaussian_share(outline: Floats, places: Floats, spot: Floats) -> Floats:
     """Exactly, for a spot at each of `places`: a sum over the triangles from it to each edge."""
+    from scipy.special import owens_t
+
     whiten = np.linalg.inv(np.linalg.cholesky(spot)).T
     corners, places = outline @ whiten, places @ whiten
     total = np.zeros(places.shape[:-1])

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
-from ..compiler.jit import compiled
+from ..compiler.jit import kernel
 from ..compiler.records import Records
 from ..estimators.bank import Bank
 from ..evidence.journal import UPDATE, Journal
 from ..model.design import Design
 from ..model.parameters import Model
 from ..model.propagation import step_over, write_propagator
-from ..settings import Settings, Tracking
+from ..settings import MAX_LINES, Settings, Tracking
 
 Nodes = NDArray[Any]
 
@@ -40,38 +40,62 @@ class Motion:
             align=True,
         )
 
-    def nodes_of(self, updates: Journal, model: Model, filters: int) -> Nodes:
-        nodes, states = np.zeros(len(updates), self._node), self.states
-        nodes["t"], nodes["knocked"] = updates["t"], updates["knocked"]
-        nodes["place"] = np.column_stack([updates["x"], updates["y"]])[:, : self.axes]
-        rows, columns = np.triu_indices(states)
-        upper = updates["moments"][:, 1 + states : 1 + states + len(rows)]
-        nodes["belief"][:, rows, columns] = nodes["belief"][:, columns, rows] = upper
-        nodes["belief"][:, states] = updates["moments"][:, 1 : 1 + states]
-        nodes["filters"] = filters
-        for name in _SCENE + _MODES:
-            nodes[name] = updates[name] if name in (UPDATE.names or ()) else getattr(model, name)
+    def nodes_of(self, updates: Journal, models: Records[Model], filters: int) -> Nodes:
+        nodes = np.empty(len(updates), self._node)
+        _copy_updates(self._bank.design, updates, models, filters, nodes)
         return nodes
 
     def steps(self, gaps: NDArray[np.int64], nodes: Nodes) -> Floats:
         """A step over each of `gaps`, in nanoseconds, in the scene of the matching node."""
         bank = self._bank
-        scenes = np.column_stack([nodes["diffusivity"], nodes["relaxation"], nodes["centre"]])
-        return _steps(bank.design, bank.models, bank.memory, np.maximum(gaps, 0), scenes)
+        steps = np.empty((len(gaps), 2 * self.states + 1, self.states))
+        _write_steps(
+            bank.design, bank.models, bank.memory, gaps, np.ascontiguousarray(nodes), steps
+        )
+        return steps
 
     def steps_between(self, nodes: Nodes) -> Floats:
         return self.steps(np.diff(nodes["t"]), nodes[1:])
 
 
-@compiled
-def _steps(
-    design: Design, models: Records[Model], memory: Floats, gaps: Ints, scenes: Floats
-) -> Floats:
+@kernel
+def _copy_updates(
+    design: Design, updates: Journal, models: Records[Model], filters: int, nodes: Nodes
+) -> None:
+    model, states = models[0], design.states
+    for index in range(len(updates)):
+        update, node = updates[index], nodes[index]
+        node.t, node.known, node.knocked, node.filters = (
+            update.t,
+            update.known,
+            update.knocked,
+            filters,
+        )
+        node.diffusivity, node.relaxation = update.diffusivity, update.relaxation
+        node.signal_to_noise, moment = model.signal_to_noise, 1 + states
+        for row in range(states):
+            node.belief[states, row] = update.moments[1 + row]
+            for column in range(row, states):
+                node.belief[row, column] = node.belief[column, row] = update.moments[moment]
+                moment += 1
+        for axis in range(design.dims):
+            node.place[axis] = update.y if axis else update.x
+        for axis in range(2):
+            node.centre[axis], node.slope[axis] = update.centre[axis], update.slope[axis]
+        for entry in range(3):
+            node.spot[entry] = model.spot[entry]
+        for line in range(MAX_LINES):
+            node.frequency[line] = update.frequency[line]
+
+
+@kernel
+def _write_steps(
+    design: Design, models: Records[Model], memory: Floats, gaps: Ints, nodes: Nodes, steps: Floats
+) -> None:
     model = models[0]
-    steps = np.empty((len(gaps), 2 * design.states + 1, design.states))
     for index in range(len(gaps)):
-        model.diffusivity, model.relaxation = scenes[index, 0], scenes[index, 1]
-        model.centre[0], model.centre[1] = scenes[index, 2], scenes[index, 3]
-        step = step_over(design, model, memory, gaps[index])
+        node = nodes[index]
+        model.diffusivity, model.relaxation = node.diffusivity, node.relaxation
+        model.centre[0], model.centre[1] = node.centre[0], node.centre[1]
+        step = step_over(design, model, memory, max(gaps[index], 0))
         write_propagator(design, model, memory, step, steps[index])
-    return steps

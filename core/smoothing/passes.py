@@ -7,14 +7,22 @@
   noise. A row of zeros says nothing.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats
-from ..compiler.jit import compiled, inlined
+from ..compiler.jit import compiled, inlined, kernel
+from ..compiler.statics import Static
+from ..compiler.tracing import Memory, traced
+from ..model.gaussian import Array, array, scaled
 
 _SINGULAR = 1e-13
+
+
+@dataclass(frozen=True)
+class _Size(Static):
+    states: int
 
 
 @compiled
@@ -80,27 +88,38 @@ def jump_likelihoods(steps: Floats, sights: Floats, innovations: Floats) -> Floa
     return out
 
 
-@compiled
 def smooth_backward(steps: Floats, filtered: Floats, smoothed: Floats, chained: bool) -> None:
     """Rauch-Tung-Striebel steps: correct `filtered[k]` by the smoothed belief `steps[k]` later.
 
     If `chained`, that is `smoothed[k + 1]`. If not, it is `smoothed[k]`, which is replaced.
     """
-    states = steps.shape[2]
-    ahead, change = np.empty((states + 1, states)), np.empty((states + 1, states))
-    gain, work = np.empty((states, states)), np.empty((states, states))
-    back = np.empty((2 * states + 1, states))
+    _smooth_backward(_Size(steps.shape[2]), steps, filtered, smoothed, chained)
+
+
+@kernel
+def _smooth_backward(
+    size: _Size, steps: Floats, filtered: Floats, smoothed: Floats, chained: bool
+) -> None:
     for node in range(len(steps) - 1, -1, -1):
-        _predict(steps[node], filtered[node], ahead, gain)
-        for i in range(states + 1):
-            for j in range(states):
-                change[i, j] = smoothed[node + chained, i, j] - ahead[i, j]
-                back[states + i, j] = filtered[node, i, j]
-        _solve(ahead, gain, work[0])
-        for i in range(states):
-            for j in range(states):
-                back[i, j] = gain[j, i]
-        _predict(back, change, smoothed[node], work)
+        _correct(size, steps[node], filtered[node], smoothed[node + chained], smoothed[node])
+
+
+@traced()
+def _correct(size: _Size, step: Memory, filtered: Memory, later: Memory, out: Memory) -> None:
+    states = size.states
+    step_rows, belief, after = (
+        array([part[index] for index in range(rows * states)]).reshape(rows, states)
+        for part, rows in ((step, 2 * states + 1), (filtered, states + 1), (later, states + 1))
+    )
+    matrix, noise, offset = step_rows[:states], step_rows[states:-1], step_rows[-1]
+    cross = matrix @ belief[:-1]
+    ahead = cross @ matrix.T + noise
+    gain = _solved(ahead, cross).T
+    cov = belief[:-1] + gain @ (after[:-1] - ahead) @ gain.T
+    mean = belief[-1] + gain @ (after[-1] - (matrix @ belief[-1] + offset))
+    lower = [cov[max(i, j), min(i, j)] for i in range(states) for j in range(states)]
+    for index, value in enumerate([*lower, *mean]):
+        out.store(index, value)
 
 
 @compiled
@@ -146,20 +165,12 @@ def _predict(step: Floats, belief: Floats, out: Floats, cross: Floats) -> None:
             out[i, j] = out[j, i] = total
 
 
-@inlined
-def _solve(covariance: Any, right: Any, diagonal: Any) -> None:
-    """Gauss-Jordan elimination in place. A state that is known exactly gets no gain."""
-    states = len(right)
+def _solved(covariance: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination. A state that is known exactly gets no gain."""
+    rows, states = np.hstack([covariance, right]), len(right)
     for i in range(states):
-        diagonal[i] = covariance[i, i]
-    for i in range(states):
-        pivot = covariance[i, i]
-        scale = 1 / pivot if pivot > _SINGULAR * diagonal[i] else 0.0
-        for k in range(states):
-            covariance[i, k] *= scale
-            right[i, k] *= scale
-        for j in range(states):
-            factor = covariance[j, i] * (j != i)
-            for k in range(states):
-                covariance[j, k] -= factor * covariance[i, k]
-                right[j, k] -= factor * right[i, k]
+        pivot = rows[i, i]
+        rows[i] = scaled(rows[i], (pivot > _SINGULAR * covariance[i, i]).select(1 / pivot, 0.0))
+        for j in set(range(states)) - {i}:
+            rows[j] = rows[j] - scaled(rows[i], rows[j, i])
+    return rows[:, states:]

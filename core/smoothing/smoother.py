@@ -65,7 +65,7 @@ class Smoother:
             self._release(int(due), until)
         bank = self._tracker.bank
         self._nodes.add(
-            self._motion.nodes_of(updates, bank.model, self._modes.number(bank.filters))
+            self._motion.nodes_of(updates, bank.models, self._modes.number(bank.filters))
         )
         self._has_fresh_knock = bool(updates["knocked"][-1])
 
@@ -181,7 +181,9 @@ class _Queue:
 
     def joined(self) -> np.ndarray:
         if len(self._parts) > 1:
-            self._parts = [np.concatenate(self._parts)]
+            # As bytes, since NumPy copies records field by field.
+            first, joined = self._parts[0], [part.ravel().view(np.uint8) for part in self._parts]
+            self._parts = [np.concatenate(joined).view(first.dtype).reshape(-1, *first.shape[1:])]
         return self._parts[0]
 
     def pop(self, count: int) -> np.ndarray:

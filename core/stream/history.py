@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Flags
+from ..compiler.hints import prefetch
 from ..compiler.jit import inlined, kernel
-from ..compiler.prefetch import prefetch
 from ..events import EVENT, Events
 
 DEPTH = 2**20

@@ -4,12 +4,15 @@ A jump forward in time is believed once the next event agrees with it, so one wi
 make everything after it late. A run of events far behind the newest is a clock that restarted.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
 
-from ..compiler.jit import inlined, kernel
+from ..compiler.jit import bound, inlined, kernel
+from ..compiler.lanes import INT32, INT64, SINGLE, Lanes, Mask, as_lanes
 from ..compiler.linking import Linked, linked
+from ..compiler.tracing import Index, Memory, traced
 from ..events import EVENT, MAX_TIME, SECOND, Event, Events
 
 REASONS = ("not_finite", "off_detector", "out_of_order", "future")
@@ -18,6 +21,8 @@ _NOT_FINITE, _OFF_DETECTOR, _OUT_OF_ORDER, _FUTURE = range(len(REASONS))
 RESTART_RUN = 8
 _WINDOW = 256
 _PATIENCE_GAPS = 64
+# An event is two words, a time and a place. This is the order that is quickest to take them in.
+_LANES, _TIMES, _PLACES = 4, (0, 4, 2, 6), (1, 5, 3, 7)
 _LEAST_PATIENCE = 1_000
 _LEAST_RESTART = SECOND // 100
 _LONE_JUMP = 3600 * SECOND
@@ -48,6 +53,7 @@ class Screen:
         self._state: Any = self._states[0]
         self._state["right"], self._state["bottom"] = width - 0.5, height - 0.5
         self._waiting = np.zeros(1 + RESTART_RUN, EVENT)
+        self._sift = bound(_sift, self._states, self._waiting)
         self._forget_time()
 
     @property
@@ -65,7 +71,7 @@ class Screen:
         Returns how many were taken from `events`, how many were written, the time of the last of
         those, and whether to call `restart`.
         """
-        return _sift(self._states, self._waiting, events, out)
+        return self._sift(events, out)
 
     def linked_sift(self) -> Linked:
         return linked(_sift, (self._states, self._waiting), (self._waiting, self._waiting))
@@ -134,40 +140,47 @@ def _sift(states: Any, waiting: Events, events: Events, out: Events) -> tuple[in
 def _copy_ordinary(state: Any, events: Events, out: Events) -> int:
     """Copy events up to the first that needs a decision, or to the end of the window."""
     count = min(len(events), len(out), _WINDOW - state.in_window)
-    patience, before = np.uint64(state.patience + _LEAST_PATIENCE), state.newest
-    if not _copy_if_plain(state, events[:count], out[:count], patience):
-        for index in range(count):
-            event = events[index]
-            timely = np.uint64(event.t - before) <= patience and event.t <= MAX_TIME
-            if not (timely and _on_detector(event, state.right, state.bottom)):
-                count = index
-                break
-            out[index], before = event, event.t
-    if count:
-        _count_passed(state, events[count - 1].t, count)
-    return count
+    patience, edges = state.patience + _LEAST_PATIENCE, (state.right, state.bottom)
+    done = 0
+    # The lanes compare each time with the next, so the ends of the run are checked here.
+    if count >= _LANES and _is_timely(events[0].t, state.newest, patience):
+        done = (min(count, len(events) - 1)) // _LANES * _LANES
+        is_plain = _copy_in_lanes(events, out, done // _LANES, patience, edges)
+        done *= is_plain and state.newest <= events[max(done - 1, 0)].t <= MAX_TIME
+    before = events[done - 1].t if done else state.newest
+    while done < count:
+        event = events[np.uint64(done)]
+        if not (_is_timely(event.t, before, patience) and _on_detector(event, *edges)):
+            break
+        out[np.uint64(done)], before, done = event, event.t, done + 1
+    if done:
+        _count_passed(state, before, done)
+    return done
 
 
 @inlined
-def _copy_if_plain(state: Any, events: Events, out: Events, patience: Any) -> bool:
-    """The same test with no early exit, on the numbers as they lie, so that it runs in vectors.
+def _is_timely(t: int, before: int, patience: int) -> bool:
+    return bool(np.uint64(t - before) <= np.uint64(patience)) and t <= MAX_TIME
 
-    An event is two words, of which the first is its time, or four floats, of which the last two
-    are its place.
-    """
-    words, floats, copy = events.view(np.int64), events.view(np.float32), out.view(np.int64)
-    longest, last, off = np.uint64(words[0] - state.newest), len(words) - 2, np.int32(0)
-    for index in range(last):
-        copy[index] = words[index]
-        is_time = index % 2 == 0
-        longest = max(longest, np.uint64(words[index + 2] - words[index] if is_time else 0))
-    copy[last], copy[last + 1] = words[last], words[last + 1]
-    right, bottom = state.right, state.bottom
-    for index in range(len(floats)):
-        lane, value = np.int32(index), floats[index]
-        is_inside = (value >= np.float32(-0.5)) & (value <= (bottom if lane & 1 else right))
-        off = np.int32(off | (0 if is_inside else lane & 2))
-    return not off and longest <= patience and state.newest <= words[last] <= MAX_TIME
+
+@traced(returns=bool)
+def _copy_in_lanes(events: Memory, out: Memory, groups: Index, patience: Any, edges: Any) -> Mask:
+    """True if every event is on the detector, and the one after it is timely."""
+    words, copy = events.viewed(INT64), out.viewed(INT64)
+    far = Lanes.of([edge.converted(SINGLE) for edge in edges] * _LANES)
+    faults = words.running(0, operator.or_, _LANES)
+    for group in words.repeat(groups):
+        here, there = words.shifted(group, 2 * _LANES), copy.shifted(group, 2 * _LANES)
+        front, back = here.load(0, _LANES), here.load(_LANES, _LANES)
+        there.store(0, front, _LANES)
+        there.store(_LANES, back, _LANES)
+        following = here.load(2, _LANES).picked(_TIMES, here.load(2 + _LANES, _LANES))
+        gaps, places = following - front.picked(_TIMES, back), front.picked(_PLACES, back)
+        places = places.viewed(SINGLE)
+        is_off = ~((places >= -0.5) & (places <= far))
+        late = (gaps | Lanes(words.builder, patience) - gaps) & -(2**63)
+        faults.include(late | is_off.select(as_lanes(words.builder, -1, INT32), 0).viewed(INT64))
+    return ~((faults.value < 0) | (faults.value > 0)).any()
 
 
 @inlined

@@ -10,10 +10,11 @@ from ...core.events import EVENT, MAX_TIME, SECOND, Events
 from ...core.stream.lateness import Lateness
 from ..live.clock import SourceClock
 from ..settings import SourceSettings
-from ..source import NO_EVENTS, Batch, Source, SourceWrapper
+from ..source import NO_EVENTS, Batch, Region, Source, SourceWrapper
 from .clustering import Clusterer
 from .hits import HIT, Hits, as_events, as_hits
 from .reordering import Reorderer
+from .thinning import Thinner
 
 # A shorter pause may be the network's, with earlier hits still on their way.
 LEAST_SILENCE = 0.05
@@ -25,13 +26,14 @@ def conditioned(source: Source, settings: SourceSettings) -> Source:
     reorder, cluster = settings.input.reorder or 0.0, settings.input.cluster or 0.0
     if not (reorder or cluster) or getattr(source, "is_conditioned", False):
         return source
-    return ConditionedSource(source, Conditioner(reorder, cluster))
+    return ConditionedSource(source, Conditioner(reorder, cluster, settings.input.thin))
 
 
 class Conditioner:
     """Turns hits into time-ordered photons. Times are in seconds, and 0 turns a stage off."""
 
-    def __init__(self, reorder: float, cluster: float) -> None:
+    def __init__(self, reorder: float, cluster: float, may_thin: bool = False) -> None:
+        self.thinner, self._may_thin = Thinner(), may_thin
         self._skipped: Counter[str] = Counter()
         self._reorderer = Reorderer(round(reorder * SECOND), self._skipped) if reorder else None
         self._clusterer = Clusterer(round(cluster * SECOND)) if cluster else None
@@ -43,10 +45,9 @@ class Conditioner:
         self.push(np.zeros(1, HIT))
         self.finish()
 
-    @property
-    def photons_per_hit(self) -> float | None:
-        """Over the first hits, once there have been enough. None if they are not clustered."""
-        return self._clusters / self._hits if self._hits >= _HITS_TO_COUNT else None
+    def focus(self, region: Region | None) -> None:
+        """Only the hits in this region matter, or else all do."""
+        self.thinner.region = region if self._may_thin else None
 
     def push(self, hits: Hits) -> Batch:
         if not len(hits):
@@ -96,6 +97,8 @@ class Conditioner:
         photons = self._clusterer.push(hits)
         if self._hits < _HITS_TO_COUNT:
             self._hits, self._clusters = self._hits + len(hits), self._clusters + len(photons)
+            if self._hits >= _HITS_TO_COUNT:
+                self.thinner.photons_per_hit = self._clusters / self._hits
         return photons
 
     def _batch(self, photons: list[Events]) -> Batch:
@@ -113,7 +116,8 @@ class ConditionedSource(SourceWrapper):
 
     def __init__(self, source: Source, conditioner: Conditioner) -> None:
         super().__init__(source)
-        self._conditioner = conditioner
+        self._conditioner, self.focus = conditioner, conditioner.focus
+        conditioner.thinner.thinned(as_hits(NO_EVENTS))
 
     def batches(self) -> Iterator[Batch]:
         for batch in self._source.batches():
@@ -123,7 +127,8 @@ class ConditionedSource(SourceWrapper):
             if not len(batch.events) and self.progress is None:
                 ready = self._conditioner.idle()
             else:
-                ready = self._conditioner.push(as_hits(batch.events))
+                hits = self._conditioner.thinner.thinned(as_hits(batch.events))
+                ready = self._conditioner.push(hits)
             skipped = Counter(batch.skipped) + Counter(ready.skipped)
             yield Batch(ready.events, batch.lost, dict(skipped), batch.notes, ready.mark)
             if batch.mark is not None and self.progress is None:

@@ -41,14 +41,15 @@ _NODE = np.dtype(
 )
 # Open hits lie from `tail` to `head`, and those before `gridded` are in the grid or too old for
 # it. The grid holds a hit's index plus `moved`, which never changes.
-_STATE = np.dtype([(name, "i8") for name in ("window", "tail", "gridded", "head", "moved", "now")])
+_COUNTERS = "window", "tail", "gridded", "head", "moved", "now"
+_STATE = np.dtype([*((name, "i8") for name in _COUNTERS), ("joining", "i8", _BURST)])
 
 
 class Clusterer:
     """Takes hits in time order. A step back in time ends every open cluster."""
 
     def __init__(self, window: int) -> None:
-        self._states = np.array([(window, _RECENT, _RECENT, _RECENT, 0, 0)], _STATE)
+        self._states = np.array([(window, _RECENT, _RECENT, _RECENT, 0, 0, 0)], _STATE)
         self._nodes, self._times = np.zeros(_CAPACITY, _NODE), np.zeros(_CAPACITY, np.int64)
         self._columns, self._rows = np.zeros((2, _CAPACITY), np.int32)
         # Each cell's newest hit. To fit in the cache, larger detectors wrap round and old entries
@@ -87,13 +88,22 @@ def _cluster(
         first, room = state.head, min(_BURST, MAX_OPEN_HITS - (state.head - state.tail))
         _enter(state, times, columns, rows, hits[start : start + room])
         open_since = state.window, state.tail
+        # Whether a hit is alone is too random to branch on, so each begins as if it were.
+        listed = 0
         for index in range(first, state.head):
-            hit, node = hits[np.uint64(start + index - first)], nodes[np.uint64(index)]
-            node.to_parent, node.weight, node.sum_x, node.sum_y = 0, 0.0, 0.0, 0.0
+            node = nodes[np.uint64(index)]
+            node.to_parent = 0
+            _clear(node)
+            _add_hit(node, hits[np.uint64(start + index - first)])
+            state.joining[np.uint64(listed)] = index
+            listed += columns[np.uint64(index)] != _NOWHERE
+        for number in range(listed):
+            index = state.joining[number]
+            _clear(nodes[np.uint64(index)])
             root, is_crowded = _join_recent(nodes, times, columns, rows, index, *open_since)
             if is_crowded:
                 root = _join_older(state, nodes, times, columns, rows, grid, index, root)
-            _add_hit(nodes[np.uint64(root)], hit)
+            _add_hit(nodes[np.uint64(root)], hits[np.uint64(start + index - first)])
         start += state.head - first
     return _emit(state, nodes, times, state.now, False, out, count)
 
@@ -156,12 +166,16 @@ def _enter(state: Any, times: Any, columns: Any, rows: Any, hits: Any) -> None:
             break
         times[index] = now = hit.t
         # A hit with no real place stays alone, for the tracker to count. So does a thinned one.
-        if abs(hit.x) < _FARTHEST and abs(hit.y) < _FARTHEST and hit.weight >= 0:
-            columns[index], rows[index] = np.floor(hit.x + 0.5), np.floor(hit.y + 0.5)
-        else:
-            columns[index] = _NOWHERE
+        is_placed = (abs(hit.x) < _FARTHEST) & (abs(hit.y) < _FARTHEST) & (hit.weight >= 0)
+        column, rows[index] = _pixel(hit.x), _pixel(hit.y)
+        columns[index] = column + (_NOWHERE - column) * (not is_placed)
         index += np.uint64(1)
     state.head, state.now = index, now
+
+
+@inlined
+def _pixel(place: float) -> int:
+    return int(np.floor(min(_FARTHEST, max(-_FARTHEST, place)) + 0.5))
 
 
 @inlined
@@ -170,8 +184,6 @@ def _join_recent(
 ) -> tuple[int, bool]:
     """Returns the hit's root, and whether even older hits may be within the window."""
     at, first = np.uint64(index), index - _RECENT
-    if columns[at] == _NOWHERE:
-        return index, False
     timely = bits_in_range(times, first, times[at] - window, window)
     timely &= -1 << max(tail - first, 0)
     touching = timely & bits_in_range(columns, first, columns[at] - 1, 2)
@@ -245,6 +257,11 @@ def _merge(nodes: Any, one: int, other: int) -> int:
         kept.sum_x += joined.sum_x
         kept.sum_y += joined.sum_y
     return min(one, other)
+
+
+@inlined
+def _clear(node: Any) -> None:
+    node.weight = node.sum_x = node.sum_y = 0.0
 
 
 @inlined

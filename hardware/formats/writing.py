@@ -8,20 +8,13 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import BinaryIO, Protocol
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute
-from numpy.typing import ArrayLike
-from pyarrow import csv as arrow_csv
 
 from ...core.errors import PhotonlockError
-from ...core.events import EVENT, SECOND, Events
+from ...core.events import EVENT, Events
 from ..wire.packets import MAX_PACKET_EVENTS, encode_events
-
-# Arrow makes these functions when it is imported, so a type checker cannot see them.
-_compute: Any = pyarrow.compute
 
 _DESCRIPTOR_FOLDERS = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
 _NPY_HEADER_BYTES = 128
@@ -73,34 +66,15 @@ def _naming(path: Path, only: tuple[int, ...] = ()) -> Iterator[None]:
         raise PhotonlockError(f"cannot write {path}: {cause}") from None
 
 
-def seconds_column(t_ns: ArrayLike) -> pa.Array:
-    """Nanoseconds as strings of seconds with all nine decimals.
-
-    Write them with `quoting_style="none"`. They are strings because Arrow prints a decimal128
-    under a microsecond with an exponent, as in 0E-9.
-    """
-    t = np.asarray(t_ns, np.int64)
-    whole, fraction = np.divmod(np.abs(t).view(np.uint64), SECOND)
-    # The leading 1 keeps the fraction's zeros, then gives way to the point.
-    decimals = _compute.binary_replace_slice(pa.array(fraction + SECOND).cast("string"), 0, 1, ".")
-    signs = _compute.if_else(pa.array(t < 0), "-", "")
-    return _compute.binary_join_element_wise(signs, pa.array(whole).cast("string"), decimals, "")
-
-
 class EventWriter(Protocol):
     def write(self, events: Events) -> None:
         """Append an array of `EVENT` records."""
 
 
-class _CsvWriter:
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        file.write(b"t,x,y\n")
+def _csv_writer(file: BinaryIO) -> EventWriter:
+    from .csv_writing import CsvWriter
 
-    def write(self, events: Events) -> None:
-        table = pa.table({"t": seconds_column(events["t"]), "x": events["x"], "y": events["y"]})
-        options = arrow_csv.WriteOptions(include_header=False, quoting_style="none")
-        arrow_csv.write_csv(table, self._file, options)
+    return CsvWriter(file)
 
 
 class _NpyWriter:
@@ -133,7 +107,7 @@ class _PlkWriter:
             self._count += len(packet)
 
 
-_WRITERS = {".csv": _CsvWriter, ".npy": _NpyWriter, ".plk": _PlkWriter}
+_WRITERS = {".csv": _csv_writer, ".npy": _NpyWriter, ".plk": _PlkWriter}
 
 
 @contextmanager

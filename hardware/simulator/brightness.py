@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import PhotonlockError
@@ -78,5 +77,7 @@ class Brightness:
 
 def _autoregressed(first: float, kept: float, noise: Floats) -> Floats:
     """As a banded solve, since importing scipy.signal would add most of a second to each start."""
+    from scipy.linalg import solve_banded
+
     bands = np.repeat([[1.0], [-kept]], len(noise) + 1, axis=1)
     return solve_banded((1, 0), bands, np.r_[first, noise]) if len(noise) else np.array([first])

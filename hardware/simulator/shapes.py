@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import j1
 
 from ...core.arrays import Floats
 from ..pictures import read_picture
@@ -14,6 +13,8 @@ _OBSTRUCTION, _AIRY_SCALE = 0.35, 1.32
 
 
 def _airy(radius: Floats) -> Floats:
+    from scipy.special import j1
+
     v = _AIRY_SCALE * radius
     return ((j1(v) - _OBSTRUCTION * j1(_OBSTRUCTION * v)) / v) ** 2
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from ...core.compiler.jit import inlined, kernel
 from ..conditioning.hits import HIT, Hits
+from ..conditioning.thinning import Thinning
 from ..rawbytes import Bytes, move_bytes, read_int64, read_uint32
 from . import bare_words
 from .clock import CLOCK, NEAR, hear_global_time, nearest, place_hit
+from .far_hits import FOCUS, is_outside, near_on, pixel_of, set_focus, thin_words
 from .layout import Layout
 
 MAGIC = b"TPX3"
@@ -17,7 +19,7 @@ _MALFORMED, _UNKNOWN_WORD, _UNEXPECTED_CHIP = range(len(REASONS))
 
 _MAGIC = int.from_bytes(MAGIC, "little")
 # Its hits, and the copies that sorting makes, then stay in the second-level cache.
-_BUFFER_BYTES = 3 * 2**16
+_BUFFER_BYTES, _THINNED_BUFFER_BYTES = 3 * 2**16, 3 * 2**18
 _MAX_CHIPS, _HIT, _WORD = 16, bare_words.HIT, bare_words.WORD
 _GLOBAL_LOW, _GLOBAL_HIGH = 0x44, 0x45
 _KNOWN_KINDS = sum(1 << kind for kind in bare_words.KNOWN_KINDS)
@@ -32,10 +34,13 @@ _STATE = np.dtype(
         ("chunks", "i8", _MAX_CHIPS),
         ("global_low", "i8", _MAX_CHIPS),  # plus one, so that 0 is none
         ("stray_chip", "i8"),
+        ("focus", FOCUS),
         ("skipped", "i8", len(REASONS)),
     ],
     align=True,
 )
+
+_pixel_of, _is_outside = inlined(pixel_of), inlined(is_outside)
 
 
 class HitDecoder:
@@ -45,9 +50,9 @@ class HitDecoder:
         self._placements = layout.placements()
         self._states, self._clocks = np.zeros(1, _STATE), np.zeros(1, CLOCK)
         self._state: Any = self._states[0]
-        self._bytes = np.zeros(_BUFFER_BYTES, np.uint8)
-        self._hits = np.empty(_BUFFER_BYTES // _WORD, HIT)
-        self.was_cut = False
+        self._bytes = np.zeros(_THINNED_BUFFER_BYTES, np.uint8)
+        self._hits = np.empty(_THINNED_BUFFER_BYTES // _WORD, HIT)
+        self.was_cut, self._room = False, _BUFFER_BYTES
         self.decode(0)
 
     @property
@@ -59,8 +64,18 @@ class HitDecoder:
         """The last chip that sent hits but is not in the layout."""
         return int(self._state["stray_chip"])
 
+    def thin(self, thinning: Thinning | None) -> None:
+        set_focus(self._state["focus"], self._placements, thinning)
+        self._room = _THINNED_BUFFER_BYTES if thinning else _BUFFER_BYTES
+
+    def take_thinned(self) -> int:
+        """How many far hits have been left out since the last call."""
+        focus = self._state["focus"]
+        count, focus["thinned"] = int(focus["thinned"]), 0
+        return count
+
     def space(self) -> Bytes:
-        return self._bytes[self._state["end"] :]
+        return self._bytes[self._state["end"] : self._room]
 
     def decode(self, size: int) -> Hits:
         self._state["end"] += size
@@ -117,8 +132,10 @@ def _decode(states: Any, clocks: Any, placements: Any, data: Any, final: bool, o
             position = intruder
             continue
         state.chunks[chip] += 1
-        count = _decode_chunk(state, clocks[0], placements, chip, data, start, stop, out, count)
         position = stop
+        if state.focus.share and chip < len(placements):
+            stop = thin_words(state.focus, chip, data, start, stop)
+        count = _decode_chunk(state, clocks[0], placements, chip, data, start, stop, out, count)
     if final and position < end:
         state.cut = True
         _pass_over(state, end - position)
@@ -180,17 +197,20 @@ def _decode_chunk(
             position += _WORD
         else:
             place_hit(clock, _stamp(word))
-            run = _decode_run(clock, placements, chip, data, position, stop, out, count)
+            place = placements[chip], near_on(state.focus, chip)
+            run = _decode_run(clock, place, data, position, stop, out, count)
             position, count = position + run * _WORD, count + run
     return count
 
 
 @inlined
 def _decode_run(
-    clock: Any, placements: Any, chip: int, data: Any, start: int, stop: int, out: Any, count: int
+    clock: Any, place: Any, data: Any, start: int, stop: int, out: Any, count: int
 ) -> int:
     """Decode hits for as long as they stay near the clock. Returns how many."""
-    left, top, turn = placements[chip, 0], placements[chip, 1], placements[chip, 2]
+    placement, near = place
+    left, top, turn = placement[0], placement[1], placement[2]
+    is_thinned = near != (0, 255, 0, 255)
     now = latest = clock.now
     run = 0
     for position in range(start, stop, _WORD):
@@ -198,12 +218,11 @@ def _decode_run(
         ticks = nearest(_stamp(word), now)
         if word >> 60 & 0xF != _HIT or abs(ticks - now) > NEAR:
             break
-        address = word >> 44 & 0xFFFF
+        column, row = _pixel_of(word >> 32)
         hit = out[np.uint64(count + run)]
         hit.t = ticks * 25 + (-25 * (word >> 16 & 0xF) >> 4)
-        hit.x = left + turn * ((address >> 9) * 2 + (address >> 2 & 1))
-        hit.y = top + turn * ((address >> 3 & 63) * 4 + (address & 3))
-        hit.weight = max(1, word >> 20 & 0x3FF)
+        hit.x, hit.y, weight = left + turn * column, top + turn * row, max(1, word >> 20 & 0x3FF)
+        hit.weight = weight * (1 - 2 * _is_outside(column, row, near)) if is_thinned else weight
         latest = ticks
         run += 1
     if run > 1:

@@ -7,10 +7,9 @@ from ..conditioning import Conditioner
 from ..conditioning.hits import Hits
 from ..rawbytes import Bytes
 from ..settings import Input
-from ..source import Batch, Region
+from ..source import Batch
 from .decoder import HitDecoder
 from .layout import Layout
-from .thinning import Thinner
 
 # Hits of a quad have been seen 1.23 ms out of order.
 DEFAULT_REORDER = 0.003
@@ -25,17 +24,17 @@ class PhotonStream:
         self._conditioner = Conditioner(
             DEFAULT_REORDER if settings.reorder is None else settings.reorder,
             DEFAULT_CLUSTER if settings.cluster is None else settings.cluster,
+            settings.thin,
         )
-        self._warned, self._may_thin, self._thinner = False, settings.thin, Thinner()
+        self._warned, self._thinner = False, self._conditioner.thinner
+        self.focus = self._conditioner.focus
 
     @property
     def was_cut(self) -> bool:
         return self._decoder.was_cut
 
-    def focus(self, region: Region | None) -> None:
-        self._thinner.region = region if self._may_thin else None
-
     def space(self) -> Bytes:
+        self._decoder.thin(self._thinner.thinning)
         return self._decoder.space()
 
     def decode(self, size: int, live: bool = False) -> Batch:
@@ -54,7 +53,8 @@ class PhotonStream:
         if "unexpected_chip" in skipped and not self._warned:
             self._warned = True
             self._warn_of_chip(self._decoder.stray_chip)
-        hits = self._thinner.thinned(hits, self._conditioner.photons_per_hit)
+        if len(hits):
+            self._thinner.count(len(hits) + self._decoder.take_thinned(), hits.item(-1)[0])
         # Triggers and global time keep coming in the dark, so only hits end a silence.
         ready = self.idle() if live and not len(hits) else self._conditioner.push(hits)
         return Batch(ready.events, skipped={**skipped, **ready.skipped}, mark=ready.mark)

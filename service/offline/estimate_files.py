@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from ...core.estimates import ESTIMATE, Estimates, State
-from ...hardware.formats.writing import seconds_column
+from ...hardware.formats.csv_writing import seconds_column
 from ...hardware.settings import Physical
 
 _STATE_NAMES = [str(state) for state in State]

@@ -136,3 +136,21 @@ def test_a_pixel_that_never_stops_is_cut_into_photons():
 def test_events_with_no_place_are_left_for_the_tracker_to_count():
     photons, _ = run(events_at([1, 1, 1, 1], [0, np.nan, np.inf, 1]), cluster=1e-7)
     assert np.array_equal(photons["x"], [0.5, np.nan, np.inf], equal_nan=True)
+
+
+def test_any_busy_source_that_is_clustered_has_its_far_hits_sampled():
+    rng, count = np.random.default_rng(0), 300_000
+    x, y = np.repeat(rng.integers(1, 255, (2, count)), 2, axis=1)
+    events = events_at(np.repeat(200 * np.arange(count), 2), x + np.tile([0, 1], count), y)
+
+    def photons(region):
+        batches = [Batch(piece) for piece in np.array_split(events, 60)]
+        source = conditioned(Given(batches), SourceSettings(input={"cluster": 50e-9}))
+        source.focus(region)
+        return gather(source.batches())[0]
+
+    whole, thinned = photons(None), photons((100.0, 100.0, 30.0))
+    near = [e[np.maximum(abs(e["x"] - 100), abs(e["y"] - 100)) < 28] for e in (whole, thinned)]
+    assert near[0].tobytes() == near[1].tobytes()
+    assert len(thinned) == pytest.approx(len(whole), rel=0.01)
+    assert np.mean(thinned["x"] % 1 == 0) > 0.3 > np.mean(whole["x"] % 1 == 0)

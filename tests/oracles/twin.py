@@ -96,6 +96,30 @@ def best_half(
         yield system.seen(*mixture(bank)[1:])
 
 
+def merged_update(system, gap, r):
+    """The odds, mean and covariance after one event, with S as it would be in a steady state."""
+    seen, (a, q) = system.H @ system.cov @ system.H.T, system.over(gap)
+    usual = system.R + seen * (1 + np.trace(seen) / np.trace(system.R))
+    mean, cov = a @ system.mean, a @ system.cov @ a.T + q
+    error, gain = r - system.centre - system.H @ mean, cov @ system.H.T @ np.linalg.inv(usual)
+    odds = system.signal * normal(error, usual)[0] / system.density
+    children = (1.0, mean, cov), (odds, mean + gain @ error, cov - gain @ usual @ gain.T)
+    return odds, *mixture(children)[1:]
+
+
+def knock_candidates(candidates, place, middle, spot, wander, against, contrast):
+    """Rows of weight, x, y and variance, after an event that founds none."""
+    after = []
+    for weight, *there, spread in candidates:
+        error, spread = np.subtract(place, there), spread + wander
+        odds = contrast * normal(error, (spread + spot) * np.eye(2))[0]
+        gain, prior = spread / (spread + spot), (1.0, np.array(there), spread * np.eye(2))
+        _, mean, cov = mixture([prior, (odds, there + gain * error, (1 - gain) * prior[2])])
+        is_apart = np.sum(np.subtract(there, middle) ** 2) > spot
+        after.append([weight * against * (1 + odds) * is_apart, *mean, np.trace(cov) / 2])
+    return np.array(after)
+
+
 def reinit(system, events, depth):
     """Rerun the last `depth` events, with no pruning, from the estimate before them."""
     steps, estimates = list(gaps_and_positions(system, events)), [(system.mean, system.cov)]

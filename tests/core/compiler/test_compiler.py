@@ -10,7 +10,9 @@ import pytest
 
 import photonlock.core.compiler
 from photonlock.core.compiler.exp import gaussian_falloff
+from photonlock.core.compiler.lanes import SINGLE, Lanes
 from photonlock.core.compiler.linking import call, linked
+from photonlock.core.compiler.log import RunningLog, rough_log
 from photonlock.core.compiler.tracing import traced
 
 
@@ -31,11 +33,30 @@ def test_vector_exponential_matches_the_c_library():
     np.testing.assert_allclose(values[-8:], 2.0**-300)
 
 
+def test_the_rough_exponential_and_logarithms_are_as_good_as_they_say():
+    @traced()
+    def falloff_and_log(values, count):
+        values, total = values.viewed(SINGLE), RunningLog(values, 8)
+        for vector in values.repeat(count):
+            numbers = values.shifted(vector, 8)
+            total.include(numbers.load(0, 8) + 1)
+            numbers.store(0, gaussian_falloff(numbers.load(0, 8), is_rough=True), 8)
+        values.shifted(count, 8).store(0, total.value(Lanes(values.builder, count)), 8)
+
+    numbers = np.geomspace(1e-3, 60, 800, dtype=np.float32)
+    values = np.append(numbers, np.zeros(8, np.float32))
+    numba.njit(lambda values: falloff_and_log(values, 100))(values)
+    np.testing.assert_allclose(values[:-8], np.exp(-numbers / 2), rtol=2e-4)
+    np.testing.assert_allclose(values[-8:], np.log1p(numbers).reshape(-1, 8).sum(0), atol=0.004)
+    log, numbers = numba.njit(lambda number: rough_log(number)), np.geomspace(1, 1e300, 5000)
+    np.testing.assert_allclose(list(map(log, numbers)), np.log(numbers), atol=0.004)
+
+
 def toy_package(folder):
     package = folder / "toy"
     package.mkdir()
-    for name in ("cache.py", "jit.py", "pipelines.py"):
-        shutil.copy(Path(photonlock.core.compiler.__path__[0]) / name, package)
+    for name in ("builtins", "cache", "jit", "libraries", "lowering", "pipelines", "statics"):
+        shutil.copy(Path(photonlock.core.compiler.__path__[0]) / f"{name}.py", package)
     (package / "__init__.py").touch()
     (package / "outer.py").write_text(
         "from .inner import value\nfrom .jit import compiled\n"

@@ -1,7 +1,10 @@
+import numba
 import numpy as np
 import pytest
 
 from photonlock.core import PhotonlockError, State, Tracker
+from photonlock.core.estimators.knocks import Knocks, weigh_knocks
+from tests.oracles import twin
 from tests.oracles.scenes import Scene
 
 SCENE = Scene(1.5, 500, 2000, 2, tau=np.inf, side=128)
@@ -50,6 +53,22 @@ def test_between_knocks_it_is_no_noisier(side):
     run = scene.run(200)
     plain, ready = (Tracker(settings_with(rate, scene), 0.002).feed(run.events) for rate in (0, 1))
     assert run.rms(ready) <= 1.05 * run.rms(plain)
+
+
+def test_the_candidates_agree_with_their_numpy_twin():
+    bank, rng = Tracker(SCENE.settings(bare=True)).bank, np.random.default_rng(0)
+    bank.start(0, (60.0, 60.0), np.eye(2))
+    weigh = numba.njit(lambda d, m, mem, k, at: weigh_knocks(d, m[0], mem, k[0], 10**6, at, 0.5))
+    for _ in range(10):
+        knocks, place = Knocks.zeros(), tuple(rng.normal(62, 2, 2))
+        before = rng.uniform([0.01, 57, 57, 0.5], [1, 67, 67, 2], (8, 4))
+        columns = knocks[0].weight, knocks[0].x, knocks[0].y, knocks[0].spread
+        for column, values in zip(columns, before.T, strict=True):
+            column[:] = values
+        weigh(bank.design, bank.models, bank.memory, knocks, place)
+        light = bank.model.spot[0], 4e-3, 1 / 1.5, bank.model.signal_to_noise
+        after = twin.knock_candidates(before, place, (60, 60), *light)
+        np.testing.assert_allclose(np.transpose(columns), after, rtol=5e-4)
 
 
 def test_batching_changes_nothing():

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from photonlock.core.errors import PhotonlockError
 from photonlock.core.events import EVENT
-from photonlock.hardware.formats.writing import event_writer, replacing, seconds_column
+from photonlock.hardware.formats.csv_writing import seconds_column
+from photonlock.hardware.formats.writing import event_writer, replacing
 from photonlock.hardware.wire.packets import MAX_PACKET_EVENTS
 from tests.hardware.formats.reading import random_events, read
 

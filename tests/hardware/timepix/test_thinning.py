@@ -5,8 +5,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from photonlock.hardware.conditioning.thinning import Thinning
 from photonlock.hardware.formats import open_file
 from photonlock.hardware.settings import SourceSettings
+from photonlock.hardware.timepix.decoder import HitDecoder
+from photonlock.hardware.timepix.layout import Layout
 from tests.hardware.timepix.words import chunk, gather, hit_words
 
 
@@ -35,3 +38,21 @@ def test_near_photons_are_exact_and_far_ones_keep_their_density(tmp_path):
 def test_a_quiet_camera_or_a_setting_keeps_every_hit(tmp_path, ticks_apart, options):
     whole, focused = photons(tmp_path / "a.tpx3", ticks_apart, **options)
     assert whole.tobytes() == focused.tobytes()
+
+
+@pytest.mark.parametrize("chip", range(4))
+def test_the_decoder_keeps_every_near_hit_and_marks_its_share_of_the_far_ones(chip):
+    rng, count = np.random.default_rng(chip), 4003
+    data = chunk(hit_words(np.arange(count), *rng.integers(0, 256, (2, count)), 20), chip)
+
+    def decoded(thinning):
+        decoder = HitDecoder(Layout(4, gap=2))
+        decoder.thin(thinning)
+        decoder.space()[: len(data)] = np.frombuffer(data, np.uint8)
+        return decoder.decode(len(data)), decoder.take_thinned()
+
+    (whole, _), (hits, left_out) = decoded(None), decoded(Thinning(250.3, 262.0, 90.0, 0.25))
+    is_near = np.maximum(abs(whole["x"] - 250.3), abs(whole["y"] - 262.0)) <= 90
+    whole["weight"][~is_near] *= -1
+    assert hits.tolist() == whole[is_near | (np.arange(count) % 4 == 0)].tolist()
+    assert left_out == count - len(hits)

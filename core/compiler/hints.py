@@ -1,4 +1,4 @@
-"""Asking for memory before it is needed."""
+"""Hints to the processor and the optimiser. None changes a result."""
 
 from typing import Any
 
@@ -25,4 +25,17 @@ def _prefetch(_context: Any, array: Any, _index: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
+def _rarely(_context: Any, _condition: Any) -> Any:
+    """The condition itself. What it guards is kept out of the way of the usual path's registers."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        bit = ir.IntType(1)
+        kind = ir.FunctionType(bit, [bit, bit])
+        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(expect, [values[0], ir.Constant(bit, False)])
+
+    return types.boolean(types.boolean), emit
+
+
 prefetch: Any = intrinsic(_prefetch)
+rarely: Any = intrinsic(_rarely)
