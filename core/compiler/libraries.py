@@ -41,8 +41,11 @@ class StepLibrary(KernelLibrary):
                 function.linkage = "linkonce_odr"
         self._finalize_final_module()
 
-    @functools.cache  # noqa: B019 (a library lasts as long as the process)
     def _get_module_for_linking(self) -> Any:
+        return self._linked
+
+    @functools.cached_property
+    def _linked(self) -> Any:
         """Callers come first, since the linker leaves out a step that nothing has yet called."""
         module = self.code.clone()
         for library in reversed(self._called({})):

@@ -4,7 +4,7 @@ numba's general ones give the same machine code, by way of ten times as much for
 """
 
 import operator
-from typing import Any
+from typing import Any, cast
 
 from numba.core import cgutils, ir, types
 from numba.core.lowering import Lower
@@ -69,7 +69,7 @@ class _Lower(Lower):
             return None
         index_kind = self.typeof(index.name)
         is_tuple = isinstance(index_kind, types.BaseTuple)
-        kinds = list(index_kind) if is_tuple else [index_kind]
+        kinds = list(cast(Any, index_kind)) if is_tuple else [index_kind]
         if len(kinds) != kind.ndim or not all(isinstance(each, types.Integer) for each in kinds):
             return None
         model, value = self.context.data_model_manager[kind], self.loadvar(array.name)

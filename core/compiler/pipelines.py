@@ -1,7 +1,7 @@
 """numba's compiler, less the work that our kernels do not need. It takes half as long."""
 
 import gc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from numba.core import ir, typed_passes, types, untyped_passes
 from numba.core.analysis import dead_branch_prune, rewrite_semantic_constants
@@ -81,7 +81,7 @@ def _fold_constants(function: Any, kinds: Any) -> None:
                 chooser = SMALLEST if value.value is min else LARGEST
                 statement.value = ir.Global(value.name, chooser, value.loc)
             elif getattr(value, "op", None) == "getattr" and value.value.name in statics:
-                constant = getattr(statics[value.value.name], value.attr)
+                constant = getattr(statics[value.value.name], cast(Any, value).attr)
                 statement.value = ir.Const(constant, value.loc, use_literal_type=False)
     function._definitions = build_definitions(function.blocks)
 

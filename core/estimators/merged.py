@@ -45,7 +45,7 @@ def update_merged(
 ) -> Any:
     """Returns what the bank's `update` does."""
     prior, error, precision, pull = _innovation(design, model, memory, step, place)
-    distance, cross = error @ pull, prior.cov[:, : design.dims]
+    distance, cross = (error * pull).sum(), prior.cov[:, : design.dims]
     odds = gaussian_falloff(distance, peak=signal_to_noise * model.precision[3], is_rough=True)
     noise, move = 1 / (odds + 1), cross @ pull
     spread = scaled(np.outer(move, move), noise) - cross @ precision @ cross.T

@@ -143,8 +143,8 @@ def _set_cusum(lock: Lock, t: int, cusum: float) -> None:
 @traced(returns=1, words=True)
 def _unless_positive(cusum: Lanes, t: Index, lit: Index) -> list[Lanes]:
     """That is too random to branch on, and LLVM makes a branch of any choice between scalars."""
-    t, lit = (Lanes(cusum.builder, time).widened(2) for time in (t, lit))
-    return [(cusum.widened(2) > 0).select(lit, t).picked([0])]
+    now, before = (Lanes(cusum.builder, time).widened(2) for time in (t, lit))
+    return [(cusum.widened(2) > 0).select(before, now).picked([0])]
 
 
 @inlined

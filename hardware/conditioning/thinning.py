@@ -39,7 +39,7 @@ class Thinner:
     @property
     def thinning(self) -> Thinning | None:
         if self._is_busy and self.region and self.photons_per_hit:
-            return Thinning(*map(float, self.region), self.photons_per_hit)
+            return Thinning._make([*map(float, self.region), self.photons_per_hit])
         return None
 
     def count(self, hits: int, t: int) -> None:

@@ -47,8 +47,10 @@ def _fire(
     photons: Any, delays: Any, waiting: Any, until: int, ready: Any, width: int, dead: int, out: Any
 ) -> tuple[int, int]:
     """Writes the events, and after them the afterpulses still to come. Returns both counts."""
-    coming = [(event.t, event.x, event.y) for event in waiting]
-    heapq.heapify(coming)
+    # The first entry gives the list its type.
+    coming = [(until, np.float32(0), np.float32(0))][:0]
+    for event in waiting:
+        heapq.heappush(coming, (event.t, event.x, event.y))
     index = count = 0
     while index < len(photons) or (len(coming) and coming[0][0] < until):
         if index == len(photons) or (len(coming) and coming[0][0] < photons[index].t):
