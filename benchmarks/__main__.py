@@ -24,6 +24,7 @@ NAMES = (
     "merging",
     "vibration",
     "light",
+    "turbulence",
     "star",
     "frames",
     "mirrors",

@@ -57,8 +57,9 @@ class Pacer:
             return 0.0
         seconds = _SHARE_OF_THE_MEMORY * block_seconds(information, bank.dynamics)
         seconds = min(seconds, _LONGEST_SECONDS)
-        # Blocks know only a Gaussian, and a pulse would be cut in two.
-        is_plain = not (model.picture.count or self._readers.lock.period)
+        # Blocks know only a Gaussian on a level floor, and a pulse would be cut in two.
+        readers = self._readers
+        is_plain = not (model.picture.count or readers.background.is_sloped or readers.lock.period)
         is_bright = seconds * information * model.spot[0] >= _FEWEST_PHOTONS
         return seconds if is_plain and is_bright else 0.0
 

@@ -11,6 +11,7 @@ from .evidence.lock import shortest_silence
 from .evidence.pulses import Train
 from .evidence.response import Response
 from .jobs.agenda import Agenda
+from .jobs.search import NO_LOCK
 from .learning.examination import Examination
 from .learning.picture import rendered
 from .lock.supervisor import Supervisor
@@ -137,8 +138,9 @@ class Readings:
 
     @property
     def warnings(self) -> list[str]:
-        """One for each given setting that the events plainly contradict."""
-        return list(self.supervisor.state.warnings.values())
+        """One for each given setting that the events contradict, and for light with no lock."""
+        warnings = self.supervisor.state.warnings.items()
+        return [text for name, text in warnings if name != NO_LOCK or not self.is_following]
 
     @property
     def settings_in_force(self) -> Settings:

@@ -36,6 +36,9 @@ def _network(text: str) -> str:
     return str(ipaddress.ip_network(text, strict=False))
 
 
+_Wind = Annotated[Positive, Field(le=1000)]
+
+
 class Input(Camera):
     columns: Annotated[tuple[str | Whole, ...], Field(min_length=2, max_length=3)] | None = None
     """For tables: the time, x and y (or time and channel) columns, by name or by number from 1.
@@ -98,6 +101,13 @@ class Simulation(Section):
     """Their true width in seconds. Left out: `spot.pulse_width`, else 1% of their period."""
     twinkle: tuple[Annotated[NonNegative, Field(le=10)], _BatchSeconds] | None = None
     """A log-normal brightness, as `[scintillation index, seconds in which it forgets itself]`."""
+    turbulence: Annotated[NonNegative, Field(le=20)] = 0.0
+    """D/r₀, the aperture's diameter over Fried's parameter. The spot is then a speckled image of a
+    point, whose true place includes the wavefront's tilt. It takes the place of `shape`."""
+    wind: _Wind | Annotated[tuple[_Wind, ...], Field(min_length=1, max_length=4)] = (10.0, 19.0)
+    """The speed of each of its layers, in diameters of the aperture a second."""
+    diffraction: Positive = 1.7
+    """Its scale: λ/D in pixels."""
     levels: tuple[tuple[NonNegative, _Factor, _Factor], ...] = ()
     """Sudden changes, as `[[seconds, the signal's factor, the background's], ...]`."""
     others: tuple[_OtherSpot, ...] = ()
@@ -106,7 +116,7 @@ class Simulation(Section):
     """Noisy pixels, rows and columns, as rectangles: `[[x0, y0, x1, y1, rate], ...]`."""
     diffusion: NonNegative | None = None
     """The true diffusion. Left out: `motion.diffusion`, else 6 (with a `layout`, 0.4 elements)
-    with a `tau` of 1 s, or 0 with a `sweep` or a `path`."""
+    with a `tau` of 1 s, or 0 with a `sweep`, a `path` or `turbulence`."""
     tau: Positive | None = None
     """The true seconds in which the spot relaxes to its centre. Left out: `motion.tau`. With
     neither, a given `diffusion` is a free random walk, which in time leaves any detector and any
@@ -148,11 +158,13 @@ class Simulation(Section):
     """Where the spot really starts. Left out: `tracker.start`, else the middle."""
 
     @model_validator(mode="after")
-    def _check_mirror(self) -> Self:
+    def _check_rivals(self) -> Self:
         if self.mirror_resonance and self.mirror_lag:
             raise ValueError(
                 "mirror_resonance takes the place of mirror_lag: give only one of them"
             )
+        if self.turbulence and self.shape:
+            raise ValueError("turbulence takes the place of shape: give only one of them")
         return self
 
 

@@ -8,20 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Point
+from ..arrays import Floats, Point
 from ..events import SECOND, Events
 from ..evidence.window import WAYPOINT
 from ..learning.excerpt import cut_excerpt
 from ..learning.fit import Fit, Fitter, could_be_a_spot, usual_diffusion, widest_spot
+from ..learning.survey import Survey, best_gaussian
+from ..learning.view import Path
 from ..model.mask import Mask
+from ..model.mixture import Mixture
 from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import plan
 from ..state.loop_state import LoopState
 from ..stream.history import NO_SHIFTS, Window
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
-from .impostors import is_isolated, lasting_share, pixel_evidence
-from .neighbours import Neighbours, neighbours_of
+from .impostors import pixel_evidence
 from .scan import LEAST_EVIDENCE, Peak, find_peaks
 from .sighting import fit_sighting
 from .sweep import Sweep
@@ -52,8 +54,6 @@ _OVER_PIXELS = 13.0
 _LIVELY = 3.0
 # One place is tried, and not every place again and again.
 _EVIDENCE_AT_A_GIVEN_START = 4.0
-# With this many times the evidence that is needed, no ridge could have made the spot.
-_PLAIN, _FEWEST_WINDOWS_EARLIER, _MOST_WINDOWS_EARLIER = 3.0, 4, 32
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Spot:
     """On the detector, at the end of the fit."""
     width: float
     """The geometric mean of its σ along each axis."""
-    neighbours: Neighbours | None = None
+    survey: Survey | None = None
 
 
 class _Verdict(Enum):
@@ -91,8 +91,8 @@ class Finder:
         given = settings.spot.gaussian
         self._given_width = None if given is None else math.sqrt(given[0, 0])
         self.finds_hot_pixels = plan(settings).hot_pixels
-        # A spot whose peak equals the background is 1.5 times as dense as its surroundings.
-        self._contrast = 1.2 if given is None or settings.spot.rate is None else 1.05
+        self.refusal: str | None = None
+        """Why plain light that it has seen is no spot."""
         self._widest = widest_spot(settings)
 
     def find(
@@ -101,13 +101,11 @@ class Finder:
         near: Point | None = None,
         is_wanted: Callable[[Peak], bool] = lambda _: True,
         patient: bool = False,
-        searched: int = 0,
         trials: float = 1.0,
     ) -> Spot | None:
         """The spot nearest to `near`, or else the one that pins its position best.
 
         If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
-        The last `searched` events, of which `window` is the end, have given no lock so far.
         `window` is the most promising of this many `trials`.
         """
         peaks = self._fresh_peaks(window := window.since_silence())
@@ -126,7 +124,7 @@ class Finder:
             places = self._mask.width * self._mask.height / (2 * peak.cell) ** self._mask.dims
             chances = trials * max(places / len(window.events), _FEWEST_TRIALS)
             needed = caution * math.log(chances / self._settings.tracker.false_lock)
-            spot = self._confirm(window, peak, near, needed, searched)
+            spot = self._confirm(window, peak, near, needed)
             if spot is None:
                 unsure.append(peak)
             elif near is not None:
@@ -158,6 +156,12 @@ class Finder:
         fit = fit_sighting(sighting, self._fitter, self._mask)
         if fit is None or is_one_flash(fit) or self._judge(fit) is not _Verdict.LIGHT:
             return None
+        # The sweep has found it enough on an even background, so it must keep most of that.
+        needed = min(fit.evidence / 2, -math.log(self._settings.tracker.false_lock))
+        window = self._history.last(self._history.count_since(fit.excerpt.began - 1))
+        seen = self._survey(Window(window.events, NO_SHIFTS), fit, None, None)
+        if seen is None or fit.evidence < needed * seen.dispersion:
+            return None
         spot = self._spot(fit)
         return spot if near is None or _is_clear_of(spot, self._unseen_rival(spot, near)) else None
 
@@ -168,51 +172,60 @@ class Finder:
         return _PHOTONS_OF_PATIENCE * (1 + _CONTRAST_OF_DOUBLE_PATIENCE / spot.fit.scene.contrast())
 
     def _confirm(
-        self, window: Window, peak: Peak, near: Point | None, needed: float, searched: int
+        self, window: Window, peak: Peak, near: Point | None, needed: float
     ) -> Spot | None:
-        mask, fit = self._mask, self._fit(window, peak, needed / 2)
-        if fit is None or fit.run.photons < _FEWEST_PHOTONS or fit.evidence < needed:
+        """A spot must predict the counts far better than the scatter about it could by chance."""
+        window, proposed = Window(window.events, NO_SHIFTS), peak
+        first = fit = self._fit(window, peak, needed / 2)
+        if first is None or first.run.photons < _FEWEST_PHOTONS or first.evidence < needed:
             return None
-        if neighbours := neighbours_of(fit, window.events, mask, near or peak[:2]):
-            window, sources = neighbours.alone(window.events), neighbours.sources
-            cell = sources.own.widths.max() / _WIDTH_PER_CELL
-            peak = Peak(
-                *neighbours.place, cell, _CORE_SHARE * sources.own.light, sources.floor, 0.0
-            )
-            fit = self._fit(window, peak, needed / 2)
-        if fit is None or fit.evidence < needed or is_one_flash(fit):
-            return None
-        if self._owes_much_to_the_background(fit, window.events, needed, searched):
-            return None
-        narrow, wide = self._widths(fit)
-        if math.dist(np.median(fit.run.path, axis=0), peak[:2]) > 2 * peak.cell + wide:
-            return None  # the fit has slid off to a neighbour
-        if wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT:
-            return None
-        verdict = self._judge(fit)
-        if verdict is not _Verdict.IMPOSTOR and is_isolated(
-            fit, window.events, mask, self._contrast
-        ):
-            return (
-                replace(self._spot(fit), neighbours=neighbours)
-                if verdict is _Verdict.LIGHT
-                else None
-            )
-        if len(fit.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY and fit.evidence > 2 * needed:
-            self._remember_decoy(window, peak)
+        seen = self._survey(window, first, peak, near)
+        if seen and (len(seen.sources.own) > 1 or seen.sources.others or seen.plane is not None):
+            whole, floor, _, _ = best_gaussian(seen.sources.own, seen.sources.floor)
+            (x, y), cell = seen.middle + whole.centroid, float(whole.widths[0]) / _WIDTH_PER_CELL
+            peak = Peak(x, y, cell, _CORE_SHARE * whole.light, floor, 0.0)
+            fit = self._fit(seen.alone(window), peak, needed / 2, seen.plane)
+        verdict, dispersion = _Verdict.IMPOSTOR, seen.dispersion if seen else 1.0
+        if seen and fit and self._is_at(fit, peak) and fit.evidence > needed * dispersion:
+            narrow, wide = self._widths(fit)
+            is_early = wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT
+            if is_early or is_one_flash(fit):
+                return None
+            if (verdict := self._judge(fit)) is _Verdict.LIGHT:
+                return replace(self._spot(fit), survey=seen)
+        is_plain = (
+            len(first.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY
+            and first.evidence * dispersion > 2 * needed
+        )
+        if verdict is _Verdict.IMPOSTOR and is_plain:
+            self._remember_decoy(window, proposed)
+            if self._widths(first)[0] > _NARROWEST_SPOT:
+                self.refusal = (
+                    f"there is no lock on the light at ({proposed.x:.0f}, {proposed.y:.0f}), which "
+                    f"is part of a pattern, or has a σ over {self._widest:.3g} px. If it is the "
+                    "beam, give its middle as tracker.start and its width as spot.sigma"
+                )
         return None
 
-    def _owes_much_to_the_background(
-        self, fit: Fit, events: Events, needed: float, searched: int
-    ) -> bool:
-        """The fit assumes an even background, so on a ridge of it a little luck goes a long way."""
-        searched = min(searched, len(self._history))
-        length = min(searched // 2, _MOST_WINDOWS_EARLIER * len(events))
-        if fit.evidence > _PLAIN * needed or length < _FEWEST_WINDOWS_EARLIER * len(events):
-            return False
-        # The oldest, since a real spot may have lit up well before the window.
-        earlier = self._history.last(length, searched - length).events
-        return fit.evidence * (1 - lasting_share(fit, events, earlier, self._mask)) < needed
+    def _is_at(self, fit: Fit, peak: Peak) -> bool:
+        """And has not slid off to other light."""
+        wide = self._widths(fit)[1]
+        return math.dist(np.median(fit.run.path, axis=0), peak[:2]) < 2 * peak.cell + wide
+
+    def _survey(
+        self, window: Window, fit: Fit, peak: Peak | None, near: Point | None
+    ) -> Survey | None:
+        """Along the fit's path, or about the peak if other light has led the fit astray."""
+        excerpt, scene, places, dims = fit.excerpt, fit.scene, fit.run.path, self._mask.dims
+        shape, rate = scene.spot, fit.run.photons / excerpt.seconds
+        if peak and (not self._is_at(fit, peak) or self._widths(fit)[1] > 2 * peak.cell):
+            shape = (_WIDTH_PER_CELL * peak.cell) ** 2 * np.eye(2)
+            places, rate = np.tile(peak[:2], (len(places), 1)), peak.excess / excerpt.seconds
+        path = Path(excerpt.events["t"].copy(), places, excerpt.ended - excerpt.began)
+        pixels = PIXEL_VARIANCE * (not (window.events["x"][:64] % 1).any())
+        spot = Mixture.gaussian(rate, (0.0, 0.0), shape, dims).blurred(2 * pixels)
+        width, near = float(spot.widths[0]), near or (peak and peak[:2])
+        return Survey.of(window, path, self._mask, pixels, spot, width, pixels, near=near)
 
     def _remember_decoy(self, window: Window, peak: Peak) -> None:
         began, ended = (int(window.events[end]["t"]) for end in (0, -1))
@@ -231,7 +244,9 @@ class Finder:
             and not any(peak.cell == decoy.cell and peak.overlaps(decoy) for decoy in known)
         ]
 
-    def _fit(self, window: Window, peak: Peak, hopeless_below: float) -> Fit | None:
+    def _fit(
+        self, window: Window, peak: Peak, hopeless_below: float, plane: Floats | None = None
+    ) -> Fit | None:
         """Fit about `peak`, and again over a wider area if the spot proves wider."""
         # The mirror holds still while there is no lock, so its shift is put back afterwards.
         window = Window(window.events, NO_SHIFTS)
@@ -242,7 +257,7 @@ class Finder:
         waypoints, start_variance = np.array([(0, *middle, 0)], WAYPOINT), width**2
         for _ in range(3):
             reach = max(_REACH_IN_WIDTHS * width, _LEAST_REACH)
-            excerpt = cut_excerpt(window, waypoints, reach, self._mask)
+            excerpt = cut_excerpt(window, waypoints, reach, self._mask, plane=plane)
             if excerpt is None:
                 return None
             if fit is None:
@@ -312,7 +327,7 @@ def _best_of(spots: list[Spot], unsure: list[Peak]) -> Spot | None:
     for spot in spots[1:]:
         best = spot if _worth(*_size(spot), best) > best.fit.run.photons else best
     sure = [_size(spot) for spot in spots if spot is not best]
-    for other in best.neighbours.sources.others if best.neighbours else ():
+    for other in best.survey.sources.others if best.survey else ():
         sure.append((other.light, other.width))
     rival = max((_worth(photons, width, best) for photons, width in sure), default=0.0)
     if not _is_clear_of(best, rival, _PHOTONS_TO_BREAK_A_SURE_TIE):

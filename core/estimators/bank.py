@@ -198,13 +198,9 @@ class Bank:
         dims, states = self.design.dims, self.design.states
         return float(self.moments()[[1 + states, 1 + dims * states]].mean())
 
-    def show_picture(self, picture: bytes, moved: Floats | None) -> None:
-        """From now on, the position is that of a point `moved` from the one that it has been."""
+    def show_picture(self, picture: bytes) -> None:
         cast(Any, self.models)["picture"] = np.frombuffer(picture, Picture.DTYPE)
-        if moved is not None:
-            moments, dims = self.moments(), self.design.dims
-            moments[1 : 1 + dims] += moved[:dims]
-            restart(self.design, self.models, self.memory, int(self.model.t), moments)
+        refresh(self.design, self.models, self.memory)
 
     def collapse(self) -> None:
         """Merge the hypotheses into one."""

@@ -1,7 +1,11 @@
 """The count of events over the whole detector, and the background rate that it shows."""
 
 import math
+from typing import Annotated, Any
 
+import numpy as np
+
+from ..arrays import Floats
 from ..compiler.jit import inlined
 from ..compiler.records import Record
 from ..events import SECOND
@@ -10,6 +14,8 @@ from ..stream.history import History
 
 # In events: the rate is then good to under 2%.
 _MEMORY = 4096.0
+# Of the level at which a plane was learnt. Farther down it, the plane would pass through zero.
+_LOWEST_LEVEL = 0.05
 
 
 class Background(Record):
@@ -25,6 +31,9 @@ class Background(Record):
     is_mapped: bool
     floor: float
     """Its flat part, per pixel, for while there is no lock."""
+    is_sloped: bool
+    plane: Annotated[Floats, 3]
+    """If so, the floor about the spot goes as a + b x + c y on the detector."""
 
     def measured(self, t: int) -> float:
         count = max(float(self.counted + self.offset), 0.0)
@@ -39,6 +48,11 @@ class Background(Record):
             events = history.whole(int(_MEMORY)).events
             if events[0]["t"] < events[-1]["t"]:
                 self.recount(int(events[0]["t"]), int(mask.passes(events).sum()))
+
+
+@inlined
+def level_at(plane: Floats, x: Any, y: Any) -> Any:
+    return np.maximum(plane[0] + plane[1] * x + plane[2] * y, _LOWEST_LEVEL)
 
 
 @inlined

@@ -38,7 +38,9 @@ class Rates(Record):
     local_volume: float
     has_leapt: bool
     extra_variance: float
-    """A variance to add to every row's, while a long spot may yet prove to be two."""
+    """It is added to every row's, for what the scene leaves unsure of the spot's middle."""
+    is_speckled: bool
+    """If so, the spot's width always flickers, and that variance already allows for it."""
     given_rate: float
     """NaN if it is learnt."""
 
@@ -132,7 +134,7 @@ def misfit(design: Design, model: Model, rates: Rates) -> float:
     """
     excess = rates.spread / (design.dims * rates.photons + 1e-300) - 1
     excess -= _STANDARD_ERRORS / math.sqrt(rates.photons + 1e-300)
-    return rates.extra_variance + model.spot[0] * max(excess, 0.0)
+    return rates.extra_variance + model.spot[0] * max(excess, 0.0) * (not rates.is_speckled)
 
 
 @inlined

@@ -43,10 +43,6 @@ class Track(Record):
         self.first = self.count
         self.began, self.counted, self.stride, self.left = t, self.count, stride, stride
 
-    def move(self, by: Floats) -> None:
-        """The position is now that of another point of the spot, and so was it all along."""
-        self.entries[: self.count, PRIOR : PRIOR + 2] += by
-
     def rows(self, count: int) -> Floats:
         """A copy of the newest, as they lie."""
         return self.entries.take(np.arange(self.count - count, self.count), axis=0, mode="wrap")

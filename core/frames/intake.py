@@ -7,16 +7,19 @@ undone, and the frame itself is weighed.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Point, Singles
-from ..compiler.jit import bound
+from ..compiler.jit import bound, in_python
 from ..errors import PhotonlockError
 from ..estimators.bank import Bank
 from ..events import MAX_TIME, SECOND, Events, make_events
+from ..evidence.background import level_at
 from ..lock.supervisor import Supervisor
+from ..loops.other_light import is_in_use
 from ..model.mixture import Mixture
 from ..plan import plan
 from ..settings import Settings
@@ -138,9 +141,9 @@ class FrameIntake:
         )
 
     def _mended(self, patch: Patch) -> Patch:
-        has_foreign = self._readers.others.count or self._readers.background.is_mapped
-        foreign = self._foreign(patch) if has_foreign else _NOTHING_FOREIGN
-        photons = self._rays.removed(patch.photons, foreign, patch[2:4], patch.bits, self._model)
+        foreign = self._foreign(patch) if in_python(is_in_use)(self._readers) else _NOTHING_FOREIGN
+        known = foreign.clip(0) if len(foreign) else foreign
+        photons = self._rays.removed(patch.photons, known, patch[2:4], patch.bits, self._model)
         return patch._replace(photons=photons, foreign=foreign)
 
     def _reach(self, frame: Any) -> float:
@@ -201,14 +204,18 @@ class FrameIntake:
 
     def _foreign(self, patch: Patch) -> Singles:
         y, x = np.indices(patch.photons.shape) + np.array([patch.top, patch.left])[:, None, None]
-        density = np.zeros(x.shape)
-        if self._readers.background.is_mapped:
+        density, model, background = np.zeros(x.shape), self._model, self._readers.background
+        if background.is_sloped:
+            level = partial(in_python(level_at), background.plane)
+            at_the_spot = level(model.box_x + patch.shift[0], model.box_y + patch.shift[1])
+            density += model.background_density * (level(x, y) / at_the_spot - 1)
+        if background.is_mapped:
             pixels = make_events(np.zeros(x.size), x.ravel(), y.ravel())
             density += self._supervisor.state.noise.at(pixels).reshape(x.shape)
         for rate, place, variance in self._readers.others.at(patch.t):
             other = Mixture.gaussian(rate, place, variance * np.eye(2), self._mask.dims)
             density += other.density(x - patch.shift[0], y - patch.shift[1])
-        return (density * (self._model.weight * self._model.frame_time)).astype(np.float32)
+        return (density * (model.weight * model.frame_time)).astype(np.float32)
 
     def _sample_background(self, frame: Any, patch: Patch) -> float:
         """The background's events a second, going by a few of the pixels outside `patch`."""

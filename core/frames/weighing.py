@@ -45,7 +45,7 @@ class Patch(NamedTuple):
 
     photons: Singles
     foreign: Singles
-    """What other spots and noisy pixels give to each. It is empty if there are none."""
+    """What other spots, noisy pixels and a slope add to each. It is empty if there are none."""
     left: int
     top: int
     bits: Bits

@@ -22,7 +22,9 @@ from ..arrays import Point
 from ..events import EVENT
 from ..evidence.whiteness import Alarms
 from ..evidence.window import WAYPOINT
+from ..learning.fit import DIFFUSION
 from ..learning.light import LightLearner
+from ..learning.survey import best_gaussian
 from ..model.scene import Scene
 from ..state import light
 from ..state.loop_state import LoopState
@@ -140,14 +142,17 @@ class Learner:
     def _narrower_source(self, events: int) -> Spot | None:
         """A glow is found before a source in it, which has fewer photons but says more."""
         state, width = self._state, self._state.width
-        if state.start is not None or state.settings.spot.gaussian is not None or width < _WIDE:
+        is_given = state.start is not None or state.settings.spot.gaussian is not None
+        if is_given or width < _WIDE or state.notes.speckle:
             return None
         window = self._history.last(min(events, _MOST_EVENTS_TO_NARROW))
         spot = self._finder.find(window, is_wanted=lambda peak: peak.cell < 2 * _NARROWER * width)
         if spot is None or spot.width > _NARROWER * width:
             return None
-        scene, information = spot.fit.scene, max(self._bank.information)
-        return spot if scene.signal_rate / scene.photon_variance() > information else None
+        new, old = (
+            one.signal_rate / one.photon_variance() for one in (spot.fit.scene, state.seen_scene)
+        )
+        return spot if new > old else None
 
     def _check_width(self) -> None:
         """A review looks only as far out as the given width suggests. A search does not."""
@@ -169,15 +174,19 @@ class Learner:
         waypoints["t"], waypoints["age"] = times[picks], run.photons * picks / picks[-1]
         waypoints["x"], waypoints["y"] = (run.path[picks] - shift).T
         moments, scene, dims = run.moments.copy(), fit.cautious_scene, state.mask.dims
-        offset = self.light.begin(scene, waypoints, excerpt.volume, is_same_spot)
-        moments[1 : 1 + dims] += (offset - shift)[:dims]
+        self.light.begin(scene, waypoints, excerpt.volume, is_same_spot)
+        moments[1 : 1 + dims] -= shift[:dims]
+        if given := state.given_picture:
+            floor = given.light * scene.background_density / scene.signal_rate
+            moments[1 : 1 + dims] -= best_gaussian(given, floor).mixture.centroid[:dims]
         light.begin_lock(state, excerpt.ended, moments, run.t)
-        self.motion.begin()
+        self.motion.begin(float(fit.errors[DIFFUSION]))
         self.motion.take_hint(fit)
-        if neighbours := spot.neighbours:
-            path = neighbours.path._replace(places=neighbours.path.places - shift)
-            origin = tuple(path.places[-1].tolist())
-            self.light.surroundings.take_on(neighbours.sources, neighbours.seconds, path, origin)
+        if seen := spot.survey:
+            self.light.surroundings.take_the_slope(seen)
+        if seen and seen.sources.others:
+            path = seen.path._replace(places=seen.path.places - shift)
+            self.light.surroundings.take_on(seen._replace(path=path), tuple(path.places[-1]))
         events = history.whole(history.count_since(excerpt.began - 1)).events
         self.light.surroundings.recount(events, run.photons / excerpt.seconds)
         self.light.check(fit, scene.signal_rate, state.readers.background.measured(excerpt.ended))

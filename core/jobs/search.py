@@ -15,6 +15,8 @@ from ..state.loop_state import LoopState
 from ..state.surroundings import forget_others
 
 EVENTS_FOR_STRIPES = 512, 4096
+# The name of the warning that says why there is none. It stands only until there is one.
+NO_LOCK = "lock"
 
 # With a start but no brightness, this many events without a sign of the spot count against it.
 EVENTS_TO_DROP_A_START = 20_000
@@ -55,6 +57,7 @@ class Search:
         self._reacquisition = seen and Reacquisition(finder, state.history, state.mask, seen)
         self._due = quest.began + self._schedule.next_wait()
         finder.sweep.forget()
+        finder.refusal = None
 
     def look(self) -> Found | int:
         """A spot, or else the history's count at which to look again."""
@@ -71,7 +74,7 @@ class Search:
         lengths = sorted(length for length in set(schedule.windows()) if length >= fewest)
         if lengths and self._light.surroundings.map_stripes(lengths[-1]):
             finder.sweep.forget()
-        found = (self._find(length, reacquisition, searched) for length in lengths)
+        found = (self._find(length, reacquisition) for length in lengths)
         spot = next(filter(None, found), None)
         beacon = None if spot else self._pulses.look()
         if beacon and (pulsed := finder.find(beacon.window, start, trials=beacon.trials)):
@@ -88,14 +91,15 @@ class Search:
             self._check_for_a_narrow_spot(searched)
         if spot is not None:
             return Found(spot, reacquisition is not None and reacquisition.is_like(spot))
+        self._light.contradictions.warn(NO_LOCK, finder.refusal)
         self._due = self._history.count + schedule.next_wait()
         return self._due
 
-    def _find(self, length: int, reacquisition: Reacquisition | None, searched: int) -> Spot | None:
+    def _find(self, length: int, reacquisition: Reacquisition | None) -> Spot | None:
         window = self._history.last(length)
         spot = reacquisition and reacquisition.find(window)
         if spot is None:
-            spot = self._finder.find(window, self._state.start, patient=True, searched=searched)
+            spot = self._finder.find(window, self._state.start, patient=True)
             if spot and reacquisition and spot.fit.run.photons < _PHOTONS_TO_DEFECT:
                 return None
         return unless_another(spot, self._state)

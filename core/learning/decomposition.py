@@ -1,7 +1,8 @@
-"""A view as Gaussian blobs on a flat floor, by expectation-maximisation.
+"""The model of the light in a view: Gaussian blobs on a floor that may slope.
 
-Blobs are added one at a time, each where the most light is unexplained. What falls on dead or
-missing pixels is filled in from the fit itself.
+One test adds, merges and drops these parts. A part stays if it raises the log-likelihood by more
+than its price, which is what a fit gains by chance. What is left of the gain is then how much
+better the part predicts each count from those before it.
 """
 
 import math
@@ -26,9 +27,9 @@ from ..model.mixture import (
 )
 from .view import View
 
-# What a further blob must add to the log-likelihood: more than chance would, and per photon.
-_LEAST_GAIN, _LEAST_GAIN_PER_PHOTON = 14.0, 0.002
-# A blob's first guess may show only this share of what its fit will.
+# In nats. In bright light it is set per photon, since each part also costs time.
+_PRICE, _PRICE_PER_PHOTON = 14.0, 0.002
+# A part's first guess may show only this share of what its fit will.
 _PROMISE = 0.3
 _ITERATIONS_PER_STEP, _STEPS, _SETTLED = 8, 6, 0.03
 _FEWEST_PHOTONS, _LEAST_VISIBLE = 3.0, 0.1
@@ -43,8 +44,18 @@ class Decomposition(NamedTuple):
     mixture: Mixture
     """Its light is in photons."""
     floor: float
-    """Events per pixel."""
-    log_likelihood: float
+    """Events per pixel, in the middle of the view."""
+    slope: Floats | None = None
+    """The floor's, along x and y."""
+    log_likelihood: float = -math.inf
+
+    def density(self, x: Floats, y: Floats) -> Floats:
+        return self.mixture.density(x, y) + self.floor * self.level(x, y)
+
+    def level(self, x: Floats, y: Floats) -> Floats:
+        """The floor over that in the middle."""
+        slope_x, slope_y = np.zeros(2) if self.slope is None else self.slope / self.floor
+        return np.maximum(1 + slope_x * x + slope_y * y, 1e-6)
 
 
 class Decomposer:
@@ -58,54 +69,97 @@ class Decomposer:
 
     def fit(self, start: Mixture) -> Decomposition:
         """The light of `start` need only be roughly right."""
-        best = self._refined(start, self._even_floor(start))
-        needed = max(_LEAST_GAIN, _LEAST_GAIN_PER_PHOTON * start.light)
+        price = max(_PRICE, _PRICE_PER_PHOTON * start.light)
+        # The slope comes first, since a blob would otherwise spread out to stand in for it.
+        promise, tilted = self._tilted(flat := Decomposition(start, self._even_floor(start)))
+        best = self.refined(tilted if promise > price else flat)
         for _ in range(MOST_BLOBS - len(best.mixture)):
             promise, blob = self._unexplained(best)
-            if promise < _PROMISE * needed:
+            if promise < _PROMISE * price:
                 break
-            trial = self._refined(best.mixture + blob, best.floor)
-            if trial.log_likelihood < best.log_likelihood + needed:
+            trial = self.refined(best._replace(mixture=best.mixture + blob))
+            if trial.log_likelihood < best.log_likelihood + price:
                 break
             best = trial
+        for simpler in (_levelled, _merged):
+            while (trial := simpler(best)) is not None:
+                if (trial := self.refined(trial)).log_likelihood < best.log_likelihood - price:
+                    break
+                best = trial
         return best
 
-    def fit_of(self, mixture: Mixture, rest: Mixture) -> float:
+    def fit_of(self, mixture: Mixture, rest: Decomposition) -> float:
         """The log-likelihood of `mixture` with only its brightness fitted, beside `rest`."""
         x, y, counts, missing = self._points
-        own = mixture.density(x, y) / mixture.light
-        others, seen = rest.density(x, y), max(1 - float(own @ missing), 1e-3)
-        light, floor = mixture.light, self._even_floor(mixture + rest)
+        own, level = mixture.density(x, y) / mixture.light, rest.level(x, y)
+        others, seen = rest.mixture.density(x, y), max(1 - float(own @ missing), 1e-3)
+        light, floor, area = (
+            mixture.light,
+            self._even_floor(mixture + rest.mixture),
+            self._area_of(rest),
+        )
         for _ in range(_ITERATIONS_PER_STEP * _STEPS):
-            weights = counts / (light * own + others + floor)
-            light, floor = light * (weights @ own) / seen, floor * weights.sum() / self._area
-        expected = light * seen + rest.light - others @ missing + floor * self._area
-        return float(counts @ np.log(light * own + others + floor + 1e-300) - expected)
+            weights = counts / (light * own + others + floor * level)
+            light, floor = light * (weights @ own) / seen, floor * (weights @ level) / area
+        expected = light * seen + rest.mixture.light - others @ missing + floor * area
+        return float(counts @ np.log(light * own + others + floor * level + 1e-300) - expected)
+
+    def refined(self, fit: Decomposition) -> Decomposition:
+        """The same parts, by expectation-maximisation. The fit fills in what dead pixels miss."""
+        view = self._view
+        for _ in range(_STEPS):
+            blobs, level = fit.mixture.blobs.copy(), fit.level(*self._points[:2])
+            limits = self._least, view.reach, self._area_of(fit)
+            floor, before, after = _iterate(
+                self._points, level, blobs, fit.floor, limits, view.dims
+            )
+            blobs = blobs[blobs[:, LIGHT] >= min(_FEWEST_PHOTONS, blobs[:, LIGHT].max())]
+            slope = None if fit.slope is None else fit.slope * (floor / fit.floor)
+            fit, promise = Decomposition(Mixture(blobs, view.dims), floor, slope, after), 0.0
+            if slope is not None:
+                promise, fit = self._tilted(fit)
+            if max(after - before, promise / _ITERATIONS_PER_STEP) < _SETTLED * len(blobs):
+                break
+        return fit
+
+    def _area_of(self, fit: Decomposition) -> float:
+        if fit.slope is None:
+            return self._area
+        return max(float(np.sum(self._view.live_areas * fit.level(*self._view.middles))), 1e-9)
+
+    def _tilted(self, fit: Decomposition) -> tuple[float, Decomposition]:
+        """A step of Fisher's scoring on the floor and its slope, and what the slope should gain."""
+        view, size = self._view, 1 + self._view.dims
+        terms = np.array(np.broadcast_arrays(1.0, *view.middles)).reshape(3, -1)
+        live, densities = view.live_areas.ravel(), fit.density(*view.middles).ravel()
+        # A bin that should be empty would otherwise outweigh all the rest.
+        weighted = terms[:size] / (densities + _FEWEST_PHOTONS / self._area)
+        score = weighted @ (view.counts.ravel() - live * densities)
+        information = (weighted * live) @ terms[:size].T + 1e-9 * np.eye(size)
+        plane = np.append(fit.floor, np.zeros(2) if fit.slope is None else fit.slope)
+        plane[:size] += (step := np.linalg.solve(information, score))
+        levels, mean = plane @ terms[:, live > 0], plane @ terms @ live / self._area
+        if not mean > 0:
+            return 0.0, fit
+        # Flatten it about its mean until it is positive on every live pixel, and in the middle.
+        kept = 0.99 * mean / max(mean - levels.min(initial=plane[0]), 0.99 * mean)
+        tilted = fit._replace(floor=float(mean + kept * (plane[0] - mean)), slope=kept * plane[1:])
+        return float(kept * (score @ step - score[0] ** 2 / information[0, 0]) / 2), tilted
 
     def _even_floor(self, mixture: Mixture) -> float:
         events = float(self._view.counts.sum())
         return max(events - mixture.light, 0.1 * events, 1.0) / self._area
 
-    def _refined(self, mixture: Mixture, floor: float) -> Decomposition:
-        view, before, after = self._view, -math.inf, -math.inf
-        blobs, limits = mixture.blobs.copy(), (self._least, view.reach, self._area)
-        for _ in range(_STEPS):
-            floor, before, after = _iterate(self._points, blobs, floor, limits, view.dims)
-            blobs = blobs[blobs[:, LIGHT] >= min(_FEWEST_PHOTONS, blobs[:, LIGHT].max())]
-            if after - before < _SETTLED * len(blobs):
-                break
-        return Decomposition(Mixture(blobs, view.dims), floor, after)
-
     def _unexplained(self, fit: Decomposition) -> tuple[float, Mixture]:
         """The blob that a first look finds most wanted, with its log-likelihood ratio."""
         view, (x, y) = self._view, map(middles_of, self._view.edges)
-        expected = view.live_areas * (fit.floor + fit.mixture.density(x[:, None], y))
+        expected = view.live_areas * fit.density(*view.middles)
         promise, blob = 0.0, fit.mixture
         sides = _NARROWEST_IN_BINS * np.diff(view.edges[0])
         narrowest = np.maximum(sides[:, None], sides if view.dims == 2 else 0.0)
         is_seen = view.live_areas > view.areas / 2
         for width in np.geomspace(max(self._least**0.5, sides.min()), view.reach / 5, 5).tolist():
-            across, down = (np.exp(-0.5 * ((at - at[:, None]) / width) ** 2) for at in (x, y))
+            across, down = view.smoothing(width)
             seen, due = (across @ image @ down + 0.2 for image in (view.counts, expected))
             ratios = 2 * (seen * np.log(seen / due) - seen + due) * (seen > due)
             ratios *= is_seen & (narrowest <= 1.01 * width)
@@ -117,16 +171,42 @@ class Decomposer:
         return promise, blob
 
 
+def _levelled(fit: Decomposition) -> Decomposition | None:
+    return None if fit.slope is None else fit._replace(slope=None)
+
+
+def _merged(fit: Decomposition) -> Decomposition | None:
+    """With the two blobs made one that lose least by it. That also drops one with no light."""
+    if len(mixture := fit.mixture) == 1:
+        return None
+    pairs = np.transpose(np.triu_indices(len(mixture), 1))
+    light, covariances = mixture.blobs[pairs, LIGHT], mixture.covariances[pairs]
+    shares, apart = light / light.sum(axis=1, keepdims=True), np.diff(mixture.places[pairs], axis=1)
+    joint = np.einsum("pb,pbij->pij", shares, covariances)
+    joint += shares.prod(axis=1)[:, None, None] * apart.swapaxes(1, 2) * apart
+    losses = (light * np.log(np.linalg.det(joint)[:, None] / np.linalg.det(covariances))).sum(
+        axis=1
+    )
+    is_merged = np.isin(np.arange(len(mixture)), pairs[losses.argmin()])
+    return fit._replace(mixture=mixture[~is_merged] + mixture[is_merged].as_one)
+
+
 @compiled
 def _iterate(
-    points: Floats, blobs: Floats, floor: float, limits: tuple[float, float, float], dims: int
+    points: Floats,
+    level: Floats,
+    blobs: Floats,
+    floor: float,
+    limits: tuple[float, float, float],
+    dims: int,
 ) -> tuple[float, float, float]:
     """Improves `blobs`. Returns the floor, and the last two log-likelihoods."""
     xs, ys, counts, missing = points[0], points[1], points[2], points[3]
     densities, weights = np.empty((len(blobs), len(xs))), np.empty(len(xs))
     before, after, most_light = 0.0, 0.0, counts.sum() / _LEAST_VISIBLE
     for iteration in range(_ITERATIONS_PER_STEP):
-        weights[:] = floor + 1e-300
+        for index in range(len(xs)):
+            weights[index] = floor * level[index] + 1e-300
         before, after, flat = after, -floor * limits[2], 0.0
         for number in range(len(blobs)):
             _shine(blobs[number], xs, ys, densities[number])
@@ -137,9 +217,9 @@ def _iterate(
         for index in range(len(xs)):
             if iteration >= _ITERATIONS_PER_STEP - 2:
                 after += counts[index] * math.log(weights[index])
-            flat += counts[index] / weights[index]
+            flat += counts[index] * level[index] / weights[index]
             weights[index] = counts[index] / weights[index] + missing[index]
-        floor *= flat / limits[2]
+        floor = max(floor * flat / limits[2], 1e-200)
         for number in range(len(blobs)):
             _refit(blobs[number], xs, ys, densities[number], weights)
             blobs[number, LIGHT] = min(blobs[number, LIGHT], most_light)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
+from ..compiler.jit import in_python
 from ..events import SECOND, Events
+from ..evidence.background import level_at
 from ..evidence.window import Waypoints
 from ..model.mask import Mask
 from ..stream.history import NO_SHIFTS, Window
@@ -31,6 +33,8 @@ class Excerpt:
     middle: tuple[float, float]
     blind: float = 0.0
     """The seconds between `began` and `ended` whose events are known to be missing."""
+    levels: Floats = field(default_factory=lambda: np.zeros(0))
+    """On a slope: the floor at each event over that at the spot, which `volume` allows for."""
 
     @property
     def seconds(self) -> float:
@@ -43,6 +47,7 @@ def cut_excerpt(
     reach: float,
     mask: Mask,
     gaps: Iterable[tuple[int, int]] = (),
+    plane: Floats | None = None,
 ) -> Excerpt | None:
     """The unmasked events within `reach` of the path by `waypoints`. None if no time passes.
 
@@ -83,8 +88,16 @@ def cut_excerpt(
         shifts[np.minimum(np.searchsorted(times, samples), len(times) - 1)] if len(shifts) else 0
     )
     area = max(float(mask.live_area(np.rint(places + moved), reach).mean()), 1.0)
+    events, levels = events.take(near), np.zeros(0)
+    if plane is not None:
+        level, spots = in_python(level_at), places + moved
+        corners = (spots + side * reach for side in (-1, 1))
+        middles = sum(corner.clip(*mask.rectangles[0].reshape(2, 2)) for corner in corners) / 2
+        at_the_spot = level(plane, *spots.T).mean()
+        levels = level(plane, events["x"], events["y"]) / at_the_spot
+        area *= float(level(plane, *np.transpose(middles)).mean() / at_the_spot)
     return Excerpt(
-        events.take(near),
+        events,
         shifts[near] if len(shifts) else NO_SHIFTS,
         began + int(first),
         ended,
@@ -92,4 +105,5 @@ def cut_excerpt(
         tuple(places[0].tolist()),
         tuple(places.mean(axis=0).tolist()),
         blind / SECOND,
+        levels,
     )

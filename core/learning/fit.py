@@ -24,7 +24,7 @@ from .likelihood import Likelihood, Pass
 # Each is a logarithm, but for TILT, which is the inverse tanh of the spot's correlation.
 BACKGROUND, RATE, WIDTH, STRETCH, TILT, DIFFUSION, RELAXATION = range(7)
 
-_PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
+PRIOR_SPREADS = np.array([3.0, 1.5, 1.0, 0.25, 0.35, 1.5, 1.5])
 # In the logarithms: the step of the finite differences, and the longest of Newton.
 _DIFFERENCE = 0.02
 _LONGEST_STEP = 0.8
@@ -101,7 +101,7 @@ class Fitter:
         motion, given = settings.motion, settings.spot.gaussian
         self.learns_diffusion = motion.model != "linear" and motion.diffusion is None
         self._narrowest = _NARROWEST if given is None else min(_NARROWEST, given[0, 0] ** 0.5 / 2)
-        self._spreads = _PRIOR_SPREADS.copy()
+        self._spreads = PRIOR_SPREADS.copy()
         self._spreads[DIFFUSION] *= 1.7 if motion.model == "velocity" else 1.0
 
     def compile(self) -> None:

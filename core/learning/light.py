@@ -5,10 +5,10 @@ when the light surprises it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
 from ..evidence.rates import RATE_MEMORY, SURROUND_WIDTHS
 from ..evidence.window import LONGEST_INTERVAL, PHOTONS_PER_WINDOW, Waypoints
 from ..model.given import with_given
@@ -22,7 +22,8 @@ from .fit import WIDTH, Fit, Fitter, could_be_a_spot
 from .motion import MotionLearner
 from .picture import MOST_PHOTONS, PictureLearner
 from .sources import Sources
-from .surroundings import Seen, Surroundings
+from .surroundings import Surroundings
+from .survey import Survey
 from .timing import PHOTONS_TO_TIME, Timing
 
 # The width is then good to about 1%.
@@ -59,26 +60,22 @@ class LightLearner:
         self.contradictions = Contradictions(state)
         self._state, self._settings, self._bank = state, state.settings, state.bank
 
-    def begin(
-        self, scene: Scene, waypoints: Waypoints, volume: float, is_same_spot: bool
-    ) -> Floats:
-        """Start from `scene`, as seen along `waypoints` over `volume` pixel-seconds.
-
-        Returns the position less the middle of that scene's Gaussian.
-        """
-        state = self._state
+    def begin(self, scene: Scene, waypoints: Waypoints, volume: float, is_same_spot: bool) -> None:
+        """Start from `scene`, as seen along `waypoints` over `volume` pixel-seconds."""
+        state, old = self._state, self._state.notes
         is_free = not is_same_spot and self._settings.tracker.start is None
         state.notes = Notes(
             chooses_until=_PHOTONS_TO_CHOOSE * is_free,
-            picture_photons=state.notes.picture_photons,
-            has_checked_width=state.notes.has_checked_width,
+            has_checked_width=old.has_checked_width,
         )
+        if is_same_spot:
+            kept = "picture_photons", "floor_per_photon", "middle_variance", "speckle"
+            state.notes = replace(state.notes, **{name: getattr(old, name) for name in kept})
         self.timing.notice_bursts()
-        offset = self.pictures.begin(is_same_spot, scene.background_density / scene.signal_rate)
+        self.pictures.begin(is_same_spot, scene.background_density / scene.signal_rate)
         light.begin_light(state, scene, waypoints, volume)
         self._settle()
         self.contradictions.check_pixels(self._bank.scene)
-        return offset
 
     @property
     def _longest_interval(self) -> float:
@@ -105,7 +102,8 @@ class LightLearner:
         window = history.whole(count) if is_whole else history.last(count)
         stride = max(np.abs(np.diff(waypoints[axis])).max(initial=0) for axis in "xy")
         reach = widths * state.width + stride / 2 + self._bank.model.box_sway
-        return cut_excerpt(window, waypoints, reach, state.mask, history.gaps)
+        plane = background.plane if (background := state.readers.background).is_sloped else None
+        return cut_excerpt(window, waypoints, reach, state.mask, history.gaps, plane)
 
     def look(self, allowed_from: float) -> None:
         """For other spots, when more light has come near ours."""
@@ -115,17 +113,18 @@ class LightLearner:
         wait = min(2 * notes.wait_to_look, _LONGEST_WAIT_TO_LOOK)
         notes.wait_to_look = wait if is_soon else SHORTEST_CALM
         for photons in _PHOTONS_OF_LOOKS:
-            seen = self.surroundings.look(photons, False)
+            if seen := self.surroundings.look(photons, False):
+                self.surroundings.take_the_slope(seen)
             if seen and seen.sources.others:
                 self._take_on(seen)
                 notes.wait_to_look = SHORTEST_CALM
                 break
         light.schedule_look(self._state, notes.wait_to_look)
 
-    def _take_on(self, seen: Seen) -> None:
+    def _take_on(self, seen: Survey) -> None:
         """Follow the other spots, whose light has been counted as background until now."""
         seconds = seen.view.seconds
-        self.surroundings.take_on(seen.sources, seconds, seen.path)
+        self.surroundings.take_on(seen)
         volume = seconds * seen.view.live_areas.sum()
         set_surround(self._state, volume, seen.sources.floor / seconds)
 
@@ -143,6 +142,9 @@ class LightLearner:
         photons = min(steady, _PHOTONS_AFTER_A_CHANGE if alarmed else PHOTONS_PER_FIT)
         in_view = max(photons, min(_SHARE_IN_VIEW * steady, MOST_PHOTONS) * (not alarmed))
         is_refinement = not alarmed and self.pictures.can_refine(in_view)
+        # Speckle raises alarms all the time, and only a long view shows the light that lasts.
+        if notes.speckle and self.pictures.learns:
+            in_view, is_refinement = min(_SHARE_IN_VIEW * age, MOST_PHOTONS), True
         seen, changed = self.surroundings.look(in_view, not is_refinement), False
         if seen and seen.sources.others:
             may_be_two = age < _YOUNG_PHOTONS and self._settings.spot.gaussian is None
@@ -154,10 +156,13 @@ class LightLearner:
             self._take_on(seen)
             was_misled = True
         if seen:
-            is_refinement = is_refinement and self.pictures.can_refine(seen.sources.own.light)
+            self.surroundings.take_the_slope(seen)
+            is_refinement &= self.pictures.can_refine(seen.sources.own.light) or notes.speckle > 0
             changed = self.pictures.review(seen, is_refinement)
         fit = None
-        if alarmed or was_misled or not notes.is_well_fitted or steady > self._longest_interval:
+        is_stale = not notes.is_well_fitted or steady > self._longest_interval
+        # A fit to a few thousand photons would see only the speckles of that moment.
+        if (alarmed or was_misled or is_stale) and not (notes.speckle and self.pictures.learns):
             fit = self._fit(photons, 4 if alarmed or steady < PHOTONS_PER_FIT else 2)
             notes.is_well_fitted |= photons == PHOTONS_PER_FIT
         spot, has_picture = self._bank.scene.spot, bool(self._bank.model.picture.count)
@@ -212,9 +217,9 @@ class LightLearner:
         narrow, wide = np.linalg.eigvalsh(self._bank.scene.spot)
         may_be_two = steady < _YOUNG_PHOTONS and not picture and self.pictures.learns
         may_be_two &= bool(wide > _TOO_LONG * narrow) and dims == 2
-        extra_variance = (wide - _LONG * narrow) / _SIGMAS_TO_EITHER**2 if may_be_two else 0.0
+        unsure = notes.middle_variance + may_be_two * (wide - _LONG * narrow) / _SIGMAS_TO_EITHER**2
         # A whole number of pixels across, to hold as many of their centres as its area says.
-        light.settle_light(state, math.ceil(2 * reach) / 2, extra_variance)
+        light.settle_light(state, math.ceil(2 * reach) / 2, unsure, notes.speckle)
         growth = _GROWTH_OF_A_SHAPE if picture or may_be_two else _GROWTH
         if notes.is_loose and steady < PHOTONS_PER_FIT:
             growth = _GROWTH_IF_LOOSE

@@ -32,7 +32,7 @@ class Pass:
     """What one run of the bank over an excerpt found."""
 
     terms: Floats
-    """The log intensity at each event."""
+    """The log intensity at each event, less that of the floor's slope."""
     log_likelihood: float
     photons: float
     visible: float
@@ -66,7 +66,7 @@ class Likelihood:
             bank.memory,
             Edges.zeros(),
             self._mask.rectangles,
-            (excerpt.events, excerpt.shifts, excerpt.ended),
+            (excerpt.events, excerpt.shifts, excerpt.levels, excerpt.ended),
             (odds, path, moments),
         )
         exposure *= excerpt.seconds / (excerpt.seconds + excerpt.blind)
@@ -84,12 +84,12 @@ def _run(
     memory: Floats,
     all_edges: Records[Edges],
     rectangles: Floats,
-    excerpt: tuple[Events, Floats, int],
+    excerpt: tuple[Events, Floats, Floats, int],
     results: tuple[Floats, Floats, Floats],
 ) -> float:
     """Fill in each event's signal odds, the path and the last moments. Returns ∫ v dt."""
     model, edges = models[0], all_edges[0]
-    (events, shifts, ended), (odds, path, moments) = excerpt, results
+    (events, shifts, levels, ended), (odds, path, moments) = excerpt, results
     exposure, shift = 0.0, (0.0, 0.0)
     model.visible, edges.shaded_until, edges.next_look = 1.0, model.t, model.t
     model.hidden_pull[0] = model.hidden_pull[1] = 0.0
@@ -103,6 +103,7 @@ def _run(
             if is_shaded(design, memory, edges, shift, event.t):
                 allow_for_edges(design, model, memory, edges, rectangles, shift, event.t, False)
             step, contrast = step_over(design, model, memory, gap), model.signal_to_noise
+            contrast /= levels[index] if len(levels) else 1.0
             if within_gate(design, model, memory, step, (x, y)):
                 evidence = take_in(design, model, memory, step, event.t, (x, y), shift, contrast)
                 odds[index] = evidence.odds

@@ -18,12 +18,12 @@ from ..model.scene import Scene
 from ..plan import plan
 from ..state.loop_state import LoopState
 from ..state.motion import move_as, schedule_fit
-from .fit import DIFFUSION, Fit, usual_diffusion
+from .fit import DIFFUSION, PRIOR_SPREADS, Fit, usual_diffusion
 from .spectrum import Spectrum, one_to_a_pulse
 from .whittle import SAME_LINE, Beliefs, MotionFit, Slow, fit_motion
 
 # In entries of the track: the fewest for a spectrum, and the fewest worth fitting after a change.
-_FIRST_FIT, _AFTER_A_CHANGE = 26, 192
+_FIRST_FIT, _AFTER_A_CHANGE = 60, 192
 # While the track is young, each fit is much better than the last, and cheap.
 _YOUNG, _GROWTH_WHILE_YOUNG, _GROWTH = 1536, 0.3, 1.0
 # Then only an alarm matters. At this spacing, routine fits take about 1% of the time.
@@ -57,12 +57,15 @@ class MotionLearner:
             self._kinds.append(Slow.SMOOTH)
         self.learns_relaxation = self._learns_slow and motion.tau is None
 
-    def begin(self) -> None:
-        """A lock has begun, with the slow motion of the bank's scene."""
+    def begin(self, error: float = 0.0) -> None:
+        """A lock has begun, with the bank's scene. `error` is that of its fitted ln(diffusion)."""
         notes, count = self._state.notes, int(self._track.count)
         notes.motion_since, notes.is_loose = count, False
         notes.diffusion_error = math.inf if self._learns_slow else 0.0
-        self._put_in_force(self._dynamics_in(self._bank.scene))
+        # A search presumes a lively spot, so as not to miss one. Undo that as far as it counted.
+        presumed = min(error / PRIOR_SPREADS[DIFFUSION], 1.0) ** 2
+        dynamics = self._dynamics_in(self._bank.scene)
+        self._put_in_force(replace(dynamics, diffusion=dynamics.diffusion * _SLIGHT**presumed))
         due = count + _FIRST_FIT if self._learns_slow or self._finds_lines else math.inf
         schedule_fit(self._state, due, due + _AFTER_A_CHANGE)
 

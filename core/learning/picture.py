@@ -1,18 +1,19 @@
-"""Puts the spot's picture in force, once a view shows that it is no Gaussian."""
+"""Puts the spot's picture in force, once a view shows that it is no Gaussian and that it holds."""
 
 import math
 
 import numpy as np
 
 from ..arrays import Floats
-from ..model.mixture import Mixture, bin_edges, middles_of
+from ..model.mixture import Mixture, bin_edges
 from ..model.picture import Picture
-from ..model.scene import PIXEL_VARIANCE
+from ..model.scene import PIXEL_VARIANCE, photon_variance
 from ..plan import plan
 from ..state import light
 from ..state.loop_state import LoopState
 from .decomposition import Decomposer
-from .surroundings import Seen, Surroundings
+from .surroundings import Surroundings
+from .survey import Survey, best_gaussian
 from .view import View
 
 FEWEST_PHOTONS, MOST_PHOTONS = 300, 2**16
@@ -34,50 +35,50 @@ class PictureLearner:
         self.learns = plan(state.settings).learnt_picture
         self._state, self._bank, self._surroundings = state, state.bank, surroundings
 
-    def begin(self, is_same_spot: bool, floor: float) -> Floats:
-        """A lock begins. Returns its position less that of the Gaussian that was found."""
+    def begin(self, is_same_spot: bool, floor: float) -> None:
+        """A lock begins, with this `floor` per photon."""
         state, picture = self._state, self._bank.model.picture
         mixture = state.given_picture or (
             picture.mixture(state.mask.dims) if is_same_spot else None
         )
-        state.notes.picture_photons *= mixture is not None
         light.show_picture(state, Picture.packed(mixture, floor))
-        return np.zeros(2) if mixture is None else -mixture.centre
 
     def can_refine(self, photons: float) -> bool:
         return photons >= _AS_MANY * self._state.notes.picture_photons
 
-    def review(self, seen: Seen, is_refinement: bool) -> bool:
+    def review(self, seen: Survey, is_refinement: bool) -> bool:
         """True if the spot has changed. If not a refinement, the view was fitted afresh."""
-        bank, own = self._bank, seen.sources.own
+        state, bank, own = self._state, self._bank, seen.sources.own
+        notes, blur, seconds = state.notes, self._surroundings.blur, seen.view.seconds
+        if min(own.light, bank.model.seen_rate * seconds) < FEWEST_PHOTONS:
+            return False
+        floor = max(seen.sources.floor, 1e-9)
+        gaussian = best_gaussian(own, notes.floor_per_photon * own.light or floor)
+        notes.speckle = self._surroundings.speckle(gaussian, 2 * MOST_PHOTONS)
         had_one, width = bool(bank.model.picture.count), bank.scene.width(own.dims)
         is_loose = bank.variance > (_LOOSEST * width) ** 2 and not had_one
-        is_loose |= seen.blur > _MOST_BLUR * own.width**2
-        if (
-            not self.learns
-            or min(own.light, bank.model.seen_rate * seen.view.seconds) < FEWEST_PHOTONS
-            or is_loose
-            or not (had_one or len(own) > 1)
-        ):
+        is_loose |= blur > _MOST_BLUR * own.width**2
+        if not self.learns or is_loose or not (had_one or len(own) > 1 or notes.speckle):
             return False
         if had_one and not is_refinement:
-            old = self._surroundings.expected(own.light)
-            gain = seen.sources.log_likelihood - seen.decomposer.fit_of(old, seen.sources.rest)
+            old, rest = self._surroundings.expected(own.light), seen.sources.rest
+            gain = rest.log_likelihood - seen.decomposer.fit_of(old, rest)
             if gain < _EVIDENCE_OF_CHANGE + _EVIDENCE_PER_BLOB * len(own):
                 return False
-        state, centre, picture = self._state, own.centre, None
-        state.notes.picture_photons, floor = (
-            own.light * (len(own) > 1),
-            max(seen.sources.floor, 1e-9),
+        notes.floor_per_photon = notes.floor_per_photon or floor / own.light
+        notes.picture_photons = own.light * (len(own) > 1)
+        light.correct_rate(state, own.light / seconds, state.age, floor / seconds)
+        light.set_spot(
+            state, gaussian.mixture.blurred(-blur - bank.model.pixel_variance).covariance
         )
-        light.correct_rate(
-            state, own.light / seen.view.seconds, state.age, floor / seen.view.seconds
+        picture = own.moved(-gaussian.mixture.centroid).blurred(-blur) if len(own) > 1 else None
+        light.show_picture(state, Picture.packed(picture, floor / own.light, bank.variance))
+        # A Gaussian is placed less well than the picture, and the difference is their disagreement.
+        variance = photon_variance(
+            gaussian.mixture.width**2, gaussian.mixture.peak / gaussian.floor
         )
-        if len(own) == 1:
-            light.set_spot(state, own.blurred(-seen.blur - bank.model.pixel_variance).covariance)
-        else:
-            picture = own.moved(-centre).blurred(-seen.blur)
-        light.show_picture(state, Picture.packed(picture, floor / own.light, bank.variance), centre)
+        variance -= float(bank.model.picture.variance.mean()) if picture else variance
+        notes.middle_variance = max(variance, 0.0) / own.light
         return not is_refinement
 
 
@@ -100,9 +101,8 @@ def mixture_of(image: Floats, dims: int) -> Mixture:
         for bins, side in zip(edges, shares.shape, strict=True)
     )
     counts = _PHOTONS_OF_A_GIVEN_PICTURE * across @ shares @ down.T
-    places = np.array(np.meshgrid(*map(middles_of, edges), indexing="ij"))
-    view = View(dims, 1.0, edges, counts, places, np.outer(*map(np.diff, edges)), PIXEL_VARIANCE)
-    flat = places.reshape(2, -1)
+    view = View.of_counts(counts, reach, dims, PIXEL_VARIANCE)
+    flat = view.places.reshape(2, -1)
     spread = np.cov(flat, aweights=counts.ravel(), ddof=0) + PIXEL_VARIANCE * np.eye(2)
     start = Mixture.gaussian(
         counts.sum(), tuple(flat @ counts.ravel() / counts.sum()), spread, dims

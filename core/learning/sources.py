@@ -11,7 +11,7 @@ from .view import View
 
 # Blobs nearer than this many of their widths are one spot.
 _LINK = 3.2
-# A blob this many times as wide as the sharpest is a glow or a ridge, and may not move with it.
+# A blob this many times as wide as the spot is a glow or a ridge, and may not move with it.
 _GLOW = 6.0
 # Of our spot's light. What is fainter, like the rings round a core, is part of its picture if it
 # is within this many of the core's widths.
@@ -30,32 +30,37 @@ _NODES, _REACH_OF_A_SHARE = 128, 5.0
 class Sources(NamedTuple):
     own: Mixture
     others: list[Mixture]
-    rest: Mixture
+    background: Mixture
+    """The blobs that are neither."""
+    rest: Decomposition
     """All that is not `own`."""
-    floor: float
-    log_likelihood: float
 
     @classmethod
-    def of(cls, fit: Decomposition, view: View, place: Point = (0.0, 0.0)) -> "Sources | None":
-        """Ours is the one at `place`. None if the light there is lost in an uneven background."""
+    def of(cls, fit: Decomposition, view: View, place: Point, width: float) -> "Sources | None":
+        """Ours is the one at `place`, of about this `width`. None if only background is there."""
         mixture = fit.mixture
         light, widths = mixture.blobs[:, LIGHT], mixture.widths
         sharpest = int(np.argmax(mixture.densities(*np.array(place)) / widths**2))
-        if not (is_light := _stands_out(fit, view, place, sharpest))[sharpest]:
+        is_light = _stands_out(fit, view, place, sharpest) & (widths < _GLOW * width)
+        if not is_light[sharpest]:
             return None
         labels = _linked(mixture, is_light)
-        is_own = labels == _nearest(mixture, labels, place)
-        core = widths[np.argmax(is_own * light / widths**2)]
-        labels = _linked(mixture, is_light & (widths < _GLOW * core))
         is_own, others = labels == _nearest(mixture, labels, place), []
+        core = widths[np.argmax(is_own * light / widths**2)]
         least, glow = _FAINTEST_OTHER * light[is_own].sum(), mixture[labels < 0]
         for label in sorted(set(labels[~is_own].tolist()) - {-1}):
             spot = mixture[labels == label]
             if spot.light < least:
                 is_own |= (labels == label) & (np.hypot(*(spot.centroid - place)) < _RINGS * core)
             elif spot.peak > _LEAST_CONTRAST * (fit.floor + glow.density(*spot.centroid)):
-                others.append(spot)
-        return cls(mixture[is_own], others, mixture[~is_own], fit.floor, fit.log_likelihood)
+                others.append(label)
+        background = mixture[~is_own & ~np.isin(labels, others)]
+        spots = [mixture[labels == label] for label in others]
+        return cls(mixture[is_own], spots, background, fit._replace(mixture=mixture[~is_own]))
+
+    @property
+    def floor(self) -> float:
+        return self.rest.floor
 
     @property
     def has_a_better(self) -> bool:
@@ -98,7 +103,7 @@ class Sources(NamedTuple):
             x, y = (offsets / step + (_NODES // 2 + 1.5)).clip(0, _NODES + 1).astype(int)
             return table[x, y]
         x, y = offsets[0], offsets[1] * (self.own.dims - 1)
-        total = self.floor + self.own.density(x, y) + self.rest.density(x, y) + 1e-300
+        total = self.own.density(x, y) + self.rest.density(x, y) + 1e-300
         return sum(spot.density(x, y) for spot in spots) / total
 
 

@@ -1,8 +1,7 @@
-"""Learns what else shines near the spot: stripes, and other spots."""
+"""Learns what else shines near the spot: a slope, stripes, and other spots."""
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,39 +11,28 @@ from ..events import EVENT, SECOND, Events
 from ..evidence.lock import shortest_silence
 from ..evidence.rates import SURROUND_WIDTHS
 from ..evidence.track import PRIOR, SECONDS
-from ..model.mask import Mask, pixels_of
+from ..model.mask import pixels_of
 from ..model.mixture import Mixture
 from ..plan import plan
 from ..state import surroundings
 from ..state.loop_state import LoopState
 from ..stream.history import NO_SHIFTS, Window
-from .decomposition import Decomposer
+from .decomposition import Decomposer, Decomposition
 from .sources import Sources
+from .speckle import speckle_in
 from .stripes import map_stripes
+from .survey import VIEW_WIDTHS, WIDEST_WIDTHS, Survey
 from .view import Path, View
 
-# In the spot's widths: how far a view reaches, and where another spot is forgotten.
-VIEW_WIDTHS, _FORGOTTEN_WIDTHS = 12.0, 16.0
-# Of the detector's longer side.
-_WIDEST_VIEW = 0.6
+# In the spot's widths.
+_FORGOTTEN_WIDTHS = 16.0
 _PHOTONS_OF_A_GAP = 60.0
 _FEWEST_ENTRIES = 4
-# A view also reaches this many widths of the widest blob that the lock has seen.
-_BLOB_WIDTHS = 5.0
-_BLOB_SHARE = _BLOB_WIDTHS / VIEW_WIDTHS
-
-
-class Seen(NamedTuple):
-    sources: Sources
-    view: View
-    decomposer: Decomposer
-    blur: float
-    """The variance by which the view is wider than the spot."""
-    path: Path
-
-
-def view_reach(width: float, mask: Mask) -> float:
-    return max(min(VIEW_WIDTHS * width, _WIDEST_VIEW * max(mask.width, mask.height)), 3 * width)
+# The least variance of a blob, over that by which speckle moves the light. A finer one would follow
+# single speckles.
+_FINEST_IN_SPECKLE = 60.0
+# Of the estimate's error. A slope that would pull it by less is not worth the loop's time.
+_SLIGHT_PULL = 0.1
 
 
 class Surroundings:
@@ -69,7 +57,7 @@ class Surroundings:
             VIEW_WIDTHS / SURROUND_WIDTHS * self._readers.window.surround_reach,
         )
         widest = self._state.notes.widest_blob
-        return max(own, _BLOB_WIDTHS * widest, others.reach if others.count else 0.0) + 2
+        return max(own, WIDEST_WIDTHS * widest, others.reach if others.count else 0.0) + 2
 
     def map_stripes(self, count: int) -> bool:
         """Look for them among the last `count` events. True if the map has changed much."""
@@ -113,35 +101,50 @@ class Surroundings:
         spot = bank.gaussian if is_plain else bank.mixture
         return spot.with_light(light).blurred(bank.variance + bank.model.pixel_variance)
 
-    def look(self, photons: float, afresh: bool) -> Seen | None:
+    @property
+    def blur(self) -> float:
+        """The variance by which a view is wider than the spot."""
+        return self._bank.variance + float(self._bank.model.pixel_variance)
+
+    def look(self, photons: float, afresh: bool) -> Survey | None:
         """At the time of the last `photons`. If not `afresh`, it begins from the picture."""
-        model, width, notes = self._bank.model, self._state.width, self._state.notes
+        model, notes = self._bank.model, self._state.notes
         if (path := self._path(photons)) is None:
             return None
         window = self._history.last(self._history.count_since(int(path.times[0])))
-        while True:
-            reach = view_reach(max(width, notes.widest_blob * _BLOB_SHARE), self._mask)
-            view = View.of(window, path, reach, self._mask, float(model.pixel_variance))
-            if view is None or not view.counts.any():
-                return None
-            blur = self._bank.variance + view.pixel_variance
-            decomposer = Decomposer(view, blur)
-            found = decomposer.fit(self.expected(model.seen_rate * view.seconds, afresh))
-            notes.widest_blob = max(notes.widest_blob, float(found.mixture.widths.max()))
-            # A glow that fills the view would pass for a narrower halo.
-            if not view_reach(notes.widest_blob * _BLOB_SHARE, self._mask) >= 1.2 * reach:
-                break
-        if (sources := Sources.of(found, view)) is None:
-            return None
-        if sources.others:
-            sources = sources.without_former_places(window.events["t"], path.offsets(window))
-        return Seen(sources, view, decomposer, blur, path)
+        spot, pixels = self.expected(float(model.seen_rate), afresh), float(model.pixel_variance)
+        blur = max(self.blur, _FINEST_IN_SPECKLE * notes.speckle)
+        seen = Survey.of(
+            window, path, self._mask, pixels, spot, self._state.width, blur, notes.widest_blob
+        )
+        notes.widest_blob = seen.widest if seen else notes.widest_blob
+        return seen
 
-    def take_on(
-        self, sources: Sources, seconds: float, path: Path, origin: Point | None = None
-    ) -> None:
-        """Follow the other spots that this many `seconds` along `path` have shown."""
+    def speckle(self, gaussian: Decomposition, events: int) -> float:
+        """Among the last `events` of the lock, over the time for which the filter remembers."""
+        model, history = self._bank.model, self._history
+        if (path := self._path(events)) is None:
+            return 0.0
+        window = history.last(min(history.count_since(int(path.times[0])), events))
+        memory = SECOND / (
+            max(self._bank.information) * model.weight * self._bank.variance + 1e-300
+        )
+        stride = memory * len(path.times) / max(path.times[-1] - path.times[0], 1)
+        window = window.only(self._mask.passes(window.events))
+        return speckle_in(window, path, gaussian, math.ceil(min(stride, len(path.times))))
+
+    def take_the_slope(self, seen: Survey) -> None:
+        own, plane = seen.sources.own, seen.plane
+        slope = 0.0 if plane is None else math.hypot(*plane[1:]) * seen.sources.floor
+        pull = 8 * slope * own.width**2 / own.as_one.peak
+        is_felt = pull > _SLIGHT_PULL * math.sqrt(self._bank.variance)
+        if is_felt or self._readers.background.is_sloped:
+            surroundings.set_plane(self._state, plane if is_felt else None)
+
+    def take_on(self, seen: Survey, origin: Point | None = None) -> None:
+        """Follow the other spots in it."""
         history, dims = self._history, self._mask.dims
+        sources, seconds, path = seen.sources, seen.view.seconds, seen.path
         spots = [
             surroundings.Other(
                 other.centroid, other.covariance.diagonal()[:dims].mean(), other.light / seconds

@@ -74,6 +74,13 @@ class View:
         areas = _live_areas(edges, spots, mask)
         return cls(mask.dims, seconds, edges, sums[0], places, areas, pixel_variance)
 
+    @classmethod
+    def of_counts(cls, counts: Floats, reach: float, dims: int, pixel_variance: float) -> "View":
+        """With all of its area live."""
+        edges = bin_edges(reach, dims)
+        places = np.array(np.meshgrid(*map(middles_of, edges), indexing="ij"))
+        return cls(dims, 1.0, edges, counts, places, np.outer(*map(np.diff, edges)), pixel_variance)
+
     @property
     def reach(self) -> float:
         return float(self.edges[0][-1])
@@ -81,6 +88,16 @@ class View:
     @property
     def areas(self) -> Floats:
         return np.outer(*map(np.diff, self.edges))
+
+    @property
+    def middles(self) -> tuple[Floats, Floats]:
+        """The bins' x as a column, and their y as a row."""
+        return middles_of(self.edges[0])[:, None], middles_of(self.edges[1])
+
+    def smoothing(self, width: float) -> list[Floats]:
+        """Gaussian weights from bin to bin, along x and along y."""
+        along = map(middles_of, self.edges)
+        return [np.exp(-0.5 * ((at - at[:, None]) / width) ** 2) for at in along]
 
 
 def _live_areas(edges: tuple[Floats, Floats], spots: Floats, mask: Mask) -> Floats:

@@ -153,6 +153,7 @@ class Supervisor:
         self._stop_the_pulses()
         self._clear_the_agenda()
         self.readers.window.begin(t)
+        surroundings.set_plane(self.state, None)
         if last_seen is None:
             surroundings.forget_others(self.state)
         self._searches += 1

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Point, Singles
 from ..compiler.jit import inlined
 from ..events import Event, Events
+from ..evidence.background import level_at
 from ..evidence.lock import shortest_silence
 from ..evidence.others import follow_others, others_density
 from ..evidence.pulses import follow_pulses, phase_at, pulse_brightness
@@ -44,7 +45,8 @@ PLAIN = Weight(1.0, 0.0, 0.0, True)
 
 @inlined
 def is_in_use(readers: Readers) -> bool:
-    return readers.background.is_mapped or readers.others.count > 0 or readers.pulses.width > 0
+    is_uneven = readers.background.is_mapped | readers.background.is_sloped
+    return is_uneven or readers.others.count > 0 or readers.pulses.width > 0
 
 
 @inlined
@@ -71,7 +73,11 @@ def weigh(
     foreign = spots + noise_at(other_light[0], event) * model.duty
     # The estimator takes its spot to be lit, and would hide a dark one behind a neighbour.
     is_heeded = not (readers.lock.coasting and spots > floor)
-    return Weight(gain * floor / (floor + foreign), foreign, phase, is_heeded)
+    plane, here = readers.background.plane, floor
+    if readers.background.is_sloped:
+        x, y = event.x - place[0] + model.box_x, event.y - place[1] + model.box_y
+        here *= level_at(plane, event.x, event.y) / level_at(plane, x, y)
+    return Weight(gain * floor / (here + foreign), foreign, phase, is_heeded)
 
 
 @inlined

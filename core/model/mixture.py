@@ -81,21 +81,14 @@ class Mixture:
         return np.tensordot(shares, self.covariances, 1) + (shares * apart.T) @ apart
 
     @property
+    def as_one(self) -> "Mixture":
+        """The one blob with the same light, centroid and covariance."""
+        return Mixture.gaussian(self.light, tuple(self.centroid), self.covariance, self.dims)
+
+    @property
     def width(self) -> float:
         """The geometric mean of its σ along each axis."""
         return float(np.linalg.det(self.covariance[: self.dims, : self.dims]) ** (0.5 / self.dims))
-
-    @property
-    def centre(self) -> Floats:
-        """The centroid of its density squared, which a faint skirt hardly moves."""
-        covariances, places, light = self.covariances, self.places, self.blobs[:, LIGHT]
-        inverses = np.linalg.inv(covariances[:, None] + covariances)
-        apart = places - places[:, None]
-        pulls = np.einsum("ijab,ijb->ija", inverses, apart)
-        overlaps = np.exp(-0.5 * (apart * pulls).sum(axis=2)) * np.sqrt(np.linalg.det(inverses))
-        overlaps *= np.outer(light, light)
-        middles = places[:, None] + np.einsum("iab,ijb->ija", covariances, pulls)
-        return np.tensordot(overlaps, middles, 2) / overlaps.sum()
 
     @property
     def peak(self) -> float:

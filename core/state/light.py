@@ -40,11 +40,8 @@ def correct_rate(state: LoopState, rate: float, age: float, density: float | Non
 
 
 @change
-def show_picture(state: LoopState, picture: bytes, moved: Floats | None = None) -> None:
-    """From now on, the position is that of a point `moved` from the one that it has been."""
-    state.bank.show_picture(picture, moved)
-    if moved is not None:
-        state.readers.track.move(moved)
+def show_picture(state: LoopState, picture: bytes) -> None:
+    state.bank.show_picture(picture)
 
 
 @change
@@ -53,13 +50,13 @@ def set_spot(state: LoopState, spot: Floats) -> None:
 
 
 @change
-def settle_light(state: LoopState, reach: float, extra_variance: float) -> None:
+def settle_light(state: LoopState, reach: float, extra_variance: float, speckle: float) -> None:
     """The light as it now is becomes what alarms are measured against."""
     readers = state.readers
     readers.window.resize(reach)
     readers.edges.clear_reach, readers.review.rate = 0.0, state.bank.model.seen_rate
     readers.rates.spread = state.mask.dims * readers.rates.photons
-    readers.rates.extra_variance = extra_variance
+    readers.rates.extra_variance, readers.rates.is_speckled = extra_variance + speckle, speckle > 0
 
 
 @change

@@ -48,6 +48,12 @@ class Notes:
     widest_blob: float = 0.0
     picture_photons: float = 0.0
     """Those that the picture in force was learnt from."""
+    floor_per_photon: float = 0.0
+    """The floor under the spot's first picture, which helps to fix the point that `x, y` means."""
+    middle_variance: float = 0.0
+    """That of this point within the picture, since both were fitted to so few photons."""
+    speckle: float = 0.0
+    """The variance that speckle adds to the position."""
     motion_since: int = 0
     """The track's first entry since the motion last changed."""
     is_loose: bool = False

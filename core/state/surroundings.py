@@ -35,6 +35,16 @@ def map_stripes(state: LoopState, stripes: Singles) -> None:
 
 
 @change
+def set_plane(state: LoopState, plane: Floats | None) -> None:
+    """None is a level floor."""
+    state.readers.background.is_sloped = plane is not None
+    if plane is not None:
+        state.readers.background.plane[:] = plane
+        # The loop weighs other light only while it has somewhere to flag it.
+        state.history.keep_flags()
+
+
+@change
 def set_floor(state: LoopState, floor: float) -> None:
     state.readers.background.floor = floor
 

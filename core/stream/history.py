@@ -156,10 +156,12 @@ class History:
         self._aside[start : start + count] = False
         return self._aside[start : start + count]
 
+    def keep_flags(self) -> None:
+        self._aside = self._storage.aside
+
     def set_aside(self, is_foreign: Flags) -> None:
         """Say so of each of the last events. `last` will no longer look back beyond those."""
-        if self._aside is _NO_FLAGS:
-            self._aside = self._storage.aside
+        self.keep_flags()
         self._flagged_from = self.count - len(is_foreign)
         is_foreign = is_foreign[max(len(is_foreign) - len(self), 0) :]
         first, second = _parts(len(self._aside), self.count - len(is_foreign), self.count)

@@ -18,6 +18,7 @@ from .other_light import OtherLight
 from .paths import RandomPath
 from .pixel_response import PixelResponse
 from .shapes import Shape
+from .turbulence import Turbulence
 
 TRUTH = np.dtype([("t", "<i8"), ("x", "<f8"), ("y", "<f8")])
 DEFAULT_SIZE = (64, 64)
@@ -55,6 +56,7 @@ class SimulatedArray:
         background = self._scene.background_density * math.prod(self.size)
         self._brightness = Brightness(settings, self._scene.signal_rate, background)
         self._shape, self._others = Shape(settings, self._scene.spot), OtherLight(simulation)
+        self._air = Turbulence(simulation) if simulation.turbulence else None
         pace = min(max(self._scene.signal_rate, 0.01), 1e4)
         self._truth_step = SECOND // 10 ** math.ceil(math.log10(pace * 100)) * 100
         busy = self._brightness.most_rate + self._others.rate + SECOND / self._truth_step
@@ -95,12 +97,17 @@ class SimulatedArray:
         lit = [[begin], grid, times[is_signal], other_times[is_other_spot]]
         self._path_times = np.sort(np.concatenate(lit), kind="stable")
         self._places = self._path.at(self._path_times) + self._disturbances.at(self._path_times)
+        if self._air:
+            self._places += self._air.tilts(self._path_times)
         self._shifts = np.zeros_like(self._places)
         self._truth = np.empty(len(grid), TRUTH)
         self._truth["t"] = grid
         self._truth["x"], self._truth["y"] = self._places_at(grid).T
         positions = rng.random((len(times), 2)) * self.size - 0.5
-        blur = self._shape.offsets(rng, int(is_signal.sum()))
+        if self._air:
+            blur = self._air.offsets(rng, times[is_signal])
+        else:
+            blur = self._shape.offsets(rng, int(is_signal.sum()))
         positions[is_signal] = self._places_at(times[is_signal]) + blur
         order = (times := np.r_[times, other_times]).argsort(kind="stable")
         self._times, self._positions = times[order], np.r_[positions, other_places][order]
@@ -164,7 +171,7 @@ def _true_scene(settings: SourceSettings) -> Scene:
     if settings.detector.layout:
         element = settings.detector.element_size
         sigma, wander = _ELEMENT_SIGMA * element, _ELEMENT_DIFFUSION * element
-    if simulation.sweep or simulation.path:
+    if simulation.sweep or simulation.path or simulation.turbulence:
         wander = 0.0
     if simulation.sigma is not None or spot is None:
         spot = np.eye(2) * (simulation.sigma or sigma) ** 2

@@ -87,4 +87,4 @@ def _solve_positive_definite(system: Floats) -> Floats:
                 share = system[row, pivot] / system[pivot, pivot]
                 for column in range(size + 1):
                     system[row, column] -= share * system[pivot, column]
-    return np.array([system[row, size] / system[row, row] for row in range(size)])
+    return system[:, size] / np.diag(system)

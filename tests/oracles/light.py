@@ -4,10 +4,12 @@ None of it uses the product's code but the event record.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numba
 import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
+from scipy.optimize import minimize
 from scipy.special import j1
 
 from photonlock.core import State, Tracker, make_events
@@ -43,6 +45,18 @@ SHAPES = {
 }
 
 
+def likeliest_middle(image, x, y):
+    def surprise(values):
+        at_x, at_y, tilt, (across, down, peak, floor) = *values[:3], np.exp(values[3:])
+        u, v = (x - at_x) / across, (y - at_y - tilt * (x - at_x)) / down
+        due = floor + peak * np.exp(-(u * u + v * v) / 2)
+        return np.sum(due - image * np.log(due)) / image.sum()
+
+    top = np.unravel_index(image.argmax(), image.shape)
+    start = [x[top], y[top], 0, *np.log([2, 2, image.max(), image.min()])]
+    return minimize(surprise, start).x[:2]
+
+
 @dataclass(frozen=True)
 class Light:
     """`pulses` are (hertz, duty). `twinkle` is (scintillation index, seconds)."""
@@ -59,11 +73,16 @@ class Light:
     def density(self):
         return SHAPES[self.shape] / (SHAPES[self.shape].sum() * _STEP**2)
 
-    @property
+    @cached_property
     def centre(self):
-        """The centroid of the picture squared, as whole pixels show it."""
-        square = uniform_filter(self.density, 9) ** 2
-        return np.array([np.sum(square * _X), np.sum(square * _Y)]) / square.sum()
+        """The middle of the Gaussian on a floor that is likeliest for the light."""
+        if self.shape != "lopsided":
+            return np.zeros(2)
+        image = (
+            uniform_filter(self.density, 9) * self.scene.signal + self.scene.background / SIDE**2
+        )
+        near = np.s_[192:449:4, 192:449:4]
+        return likeliest_middle(image[near], _X[near], _Y[near])
 
     def settings(self):
         nominal = {"pulse_rate": round(self.pulses[0], -3)} if self.pulses else {}

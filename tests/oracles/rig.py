@@ -130,14 +130,14 @@ class Rig:
         ahead = self.beam.told_track(rounded, sent_at, (DELAY_TICKS + 0.5) / 1000)
         return self.residual(np.repeat(MIDDLE - ahead[:, None], PARTS, axis=1))
 
-    def best_integrator(self):
+    def best_integrator(self, reaches=(5.0, 7.0, 10.0), more_gains=()):
         """The least residual of a windowed centroid and integrator, with a perfect mirror."""
         events = self.run.events
         given = np.c_[events["x"], events["y"]].astype(float), self.run.is_signal, self._bounds
         return min(
             self.residual(np.repeat(_integrated(*given, reach, gain)[:, None], PARTS, axis=1))
-            for reach in (5.0, 7.0, 10.0)
-            for gain in (0.1, 0.14, 0.18, 0.21, 0.24, 0.27, 0.3, 0.35)
+            for reach in reaches
+            for gain in (0.1, 0.14, 0.18, 0.21, 0.24, 0.27, 0.3, 0.35, *more_gains)
         )
 
 
