@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from ..model.scene import PIXEL_VARIANCE, Scene, photon_variance
 from ..plan import plan
 from ..state.loop_state import LoopState
 from ..stream.history import NO_SHIFTS, Window
+from .decoys import Decoys
 from .flashes import EVENTS_TO_SEE_FLASHES, flash_size, is_one_flash
 from .hot_pixels import mask_hot_pixels
 from .impostors import pixel_evidence
@@ -72,21 +72,12 @@ class _Verdict(Enum):
     IMPOSTOR = auto()
 
 
-class _Decoy(NamedTuple):
-    """A lasting feature of the background, remembered so as not to be fitted at every look."""
-
-    peak: Peak
-    length: int
-    since: int
-    until: int
-
-
 class Finder:
     def __init__(self, state: LoopState) -> None:
         settings, mask, history = state.settings, state.mask, state.history
         self._state, self._history = state, history
         self._settings, self._mask, self._fitter = settings, mask, Fitter(settings, mask)
-        self._decoys: list[_Decoy] = []
+        self._decoys = Decoys()
         self.sweep = Sweep(settings, mask, history)
         given = settings.spot.gaussian
         self._given_width = None if given is None else math.sqrt(given[0, 0])
@@ -108,9 +99,9 @@ class Finder:
         If `patient`, a spot away from `near` must wait until a fainter, nearer one would show.
         `window` is the most promising of this many `trials`.
         """
-        peaks = self._fresh_peaks(window := window.since_silence())
+        peaks = self._peaks(window := window.since_silence())
         if peaks and self.finds_hot_pixels and mask_hot_pixels(window.events, self._mask):
-            peaks = self._fresh_peaks(window)
+            peaks = self._peaks(window)
         if not peaks:
             return None
         recent = self._history.last(EVENTS_TO_SEE_FLASHES).events
@@ -121,6 +112,8 @@ class Finder:
         peaks.sort(key=lambda peak: math.dist(near, peak[:2]) if near else -peak.sharpness)
         spots, unsure = list[Spot](), list[Peak]()
         for peak in peaks[:_MOST_FITS]:
+            if self._decoys.explain(window, peak):
+                continue
             places = self._mask.width * self._mask.height / (2 * peak.cell) ** self._mask.dims
             chances = trials * max(places / len(window.events), _FEWEST_TRIALS)
             needed = caution * math.log(chances / self._settings.tracker.false_lock)
@@ -175,34 +168,37 @@ class Finder:
         self, window: Window, peak: Peak, near: Point | None, needed: float
     ) -> Spot | None:
         """A spot must predict the counts far better than the scatter about it could by chance."""
-        window, proposed = Window(window.events, NO_SHIFTS), peak
-        first = fit = self._fit(window, peak, needed / 2)
+        window = Window(window.events, NO_SHIFTS)
+        first = self._fit(window, peak, needed / 2)
         if first is None or first.run.photons < _FEWEST_PHOTONS or first.evidence < needed:
             return None
-        seen = self._survey(window, first, peak, near)
+        seen, verdict = self._survey(window, first, peak, near), _Verdict.IMPOSTOR
+        fit, whole, shape = first, peak, first.scene.spot
         if seen and (len(seen.sources.own) > 1 or seen.sources.others or seen.plane is not None):
-            whole, floor, _, _ = best_gaussian(seen.sources.own, seen.sources.floor)
-            (x, y), cell = seen.middle + whole.centroid, float(whole.widths[0]) / _WIDTH_PER_CELL
-            peak = Peak(x, y, cell, _CORE_SHARE * whole.light, floor, 0.0)
-            fit = self._fit(seen.alone(window), peak, needed / 2, seen.plane)
-        verdict, dispersion = _Verdict.IMPOSTOR, seen.dispersion if seen else 1.0
-        if seen and fit and self._is_at(fit, peak) and fit.evidence > needed * dispersion:
+            gaussian, floor, _, _ = best_gaussian(seen.sources.own, seen.sources.floor)
+            (x, y), width = seen.middle + gaussian.centroid, float(gaussian.widths[0])
+            whole = Peak(x, y, width / _WIDTH_PER_CELL, _CORE_SHARE * gaussian.light, floor, 0.0)
+            # The Gaussian that fits a ring is a good deal wider than the ring's own light.
+            shape = min(seen.sources.own.covariance, gaussian.covariance, key=np.trace)
+            fit = self._fit(seen.alone(window), whole, needed / 2, seen.plane)
+        dispersion = seen.dispersion if seen else 1.0
+        if seen and fit and self._is_at(fit, whole) and fit.evidence > needed * dispersion:
             narrow, wide = self._widths(fit)
             is_early = wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT
             if is_early or is_one_flash(fit):
                 return None
-            if (verdict := self._judge(fit)) is _Verdict.LIGHT:
+            if (verdict := self._judge(fit, shape)) is _Verdict.LIGHT:
                 return replace(self._spot(fit), survey=seen)
-        is_plain = (
-            len(first.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY
-            and first.evidence * dispersion > 2 * needed
-        )
+        is_plain = len(first.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY
+        is_plain &= first.evidence * dispersion > 2 * needed
+        is_plain |= whole is not peak and not could_be_a_spot(shape, self._settings)
         if verdict is _Verdict.IMPOSTOR and is_plain:
-            self._remember_decoy(window, proposed)
+            radius = 2 * seen.sources.own.width if seen and whole is not peak else 0.0
+            self._decoys.remember(window, peak, whole[:2], radius)
             if self._widths(first)[0] > _NARROWEST_SPOT:
                 self.refusal = (
-                    f"there is no lock on the light at ({proposed.x:.0f}, {proposed.y:.0f}), which "
-                    f"is part of a pattern, or has a σ over {self._widest:.3g} px. If it is the "
+                    f"there is no lock on the light at ({whole.x:.0f}, {whole.y:.0f}), which is "
+                    f"part of a pattern, or has a σ over {self._widest:.3g} px. If it is the "
                     "beam, give its middle as tracker.start and its width as spot.sigma"
                 )
         return None
@@ -224,24 +220,17 @@ class Finder:
         path = Path(excerpt.events["t"].copy(), places, excerpt.ended - excerpt.began)
         pixels = PIXEL_VARIANCE * (not (window.events["x"][:64] % 1).any())
         spot = Mixture.gaussian(rate, (0.0, 0.0), shape, dims).blurred(2 * pixels)
+        # Whoever names a place or a width means one spot, however crowded it is.
+        joins = near is None and self._given_width is None
         width, near = float(spot.widths[0]), near or (peak and peak[:2])
-        return Survey.of(window, path, self._mask, pixels, spot, width, pixels, near=near)
+        return Survey.of(window, path, self._mask, pixels, spot, width, pixels, 0.0, near, joins)
 
-    def _remember_decoy(self, window: Window, peak: Peak) -> None:
-        began, ended = (int(window.events[end]["t"]) for end in (0, -1))
-        self._decoys.append(_Decoy(peak, len(window.events), began, ended + 4 * (ended - began)))
-
-    def _fresh_peaks(self, window: Window) -> list[Peak]:
-        peaks = find_peaks(window.events, self._mask)
-        if peaks:
-            now = int(window.events[-1]["t"])
-            self._decoys = [decoy for decoy in self._decoys if decoy.since <= now < decoy.until]
-        known = [decoy.peak for decoy in self._decoys if 2 * len(window.events) > decoy.length]
+    def _peaks(self, window: Window) -> list[Peak]:
+        largest = min(self._widest / _WIDTH_PER_CELL, self._state.largest_cell)
         return [
             peak
-            for peak in peaks
-            if peak.cell <= min(self._widest / _WIDTH_PER_CELL, self._state.largest_cell)
-            and not any(peak.cell == decoy.cell and peak.overlaps(decoy) for decoy in known)
+            for peak in find_peaks(window.events, self._mask)
+            if peak.cell <= largest and not self._decoys.explain(window, peak)
         ]
 
     def _fit(
@@ -283,9 +272,9 @@ class Finder:
         widths = np.sqrt(np.linalg.eigvalsh(fit.scene.spot[:dims, :dims]))
         return float(widths[0]), float(widths[-1])
 
-    def _judge(self, fit: Fit) -> _Verdict:
-        narrow = self._widths(fit)[0]
-        if fit.run.photons < _FEWEST_PHOTONS or not could_be_a_spot(fit.scene, self._settings):
+    def _judge(self, fit: Fit, shape: Floats | None = None) -> _Verdict:
+        narrow, shape = self._widths(fit)[0], fit.scene.spot if shape is None else shape
+        if fit.run.photons < _FEWEST_PHOTONS or not could_be_a_spot(shape, self._settings):
             return _Verdict.IMPOSTOR
         if not self.finds_hot_pixels or max(self._mask.width, self._mask.height) <= 3:
             return _Verdict.LIGHT
@@ -303,7 +292,7 @@ class Finder:
         _, counts = np.unique(np.rint(core["x"]) + 1j * np.rint(core["y"]), return_counts=True)
         is_one = len(counts) > 0 and counts.max() - peak.density > 0.8 * peak.excess
         if is_one and peak.density > _BACKGROUND_OF_A_WARM_PIXEL:
-            self._remember_decoy(window, peak)
+            self._decoys.remember(window, peak)
         return is_one
 
     def _spot(self, fit: Fit) -> Spot:

@@ -152,6 +152,9 @@ class Learner:
         new, old = (
             one.signal_rate / one.photon_variance() for one in (spot.fit.scene, state.seen_scene)
         )
+        # An arc of a ring says more than the ring's Gaussian, but little of what its picture does.
+        if (model := self._bank.model).picture.count:
+            old = max(old, model.seen_rate / model.picture.variance.mean() / 2)
         return spot if new > old else None
 
     def _check_width(self) -> None:

@@ -165,7 +165,7 @@ class Decomposer:
             ratios *= is_seen & (narrowest <= 1.01 * width)
             column, row = np.unravel_index(ratios.argmax(), ratios.shape)
             if ratios[column, row] > promise:
-                promise, light = float(ratios[column, row]), 2 * (seen - due)[column, row]
+                promise, light = ratios.item(column, row), 2 * (seen - due).item(column, row)
                 place = x.item(column), y.item(row)
                 blob = Mixture.gaussian(light, place, width**2 * np.eye(2), view.dims)
         return promise, blob

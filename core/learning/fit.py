@@ -76,10 +76,10 @@ def widest_spot(settings: Settings) -> float:
     return max(max(settings.detector.size) / 6, 2.0, 0 if given is None else 2 * given.max() ** 0.5)
 
 
-def could_be_a_spot(scene: Scene, settings: Settings) -> bool:
+def could_be_a_spot(covariance: Floats, settings: Settings) -> bool:
     """And not a glow, or a line of pixels that is being read out."""
     dims = settings.detector.dims
-    variances = np.linalg.eigvalsh(scene.spot[:dims, :dims])
+    variances = np.linalg.eigvalsh(covariance[:dims, :dims])
     is_line = variances[-1] > _LONGEST**2 * (variances[0] + PIXEL_VARIANCE)
     is_given = settings.spot.gaussian is not None
     return variances[-1] <= widest_spot(settings) ** 2 and (is_given or not is_line)

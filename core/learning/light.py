@@ -202,7 +202,7 @@ class LightLearner:
 
     def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""
-        return fit.evidence > 0 and could_be_a_spot(fit.scene, self._settings)
+        return fit.evidence > 0 and could_be_a_spot(fit.scene.spot, self._settings)
 
     def _take_the_rate_of(self, fit: Fit) -> None:
         """The loop's own rate is the fresher, but only once it has forgotten the search's."""

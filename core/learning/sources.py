@@ -1,5 +1,6 @@
 """Which blobs are our spot, which are other spots, and which are only background."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from ..model.mixture import LIGHT, Mixture, middles_of
 from .decomposition import Decomposition
 from .view import View
 
-# Blobs nearer than this many of their widths are one spot.
-_LINK = 3.2
+# Blobs nearer than this many of their widths are one spot. At twice that, a chain of this many
+# spots is one mottled source.
+_LINK, _CHAIN = 3.2, 4
 # A blob this many times as wide as the spot is a glow or a ridge, and may not move with it.
 _GLOW = 6.0
 # Of our spot's light. What is fainter, like the rings round a core, is part of its picture if it
@@ -44,7 +46,7 @@ class Sources(NamedTuple):
         is_light = _stands_out(fit, view, place, sharpest) & (widths < _GLOW * width)
         if not is_light[sharpest]:
             return None
-        labels = _linked(mixture, is_light)
+        labels = _linked(mixture, is_light, _LINK, width)
         is_own, others = labels == _nearest(mixture, labels, place), []
         core = widths[np.argmax(is_own * light / widths**2)]
         least, glow = _FAINTEST_OTHER * light[is_own].sum(), mixture[labels < 0]
@@ -70,6 +72,19 @@ class Sources(NamedTuple):
             other.peak > own.peak and other.light - own.light > 3 * (other.light + own.light) ** 0.5
             for other in self.others
         )
+
+    def joined(self) -> tuple["Sources", Mixture]:
+        """With any chain that our spot is a link of as ours, and the chain however short it is."""
+        if not self.others:
+            return self, self.own
+        spots = sum((other.as_one for other in self.others), self.own.as_one)
+        is_linked = _linked(spots, np.ones(len(spots), bool), 2 * _LINK)[1:] == 0
+        chain = sum(compress(self.others, is_linked), self.own)
+        if 1 + is_linked.sum() < _CHAIN:
+            return self, chain
+        others = list(compress(self.others, ~is_linked))
+        rest = self.rest._replace(mixture=sum(others, self.background))
+        return Sources(chain, others, self.background, rest), chain
 
     def without_former_places(self, times: Ints, offsets: Floats) -> "Sources":
         """What shone only while ours did not was ours, before or after a jump."""
@@ -130,10 +145,10 @@ def _stands_out(fit: Decomposition, view: View, place: Point, ours: int) -> Flag
     )
 
 
-def _linked(mixture: Mixture, is_used: Flags) -> np.ndarray:
-    """A label for each blob, which those of one spot share. It is −1 if the blob is not used."""
+def _linked(mixture: Mixture, is_used: Flags, widths: float, pixels: float = 0.0) -> np.ndarray:
+    """A label that blobs within so many of their `widths`, or `pixels`, share. −1 if not used."""
     distances = np.linalg.norm(mixture.places - mixture.places[:, None], axis=2)
-    links = distances < _LINK * np.sqrt(np.outer(mixture.widths, mixture.widths))
+    links = distances < np.maximum(widths * np.sqrt(np.outer(*[mixture.widths] * 2)), pixels)
     reached = np.linalg.matrix_power(links & is_used & is_used[:, None], len(mixture))
     return np.where(is_used, reached.argmax(axis=1), -1)
 

@@ -42,11 +42,12 @@ class Survey(NamedTuple):
         blur: float = 0.0,
         widest: float = 0.0,
         near: Point | None = None,
+        joins: bool = False,
     ) -> "Survey | None":
         """`spot` is the first guess, in photons a second. None if only background is there.
 
         Ours is the source of about this `width` that is nearest to `near`, or else to the path.
-        No blob is narrower than the variance `blur`.
+        No blob is narrower than the variance `blur`. If it `joins`, a chain of spots is one source.
         """
         while True:
             reach = _reach(width, widest, mask)
@@ -58,7 +59,10 @@ class Survey(NamedTuple):
             found = decomposer.fit(spot.with_light(spot.light * view.seconds))
             place = (0.0, 0.0) if near is None else tuple(near - middle)
             sources = Sources.of(found, view, place, width)
-            seen = found.mixture + sources.own.as_one if sources else found.mixture
+            whole = sources and sources.own
+            if sources and joins:
+                sources, whole = sources.joined()
+            seen = found.mixture + whole.as_one if whole else found.mixture
             widest = max(widest, float(seen.widths.max()))
             # A glow that fills the view would pass for a narrower halo, and a ring for an arc.
             if not _reach(0.0, widest, mask) >= 1.2 * reach:

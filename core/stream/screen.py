@@ -137,7 +137,7 @@ def _sift(states: Any, waiting: Events, events: Events, out: Events) -> tuple[in
 
 
 @inlined
-def _copy_ordinary(state: Any, events: Events, out: Events) -> int:
+def _copy_ordinary(state: Any, events: Any, out: Events) -> int:
     """Copy events up to the first that needs a decision, or to the end of the window."""
     count = min(len(events), len(out), _WINDOW - state.in_window)
     patience, edges = state.patience + _LEAST_PATIENCE, (state.right, state.bottom)
@@ -149,7 +149,7 @@ def _copy_ordinary(state: Any, events: Events, out: Events) -> int:
         done *= is_plain and state.newest <= events[max(done - 1, 0)].t <= MAX_TIME
     before = events[done - 1].t if done else state.newest
     while done < count:
-        event: Any = events[np.uint64(done)]
+        event = events[np.uint64(done)]
         if not (_is_timely(event.t, before, patience) and _on_detector(event, *edges)):
             break
         out[np.uint64(done)], before, done = event, event.t, done + 1
