@@ -54,4 +54,4 @@ def _open_loop(strength: float, rate: float, seed: int) -> Any:
 def _largest_step(seed: int) -> tuple[float, float]:
     rows = uneven.track_frames(uneven.lopsided(seed)[0])[1]
     at = np.nanargmax(steps := np.abs(np.diff(rows["x"])))
-    return steps[at], steps[at] / np.sqrt(rows["var_x"][at + 1])
+    return steps[at], steps[at] / np.sqrt(rows["var_x"][at : at + 2].sum())

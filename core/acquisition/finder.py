@@ -173,13 +173,14 @@ class Finder:
         if first is None or first.run.photons < _FEWEST_PHOTONS or first.evidence < needed:
             return None
         seen, verdict = self._survey(window, first, peak, near), _Verdict.IMPOSTOR
-        fit, whole, shape = first, peak, first.scene.spot
+        fit, whole, hollowness, is_too_wide = first, peak, 1.0, False
         if seen and (len(seen.sources.own) > 1 or seen.sources.others or seen.plane is not None):
             gaussian, floor, _, _ = best_gaussian(seen.sources.own, seen.sources.floor)
             (x, y), width = seen.middle + gaussian.centroid, float(gaussian.widths[0])
             whole = Peak(x, y, width / _WIDTH_PER_CELL, _CORE_SHARE * gaussian.light, floor, 0.0)
             # The Gaussian that fits a ring is a good deal wider than the ring's own light.
-            shape = min(seen.sources.own.covariance, gaussian.covariance, key=np.trace)
+            hollowness = max(gaussian.width / seen.sources.own.width, 1.0) ** 2
+            is_too_wide = not could_be_a_spot(gaussian.covariance / hollowness, self._settings)
             fit = self._fit(seen.alone(window), whole, needed / 2, seen.plane)
         dispersion = seen.dispersion if seen else 1.0
         if seen and fit and self._is_at(fit, whole) and fit.evidence > needed * dispersion:
@@ -187,12 +188,11 @@ class Finder:
             is_early = wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT
             if is_early or is_one_flash(fit):
                 return None
-            if (verdict := self._judge(fit, shape)) is _Verdict.LIGHT:
+            if (verdict := self._judge(fit, hollowness)) is _Verdict.LIGHT:
                 return replace(self._spot(fit), survey=seen)
         is_plain = len(first.excerpt.events) > _EVENTS_TO_KNOW_A_DECOY
         is_plain &= first.evidence * dispersion > 2 * needed
-        is_plain |= whole is not peak and not could_be_a_spot(shape, self._settings)
-        if verdict is _Verdict.IMPOSTOR and is_plain:
+        if verdict is _Verdict.IMPOSTOR and (is_plain or is_too_wide):
             radius = 2 * seen.sources.own.width if seen and whole is not peak else 0.0
             self._decoys.remember(window, peak, whole[:2], radius)
             if self._widths(first)[0] > _NARROWEST_SPOT:
@@ -272,8 +272,8 @@ class Finder:
         widths = np.sqrt(np.linalg.eigvalsh(fit.scene.spot[:dims, :dims]))
         return float(widths[0]), float(widths[-1])
 
-    def _judge(self, fit: Fit, shape: Floats | None = None) -> _Verdict:
-        narrow, shape = self._widths(fit)[0], fit.scene.spot if shape is None else shape
+    def _judge(self, fit: Fit, hollowness: float = 1.0) -> _Verdict:
+        narrow, shape = self._widths(fit)[0], fit.scene.spot / hollowness
         if fit.run.photons < _FEWEST_PHOTONS or not could_be_a_spot(shape, self._settings):
             return _Verdict.IMPOSTOR
         if not self.finds_hot_pixels or max(self._mask.width, self._mask.height) <= 3:

@@ -52,7 +52,8 @@ class Sources(NamedTuple):
         least, glow = _FAINTEST_OTHER * light[is_own].sum(), mixture[labels < 0]
         for label in sorted(set(labels[~is_own].tolist()) - {-1}):
             spot = mixture[labels == label]
-            if spot.light < least:
+            # The optics that made the core make nothing much sharper, but a warm pixel does.
+            if spot.light < least and 2 * spot.widths.max() > core:
                 is_own |= (labels == label) & (np.hypot(*(spot.centroid - place)) < _RINGS * core)
             elif spot.peak > _LEAST_CONTRAST * (fit.floor + glow.density(*spot.centroid)):
                 others.append(label)
