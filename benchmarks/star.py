@@ -1,8 +1,7 @@
 """A real recording: the star AR Lac, which Chandra's dither sweeps over 300 px of its HRC-S.
 
 It gives five photons a second, with σ = 8 px. The truth is the spacecraft's attitude solution, good
-to 0.4 px. Errors are RMS per axis, once a second. The spot is lopsided, so a learnt picture reports
-another point of it than the truth does.
+to 0.4 px. Errors are RMS per axis, once a second.
 """
 
 import tempfile
