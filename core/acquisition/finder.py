@@ -153,7 +153,7 @@ class Finder:
         needed = min(fit.evidence / 2, -math.log(self._settings.tracker.false_lock))
         window = self._history.last(self._history.count_since(fit.excerpt.began - 1))
         seen = self._survey(Window(window.events, NO_SHIFTS), fit, None, None)
-        if seen is None or fit.evidence < needed * seen.dispersion:
+        if seen is None or not seen.bears_out(fit.evidence, needed):
             return None
         spot = self._spot(fit)
         return spot if near is None or _is_clear_of(spot, self._unseen_rival(spot, near)) else None
@@ -183,7 +183,7 @@ class Finder:
             is_too_wide = not could_be_a_spot(gaussian.covariance / hollowness, self._settings)
             fit = self._fit(seen.alone(window), whole, needed / 2, seen.plane)
         dispersion = seen.dispersion if seen else 1.0
-        if seen and fit and self._is_at(fit, whole) and fit.evidence > needed * dispersion:
+        if seen and fit and self._is_at(fit, whole) and seen.bears_out(fit.evidence, needed):
             narrow, wide = self._widths(fit)
             is_early = wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT
             if is_early or is_one_flash(fit):
@@ -222,7 +222,11 @@ class Finder:
         spot = Mixture.gaussian(rate, (0.0, 0.0), shape, dims).blurred(2 * pixels)
         # Whoever names a place or a width means one spot, however crowded it is.
         joins = near is None and self._given_width is None
-        width, near = float(spot.widths[0]), near or (peak and peak[:2])
+        width = float(spot.widths[0])
+        if peak:
+            # `near` chooses among this peak's sources. Those beyond it have peaks of their own.
+            x, y = peak[:2] + np.clip(np.subtract(near or peak[:2], peak[:2]), -peak.cell, peak.cell)
+            near = x, y
         return Survey.of(window, path, self._mask, pixels, spot, width, pixels, 0.0, near, joins)
 
     def _peaks(self, window: Window) -> list[Peak]:
@@ -319,7 +323,8 @@ def _best_of(spots: list[Spot], unsure: list[Peak]) -> Spot | None:
     for other in best.survey.sources.others if best.survey else ():
         sure.append((other.light, other.width))
     rival = max((_worth(photons, width, best) for photons, width in sure), default=0.0)
-    if not _is_clear_of(best, rival, _PHOTONS_TO_BREAK_A_SURE_TIE):
+    patience = max(rival / best.fit.run.photons, 1.0)
+    if not _is_clear_of(best, rival, patience * _PHOTONS_TO_BREAK_A_SURE_TIE):
         return None
     # A peak gives its width only to within a factor of two.
     width = _size(best)[1]

@@ -59,9 +59,9 @@ def draw_box(design: Design, model: Model, memory: Floats) -> None:
         model.box_reach, model.box_uses = math.inf, 1
         return
     offset, variance, speed, speed_variance = _extremes(design, model, memory)
-    narrow = min(model.spot[0], model.spot[2 * design.dims - 2])
-    wide = max(model.spot[0], model.spot[2 * design.dims - 2])
-    model.is_tight = variance < _TIGHT * narrow
+    xx, xy, yy = model.spot[0], model.spot[1] * (design.dims - 1), model.spot[2 * design.dims - 2]
+    narrow, wide = (xx + yy) / 2 - math.sqrt((xx - yy) ** 2 / 4 + xy * xy), max(xx, yy)
+    is_tight = variance < _TIGHT * narrow
     if design.may_merge:
         fix_precision(design, model, memory)
     variance = _VARIANCE_ROOM * variance + _LEAST_VARIANCE_ROOM * narrow
@@ -72,6 +72,8 @@ def draw_box(design: Design, model: Model, memory: Floats) -> None:
     model.box_slack[0], model.box_variance[0] = offset, variance
     model.box_slack[1], model.box_variance[1] = speed, speed_variance
     travel, variance = _within_the_horizon(design, model)
+    # With a fixed S, a variance beyond the spot's own could be updated to a negative one.
+    model.is_tight = is_tight and variance < narrow
     model.box_sway = farthest_push(model.modes, model.horizon)
     model.box_reach = offset + travel + model.box_sway + math.sqrt(model.gate * (variance + wide))
 

@@ -58,7 +58,7 @@ def _after_silence(fading: Fading, t: int, mean_rate: float) -> Belief:
         return belief
     photons_per_fade = min(mean_rate * fading.time, _MOST_PHOTONS_PER_FADE)
     haste = math.sqrt(1 + 4 * photons_per_fade)
-    grown = _rough_expm1(min((t - fading.at) * (2e-9 * haste / fading.time), _FORGOTTEN))
+    grown = _expm1(min((t - fading.at) * (2e-9 * haste / fading.time), _FORGOTTEN))
     stretch = 1 / (1 + grown * (0.5 + 0.5 / haste))
     noise = grown * stretch * (1 / haste)
     belief = after_exposure(belief, noise * (photons_per_fade / 2))
@@ -66,10 +66,11 @@ def _after_silence(fading: Fading, t: int, mean_rate: float) -> Belief:
 
 
 @inlined
-def _rough_expm1(x: float) -> float:
-    """It gives 1 − e⁻ˣ to 1 part in 10⁴, and with no call, which would empty every register."""
-    x *= 1 / 8
-    grown = x + x * x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))
-    for _ in range(3):
+def _expm1(x: float) -> float:
+    """It gives 1 − e⁻ˣ to 1 part in 10¹², and with no call, which would empty every register."""
+    x *= 1 / 16
+    tail = 1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880 + x * (1 / 3628800))))
+    grown = x + x * x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * tail))))
+    for _ in range(4):
         grown *= 2 + grown
     return grown

@@ -88,6 +88,10 @@ class Decomposer:
                 best = trial
         return best
 
+    def gain_of_a_slope(self, mixture: Mixture) -> float:
+        """Roughly how many nats it would add to `mixture` on a level floor."""
+        return self._tilted(Decomposition(mixture, self._even_floor(mixture)))[0]
+
     def fit_of(self, mixture: Mixture, rest: Decomposition) -> float:
         """The log-likelihood of `mixture` with only its brightness fitted, beside `rest`."""
         x, y, counts, missing = self._points

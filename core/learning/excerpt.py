@@ -82,6 +82,9 @@ def cut_excerpt(
     blind = sum(max(min(until, ended) - max(since, began + int(first)), 0) for since, until in gaps)
     if len(near) < 2 or times[-1] <= first + blind:
         return None
+    # A filter drifts along events of one instant if they are listed line by line.
+    if not (is_later := np.diff(times[near], prepend=-1) != 0).all():
+        near = near[np.argsort(is_later.cumsum() + np.random.default_rng(0).random(len(near)))]
     samples = np.linspace(first, times[-1], _AREA_SAMPLES)
     places = np.column_stack([path(samples, "x"), path(samples, "y")])
     moved = (

@@ -20,12 +20,12 @@ _STANDARD_ERRORS = 3.0
 
 
 def speckle_in(
-    window: Window, path: Path, gaussian: Decomposition, stride: int, sampled: float = 0.0
+    window: Window, path: Path, gaussian: Decomposition, stride: int, slip: float, sampled: float
 ) -> float:
     """The variance that it adds to the place, over `stride` steps of the `path`. 0 if none shows.
 
-    `window` has no masked events. If they are `sampled` from bright frames, that is how many the
-    spot has in each.
+    `window` has no masked events, and `slip` is the variance of the path's error. If the events
+    are `sampled` from bright frames, that is how many the spot has in each.
     """
     spot, dims = gaussian.mixture, gaussian.mixture.dims
     apart = path.offsets(window) - spot.centroid[:, None]
@@ -47,6 +47,8 @@ def speckle_in(
     due = sampled / spot.light * (gaussian.floor + spot.peak * np.exp(-squares / 2))
     chance = np.where(due < 0.5, 1 - due, 0.25 / np.maximum(due, 0.5))
     excess, error = _excess(modes[dims:], chance, firsts, places)
+    # The path's error stirs the third order too, by the cube of its share of the variance.
+    excess -= (slip / spot.width**2) ** 3
     response = np.mean(shares * (1 - (1 - shares) * squares / dims))
     per_event = float(spot.width**2 * covariance.diagonal()[:dims].mean() / response**2)
     # The first order gets from as much, for smooth aberrations, to twice that, for fine grain.

@@ -82,7 +82,7 @@ class Spectrum:
             mean[axis] = float(path.mean())
             coefficients[axis:] = _cosine_transform(path - mean[axis])
         # Made-up events may lie exactly on a line, and then there is no floor to measure by.
-        if not coefficients[:, bins // 2 :].std(axis=1).min() > _LEAST_SCATTER:
+        if not min(information**0.5, *coefficients[:, bins // 2 :].std(axis=1)) > _LEAST_SCATTER:
             return None
         return cls(seconds, dims, (mean[0], mean[1]), coefficients * (seconds / bins / lit) ** 0.5)
 

@@ -132,7 +132,8 @@ class Surroundings:
         stride = memory * len(path.times) / max(path.times[-1] - path.times[0], 1)
         window = window.only(self._mask.passes(window.events))
         sampled = float(model.seen_rate * model.frame_time * (1 - 1 / model.weight) ** 2)
-        return speckle_in(window, path, gaussian, math.ceil(min(stride, len(path.times))), sampled)
+        steps = math.ceil(min(stride, len(path.times)))
+        return speckle_in(window, path, gaussian, steps, self._bank.variance, sampled)
 
     def take_the_slope(self, seen: Survey) -> None:
         own, plane = seen.sources.own, seen.plane

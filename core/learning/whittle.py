@@ -48,7 +48,7 @@ class MotionFit:
     spectrum: Spectrum
     slow: Slow
     pivot: float
-    """The slow motion's level is that of a wander with the same density at this ω."""
+    """A smooth motion's level is that of a wander with the same density at this ω."""
     values: Floats
     middles: Floats
     """Of the priors."""
@@ -74,7 +74,7 @@ class MotionFit:
     def dynamics(self) -> Dynamics:
         (free, bent, _), seconds = self.slow.value, self.spectrum.seconds
         level, corner = np.exp(self.values[_LEVEL:_LINES]).tolist()
-        level *= self.pivot ** (2 * free - 2) * (self.pivot**2 + corner**2) ** bent
+        level *= self.pivot ** (2 * free - 2) * (self.pivot**2 + free * corner**2) ** bent
         lines = []
         for place, width, *power in self.values[_LINES:].reshape(-1, _PER_LINE).tolist():
             rms = math.exp(power[0] / 2), math.exp(power[1] / 2) * (self.spectrum.dims - 1)
@@ -86,9 +86,10 @@ class MotionFit:
         """By axis and ω, and its slopes by parameter, axis and ω."""
         (free, bent, _), slopes = self.slow.value, np.zeros((len(values), 2, len(turns)))
         corner, squares, pivot = math.exp(2 * values[_CORNER]), turns**2, self.pivot**2
-        bend = ((pivot + corner) / (squares + corner)) ** bent
+        bend = ((pivot + free * corner) / (squares + corner)) ** bent
         slopes[_LEVEL] = slow = math.exp(values[_LEVEL]) / pivot * (pivot / squares) ** free * bend
-        slopes[_CORNER] = 2 * bent * slow * corner * (1 / (pivot + corner) - 1 / (squares + corner))
+        turn = free / (pivot + corner) - 1 / (squares + corner)
+        slopes[_CORNER] = 2 * bent * slow * corner * turn
         slopes[_FLOOR, 0], slopes[_FLOOR + 1, 1] = np.exp(values[_FLOOR:_LEVEL])
         total = slow + slopes[_FLOOR] + slopes[_FLOOR + 1]
         for first in range(_LINES, len(values), _PER_LINE):

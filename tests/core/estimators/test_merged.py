@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from photonlock.core import Settings, Tracker
+from photonlock.core import Settings, Tracker, make_events
 from photonlock.core.estimators.bank import Bank
 from photonlock.core.estimators.merged import update_merged
 from photonlock.core.estimators.steps import recast
@@ -55,6 +55,14 @@ def test_it_has_under_half_a_percent_more_error_than_the_whole_bank(scene):
     assert run.rms(default) == pytest.approx(run.rms(whole), rel=0.005)
     assert default["var_x"].mean() == pytest.approx(whole["var_x"].mean(), rel=0.02)
     assert np.abs(default["x"] - whole["x"]).max() > 1e-3
+
+
+def test_the_covariance_stays_positive_on_a_thin_tilted_spot():
+    rng, covariance = np.random.default_rng(0), [[9, 8.82], [8.82, 9]]
+    places = rng.multivariate_normal([32, 32], covariance, 5000)
+    settings = Scene(3, 1000, 0, 15).settings() | {"spot": {"covariance": covariance, "rate": 1000}}
+    rows = Tracker(settings, 0).feed(make_events(np.sort(rng.uniform(0, 5, 5000)), *places.T))
+    assert np.all(rows["var_x"] * rows["var_y"] > rows["cov_xy"] ** 2)
 
 
 def test_a_loose_estimate_keeps_every_hypothesis():
