@@ -225,7 +225,9 @@ class Finder:
         width = float(spot.widths[0])
         if peak:
             # `near` chooses among this peak's sources. Those beyond it have peaks of their own.
-            x, y = peak[:2] + np.clip(np.subtract(near or peak[:2], peak[:2]), -peak.cell, peak.cell)
+            x, y = peak[:2] + np.clip(
+                np.subtract(near or peak[:2], peak[:2]), -peak.cell, peak.cell
+            )
             near = x, y
         return Survey.of(window, path, self._mask, pixels, spot, width, pixels, 0.0, near, joins)
 

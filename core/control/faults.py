@@ -28,6 +28,11 @@ class Verdict(NamedTuple):
     is_plainly_sound: bool = False
     blames_the_beam: bool = False
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether it rests on too few steps to say anything, as when the spot was lost."""
+        return self.prompt.steps < _STEPS_TO_BLAME and not self.is_plainly_sound
+
 
 def judge(
     trace: Trace, visible: float, was_shaking: bool, has_shaken: bool, ran_away: bool

@@ -52,7 +52,7 @@ class Safety:
         self._probe: Probe | None = None
         self._verdict: Future[Verdict] | None = None
         self._way = np.zeros(2)
-        self._first_step, self._ran_away = 0.0, False
+        self._first_step, self._ran_away, self._has_repeated = 0.0, False, False
         self._locks = self._settled_at = 0
         self.reset()
 
@@ -134,7 +134,7 @@ class Safety:
         self._way, self._first_step = way / -np.hypot(*way), step * self._width
         self._listening, self._ran_away = Listening(unrest, self._latest), bool(unrest.runs_away)
         self._has_shaken &= bool(self._resting.checkpoints < _CHECKPOINTS_TO_FORGET)
-        steering.action, self.is_alert = PROBING, True
+        steering.action, self.is_alert, self._has_repeated = PROBING, True, False
         self._rest_at(base, now)
         self.probes += 1
 
@@ -191,7 +191,11 @@ class Safety:
             self._tracker.note_failed_job(error)
             return None
         probe.resize((verdict := future.result()).prompt)
-        if verdict.is_sound and not verdict.fault:
+        if verdict.is_sound and verdict.is_blind and not self._has_repeated:
+            # Only once, or light that keeps fading would pause the loop for good.
+            self._has_repeated = True
+            self._end_probe()
+        elif verdict.is_sound and not verdict.fault:
             self._listening.tolerance *= 1 + verdict.blames_the_beam
             if verdict.is_plainly_sound:
                 self._steering.trusted_until = self._response.photons + _PHOTONS_OF_LONG_TRUST
