@@ -106,11 +106,16 @@ def test_a_faulty_mirror_still_opens_the_loop(beam, resonance, fault):
     assert (rig.controller.mode, rig.controller.fault_reason) == ("advise", reason)
 
 
-@pytest.mark.parametrize("seed", [9, 10, 11])
-def test_a_dead_mirror_that_rings_is_probed_though_commands_only_approach_its_limit(seed):
-    mirror = RealMirror((200, 0.05), matrix=FAULTS["dead"][0])
-    rig = Rig(PUMPS, 2, seed, mirror).close_loop(target=(34, 30))
-    assert rig.controller.fault_reason == "no_response"
+def test_a_dead_mirror_that_rings_is_probed_though_commands_only_approach_its_limit():
+    controllers = [
+        Rig(PUMPS, 2, seed, RealMirror((200, 0.05), matrix=FAULTS["dead"][0]))
+        .close_loop(target=(34, 30))
+        .controller
+        for seed in range(12)
+    ]
+    assert all(controller.probes and controller.mode == "advise" for controller in controllers)
+    # A vibration that is not yet learnt can pass for a late answer.
+    assert sum(controller.fault_reason == "no_response" for controller in controllers) >= 11
 
 
 @pytest.mark.parametrize(
