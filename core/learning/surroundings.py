@@ -133,7 +133,8 @@ class Surroundings:
         window = window.only(self._mask.passes(window.events))
         sampled = float(model.seen_rate * model.frame_time * (1 - 1 / model.weight) ** 2)
         steps = math.ceil(min(stride, len(path.times)))
-        return speckle_in(window, path, gaussian, steps, self._bank.variance, sampled)
+        # A prediction's variance is up to twice the estimate's.
+        return speckle_in(window, path, gaussian, steps, 2 * self._bank.variance, sampled)
 
     def take_the_slope(self, seen: Survey) -> None:
         own, plane = seen.sources.own, seen.plane

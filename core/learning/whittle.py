@@ -29,7 +29,7 @@ class Slow(Enum):
 # The parameters. All but a line's place are logarithms, and _FLOOR and _POWER have two axes.
 _FLOOR, _LEVEL, _CORNER, _LINES = 0, 2, 3, 4
 _PLACE, _WIDTH, _POWER, _PER_LINE = 0, 1, 2, 4
-_SPREADS, _LINE_SPREADS = [10.0, 10.0, 1.5, 2.0], [math.inf, 2.0, 4.0, 4.0]
+_SPREADS, _LINE_SPREADS = [10.0, 10.0, 3.0, 2.0], [math.inf, 2.0, 4.0, 4.0]
 # Anything broader is left to the slow motion.
 _USUAL_DAMPING, _MOST_DAMPING = 0.003, 0.1
 _ITERATIONS, _LONGEST_STEP, _CONVERGED = 25, 2.0, 0.2
