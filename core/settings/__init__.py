@@ -274,7 +274,7 @@ class Tracking(Section):
     seed: Annotated[Whole, Field(ge=0)] = 0
     """For `ensemble`: the same seed and events give the same estimates."""
     depth: Annotated[Whole, Field(ge=1, le=10)] = 3
-    """The bank holds 2^depth hypotheses."""
+    """The bank holds 2^depth hypotheses. The default bank holds one while the estimate is tight."""
     weights: Literal["exact", "published"] = "exact"
     """`exact`: each hypothesis weighs an event by its own prediction. `published`: all use the
     spot's shape at the overall mean."""
