@@ -17,6 +17,7 @@ class _Decoy(NamedTuple):
     radius: float
     since: int
     until: int
+    events: int
 
     def explains(self, peak: Peak) -> bool:
         """A peak that is twice as bright may be a spot on top of it."""
@@ -36,12 +37,15 @@ class Decoys:
         """`peak` may be part of a source that reaches `radius` from its `middle`."""
         began, ended = (int(window.events[end]["t"]) for end in (0, -1))
         until = ended + _MEMORY * (ended - began)
-        self._decoys.append(_Decoy(_as_a_share(peak, window), middle, radius, began, until))
+        share = _as_a_share(peak, window)
+        self._decoys.append(_Decoy(share, middle, radius, began, until, len(window.events)))
 
     def explain(self, window: Window, peak: Peak) -> bool:
         now = int(window.events[-1]["t"])
         self._decoys = [decoy for decoy in self._decoys if decoy.since <= now < decoy.until]
-        return any(decoy.explains(_as_a_share(peak, window)) for decoy in self._decoys)
+        # A much longer window may show a dim spot within the decoy.
+        known = (decoy for decoy in self._decoys if 2 * decoy.events > len(window.events))
+        return any(decoy.explains(_as_a_share(peak, window)) for decoy in known)
 
 
 def _as_a_share(peak: Peak, window: Window) -> Peak:

@@ -153,7 +153,7 @@ class Finder:
         needed = min(fit.evidence / 2, -math.log(self._settings.tracker.false_lock))
         window = self._history.last(self._history.count_since(fit.excerpt.began - 1))
         seen = self._survey(Window(window.events, NO_SHIFTS), fit, None, None)
-        if seen is None or not seen.bears_out(fit.evidence, needed):
+        if seen is None or not seen.bears_out(fit.run.photons, fit.evidence, needed):
             return None
         spot = self._spot(fit)
         return spot if near is None or _is_clear_of(spot, self._unseen_rival(spot, near)) else None
@@ -183,7 +183,8 @@ class Finder:
             is_too_wide = not could_be_a_spot(gaussian.covariance / hollowness, self._settings)
             fit = self._fit(seen.alone(window), whole, needed / 2, seen.plane)
         dispersion = seen.dispersion if seen else 1.0
-        if seen and fit and self._is_at(fit, whole) and seen.bears_out(fit.evidence, needed):
+        is_borne_out = seen and fit and seen.bears_out(fit.run.photons, fit.evidence, needed)
+        if fit and is_borne_out and self._is_at(fit, whole):
             narrow, wide = self._widths(fit)
             is_early = wide > 2 * narrow and fit.run.photons < _PHOTONS_TO_TRUST_A_LONG_SPOT
             if is_early or is_one_flash(fit):

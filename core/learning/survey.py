@@ -83,12 +83,15 @@ class Survey(NamedTuple):
         slope = (levels[1::2] - levels[::2]) / (2 * step * levels.mean())
         return np.append(1 - slope @ np.add(self.middle, (x, y)), slope)
 
-    def bears_out(self, evidence: float, needed: float) -> bool:
-        """Whether our spot's `evidence` is enough, after what a slope or a rough floor explains."""
+    def bears_out(self, photons: float, evidence: float, needed: float) -> bool:
+        """Whether most of a fit's `photons` are seen here, and its `evidence` is enough.
+
+        What a slope or a rough floor would explain does not count.
+        """
         own, rest, gain = self.sources.own, self.sources.rest, self.decomposer.gain_of_a_slope
         if rest.slope is None:
             evidence -= max(gain(rest.mixture) - gain(rest.mixture + own), 0.0)
-        return evidence > needed * self.dispersion
+        return 2 * own.light > photons and evidence > needed * self.dispersion
 
     @property
     def dispersion(self) -> float:
