@@ -65,7 +65,7 @@ class Decomposer:
         used = (view.counts > 0) | (missing > 0.01 * view.areas)
         self._points = np.array([*view.places[:, used], view.counts[used], missing[used]])
         self._area = max(float(view.live_areas.sum()), 1e-9)
-        self._least = blur + _NARROWEST_ON_PIXELS**2 * (view.pixel_variance > 0)
+        self._least = blur + _NARROWEST_ON_PIXELS**2 * view.shows_pixels
 
     def fit(self, start: Mixture) -> Decomposition:
         """The light of `start` need only be roughly right."""

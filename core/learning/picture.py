@@ -101,7 +101,7 @@ def mixture_of(image: Floats, dims: int) -> Mixture:
         for bins, side in zip(edges, shares.shape, strict=True)
     )
     counts = _PHOTONS_OF_A_GIVEN_PICTURE * across @ shares @ down.T
-    view = View.of_counts(counts, reach, dims, PIXEL_VARIANCE)
+    view = View.of_counts(counts, reach, dims, True)
     flat = view.places.reshape(2, -1)
     spread = np.cov(flat, aweights=counts.ravel(), ddof=0) + PIXEL_VARIANCE * np.eye(2)
     start = Mixture.gaussian(

@@ -129,9 +129,9 @@ def best_gaussian(spot: Mixture, floor: float) -> Decomposition:
     fit = light._replace(mixture=light.mixture.as_one)
     for _ in range(2):
         reach = SURROUND_WIDTHS * float(fit.mixture.widths[0])
-        view = View.of_counts(np.zeros(0), reach, spot.dims, 0.0)
+        view = View.of_counts(np.zeros(0), reach, spot.dims, False)
         counts = view.areas * light.density(*view.middles)
-        fit = Decomposer(View.of_counts(counts, reach, spot.dims, 0.0), 0.0).refined(fit)
+        fit = Decomposer(View.of_counts(counts, reach, spot.dims, False), 0.0).refined(fit)
     gaussian = fit.mixture.moved(middle).with_light(fit.mixture.light / scale)
     return Decomposition(gaussian, fit.floor / scale)
 

@@ -47,8 +47,8 @@ class View:
     """The mean x and the mean y of each bin's events."""
     live_areas: Floats
     """A mean over the time."""
-    pixel_variance: float
-    """Whole pixels are spread over their squares, which adds this again."""
+    shows_pixels: bool
+    """Whether many events lie on whole pixels, as some of the centroids of clusters do too."""
 
     @classmethod
     def of(
@@ -72,14 +72,15 @@ class View:
         sampled = Window(events[picks], shifts[picks] if len(shifts) else shifts)
         spots = np.array([sampled.events["x"], sampled.events["y"]]) - path.offsets(sampled)
         areas = _live_areas(edges, spots, mask)
-        return cls(mask.dims, seconds, edges, sums[0], places, areas, pixel_variance)
+        shows_pixels = pixel_variance > 0 or np.count_nonzero(sampled.events["x"] % 1 == 0) > 1
+        return cls(mask.dims, seconds, edges, sums[0], places, areas, bool(shows_pixels))
 
     @classmethod
-    def of_counts(cls, counts: Floats, reach: float, dims: int, pixel_variance: float) -> "View":
+    def of_counts(cls, counts: Floats, reach: float, dims: int, shows_pixels: bool) -> "View":
         """With all of its area live."""
         edges = bin_edges(reach, dims)
         places = np.array(np.meshgrid(*map(middles_of, edges), indexing="ij"))
-        return cls(dims, 1.0, edges, counts, places, np.outer(*map(np.diff, edges)), pixel_variance)
+        return cls(dims, 1.0, edges, counts, places, np.outer(*map(np.diff, edges)), shows_pixels)
 
     @property
     def reach(self) -> float:

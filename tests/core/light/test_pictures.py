@@ -4,7 +4,7 @@ import pytest
 from photonlock.core import PhotonlockError, State, Tracker, make_events
 from tests.oracles import light
 from tests.oracles.light import GLOW, SHAPED, SIZE_ONLY, Light, track
-from tests.oracles.scenes import Run, merged
+from tests.oracles.scenes import Run, Scene, merged
 
 pytestmark = pytest.mark.slow
 
@@ -100,3 +100,15 @@ def test_a_bad_picture_is_refused(tmp_path, content, cause):
         file.write_bytes(content) if isinstance(content, bytes) else np.save(file, content)
     with pytest.raises(PhotonlockError, match=cause):
         Tracker({"detector": SIZE_ONLY, "spot": {"shape": str(file)}})
+
+
+@pytest.mark.parametrize("whole", [0.5, 0.98])
+def test_the_grid_of_pixels_is_no_part_of_the_picture(whole):
+    events = Scene(2, 40_000, 1000, 0, place=(30, 34)).run(2).events
+    is_whole = np.random.default_rng(0).random(len(events)) < whole
+    for axis in "xy":
+        events[axis][is_whole] = np.rint(events[axis][is_whole])
+    tracker = Tracker({"detector": {"width": 64, "height": 64}}, None)
+    tracker.feed(events)
+    assert tracker.estimate()["state"] == State.LOCKED
+    assert tracker.bank.model.picture.count == 0
