@@ -56,7 +56,9 @@ def draw_box(design: Design, model: Model, memory: Floats) -> None:
     model.box_x, model.box_y = leading_position(design, memory)
     model.box_until, model.box_uses = model.t + model.horizon_nanoseconds, _UPDATES_PER_BOX
     if design.is_linear:
-        model.box_reach, model.box_uses = math.inf, 1
+        # It lets everything through, so only its middle must be kept near the spot.
+        model.box_reach = model.box_variance[0] = math.inf
+        model.box_slack[0] = _MOST_ROOM * math.sqrt(model.spot[0])
         return
     offset, variance, speed, speed_variance = _extremes(design, model, memory)
     xx, xy, yy = model.spot[0], model.spot[1] * (design.dims - 1), model.spot[2 * design.dims - 2]
