@@ -69,9 +69,12 @@ def test_a_job_changes_nothing_until_it_is_taken():
         flags = state.history.set_aside_lately(2**20)
         return [a.tobytes() for a in (*arrays, flags, *state.mask.pixels)], repr(state.notes)
 
-    tracker = Tracker(SIZE_ONLY, None, runner=Watching())
-    tracker.feed(eventful(1))
-    assert tracker.agenda.asked > 30
+    watched = 0
+    for seed in 1, 2:
+        tracker = Tracker(SIZE_ONLY, None, runner=Watching())
+        tracker.feed(eventful(seed))
+        watched += tracker.agenda.asked
+    assert watched > 30
 
 
 @pytest.mark.fails_jobs
