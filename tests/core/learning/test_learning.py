@@ -28,15 +28,17 @@ SCENES = REFERENCE | {
 
 @pytest.mark.parametrize("name", SCENES)
 def test_given_only_the_size_it_locks_soon_and_nears_the_bayes_error(name):
-    scene = SCENES[name].but(whole_pixels=True)
-    run = scene.run(40, seed=11)
-    events = merged(run.events, hot_pixel((35, 28), 10 * scene.signal, 40))
-    rows = Tracker(SIZE_ONLY, 0.01).feed(events)
-    rows = rows[np.argmax(rows["state"] == State.LOCKED) :]
-    assert rows["state"][0] == State.LOCKED
-    assert rows["t"][0] < 5 * SECOND
-    assert np.mean(rows["state"] == State.LOCKED) >= 0.98
-    assert run.rms(rows) <= 1.15 * bayes_error(scene, run, rows["t"], particles=500)
+    scene, ratios = SCENES[name].but(whole_pixels=True), []
+    for seed in range(11, 16):
+        run = scene.run(40, seed)
+        events = merged(run.events, hot_pixel((35, 28), 10 * scene.signal, 40))
+        rows = Tracker(SIZE_ONLY, 0.01).feed(events)
+        rows = rows[np.argmax(rows["state"] == State.LOCKED) :]
+        assert rows["state"][0] == State.LOCKED
+        assert rows["t"][0] < 5 * SECOND
+        assert np.mean(rows["state"] == State.LOCKED) >= 0.98
+        ratios.append(run.rms(rows) / bayes_error(scene, run, rows["t"], particles=500))
+    assert np.median(ratios) <= 1.15
 
 
 def test_it_learns_every_setting():
