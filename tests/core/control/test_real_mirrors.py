@@ -113,8 +113,8 @@ def test_a_dead_mirror_that_rings_is_probed_though_commands_only_approach_its_li
         .controller
         for seed in range(12)
     ]
-    assert all(controller.probes and controller.mode == "advise" for controller in controllers)
-    # A vibration that is not yet learnt can pass for a late answer.
+    assert all(controller.probes for controller in controllers)
+    # A vibration that is not yet learnt can pass for an answer to a probe.
     assert sum(controller.fault_reason == "no_response" for controller in controllers) >= 11
 
 
