@@ -34,7 +34,7 @@ class Plan:
     rescue: bool
     sweep: bool
     closed_loop: bool
-    sampled_frames: bool
+    fitted_frames: bool
     off: dict[str, str]
     unmet: tuple[str, ...]
 
@@ -92,6 +92,7 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
         "tracker.coast tracker.false_lock": bare,
         "motion.knock_size": not knocks and "motion.knock_rate is 0",
         "spot.pulse_tolerance": not pulses and "spot.pulse_rate is not given",
+        "spot.pulse_rate": frames,
     }
     for names, cause in unused.items():
         for setting in names.split():
@@ -101,6 +102,7 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
     on("hot_pixels_while_tracking", hot_pixels, ensemble, by=by)
     no_picture = bare, unless("best-half", "direct"), blocks, width
     no_rescue = bare, unless("best-half"), unusual, blocks, knocks, fading
+    tiny = max(detector.size) <= 3 and "the detector is at most 3 pixels across"
     a_line = detector.dims == 1 and "detector.height is 1"
     return Plan(
         estimator=name,
@@ -117,7 +119,7 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
         rescue=on("rescue", tracking.rescue, *no_rescue, a_line, by="tracker.rescue"),
         sweep=on("sweep", True, bare, ensemble, unusual, thinner(10)),
         closed_loop=on("closed_loop", True, bare),
-        sampled_frames=on("sampled_frames", has_frames, bare, ensemble),
+        fitted_frames=on("fitted_frames", has_frames, bare, ensemble, tiny),
         off=off,
         unmet=tuple(unmet),
     )

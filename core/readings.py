@@ -10,6 +10,9 @@ from .estimators.bank import Bank
 from .evidence.lock import shortest_silence
 from .evidence.pulses import Train
 from .evidence.response import Response
+from .frames.follower import Follower
+from .frames.intake import FrameIntake
+from .frames.scene import FrameScene
 from .jobs.agenda import Agenda
 from .jobs.search import NO_LOCK
 from .learning.examination import Examination
@@ -32,6 +35,16 @@ class Readings:
     supervisor: Supervisor
     stepper: Stepper
     agenda: Agenda
+    _frames: FrameIntake | None
+
+    @property
+    def _follower(self) -> Follower | None:
+        """While frames are fitted, and not read as photons."""
+        return self._frames.follower if self._frames and self._frames.is_fitting else None
+
+    @property
+    def _frame_scene(self) -> FrameScene | None:
+        return self._follower.scene if self._follower else None
 
     def estimate(self) -> Any:
         raise NotImplementedError
@@ -103,11 +116,14 @@ class Readings:
     def region(self) -> tuple[float, float, float] | None:
         """While the lock is calm: the spot's x and y, and how far about it the events matter."""
         supervisor = self.supervisor
-        return (*supervisor.state.place, supervisor.reach) if supervisor.lock.is_calm else None
+        is_calm = supervisor.lock.is_calm and not self._follower
+        return (*supervisor.state.place, supervisor.reach) if is_calm else None
 
     def examine(self) -> Examination:
         """The present lock, fitted more thoroughly than tracking needs."""
-        return Examination(self.supervisor.state, self.supervisor.learner.light)
+        scene = self._frame_scene
+        picture = scene.rendered() if scene and scene.detail is not None else None
+        return Examination(self.supervisor.state, self.supervisor.learner.light, picture)
 
     @property
     def jobs(self) -> dict[str, int]:
@@ -129,6 +145,8 @@ class Readings:
 
         It is None until a spot has been found.
         """
+        if scene := self._frame_scene:
+            return scene.rendered()
         return rendered(self.bank.mixture) if self.locks else None
 
     @property
@@ -140,17 +158,21 @@ class Readings:
     def warnings(self) -> list[str]:
         """One for each given setting that the events contradict, and for light with no lock."""
         warnings = self.supervisor.state.warnings.items()
-        return [text for name, text in warnings if name != NO_LOCK or not self.is_following]
+        texts = [text for name, text in warnings if name != NO_LOCK or not self.is_following]
+        return texts + (self._follower.warnings if self._follower else [])
 
     @property
     def settings_in_force(self) -> Settings:
         """The settings, with what has been learnt filled in."""
-        scene = self.bank.scene
-        scene = replace(scene, signal_rate=scene.signal_rate * float(self.model.weight))
+        scene, follower = self.bank.scene, self._follower
+        if follower and follower.scene:
+            scene = replace(scene, signal_rate=float(self.supervisor.readers.shot.signal_rate))
         known = (scene, self.bank.dynamics) if self.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])
         learnt = with_learnt(self.settings, known, background, bool(self.model.picture.count))
+        if self._frames:
+            return learnt.updated(input=self._frames.camera)
         if train := self.pulses:
             width = self.settings.spot.pulse_width or train.width / train.hertz
             return learnt.updated(spot={"pulse_width": min(width, 0.499 / train.hertz)})

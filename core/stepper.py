@@ -123,31 +123,31 @@ class Stepper:
     def _chosen(self) -> Callable[..., int]:
         return self._block_loop if self._is_in_blocks else self._loop
 
-    def step(self, events: Events, shifts: Floats, is_undone: bool = False) -> int:
-        """Take in some of `events`, and return how many. What `is_undone` goes unreported."""
+    def step(self, events: Events, shifts: Floats) -> int:
+        """Take in some of `events`, and return how many."""
         if self._knocks is not None:
             self._knocks[0].follow(self._readers.lock.count, self._readers.lock.since)
         batch = events, shifts, (self._noise, self._history.space_for_flags(len(events)))
         taken = self._chosen(self._mask.pixels, batch, self._grids.output)
-        return self.finish_step(taken, is_undone)
+        return self.finish_step(taken)
 
-    def finish_step(self, taken: int, is_undone: bool = False) -> int:
+    def finish_step(self, taken: int) -> int:
         if self._on_updates:
-            self._report(is_undone)
+            self._report()
         if self._knocks is not None and (knock := self._knocks[0].news()):
             self.knocks += 1
             if self.on_knock is not None:
                 self.on_knock(knock)
         return taken
 
-    def update_with(self, update: Callable[[Journal | None, Any], bool], argument: Any) -> bool:
+    def update_with(self, update: Callable[[Journal | None, int], int], t: int) -> int:
         """One update by another kernel than the loop, which is given the journal first."""
-        result = update(self._journal, argument)
-        self._report(False)
-        return result
+        outcome = update(self._journal, t)
+        if self._on_updates:
+            self._report()
+        return outcome
 
-    def _report(self, is_undone: bool) -> None:
+    def _report(self) -> None:
         if self._on_updates and self._journal is not None and self._readers.journalled:
             count, self._readers.journalled = self._readers.journalled, 0
-            if not is_undone:
-                self._on_updates(self._journal[:count])
+            self._on_updates(self._journal[:count])

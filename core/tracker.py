@@ -77,7 +77,7 @@ class Tracker(Readings):
         self._previous: Estimate | None = None
         self._after_gap = self._after_pause = False
         self._put_off: int | None = None
-        self._frames: FrameIntake | None = None
+        self._frames = None
         self._frame_clock = FrameClock(settings.input.frame_time)
         # As bytes, since NumPy copies records field by field.
         self._collected = bytearray()
@@ -104,13 +104,14 @@ class Tracker(Readings):
     def dropped(self) -> dict[str, int]:
         """Events that were skipped, by reason."""
         if self._frames:
-            return self._screen.dropped | {"masked": 0, "out_of_order": self._frame_clock.stale}
+            clock, none = self._frame_clock, self._screen.dropped | {"masked": 0}
+            return none | {"out_of_order": clock.stale, "future": clock.future}
         return self._screen.dropped | {"masked": int(self.supervisor.readers.background.masked)}
 
     @property
     def waiting(self) -> int:
         """Events that are neither, because a jump in time has yet to be confirmed."""
-        return self._screen.waiting + (self._frame_clock.first is not None)
+        return self._screen.waiting + (self._frame_clock.held is not None)
 
     def feed(self, events: Events) -> Estimates:
         """Take in an array of `EVENT` records, and return the estimates that they complete."""
@@ -152,7 +153,7 @@ class Tracker(Readings):
                 while not write_until(*self.parts, (grids.schedule, grids.rows), t - 1):
                     grids.flush()
                 grids.flush()
-            intake.take(frame, t, period, self.mirror.mean_shift(t, period))
+            intake.take(frame, t, period)
             self._attend(t)
             grids.write_each(t, self._row)
 
@@ -161,8 +162,8 @@ class Tracker(Readings):
             raise PhotonlockError(_NOT_BOTH)
         self.plan = plan(self.settings, has_frames=True)
         self.grids.is_by_frame = True
-        parts = self.settings, self.bank, self.supervisor, self.stepper
-        self._frames = FrameIntake(*parts, self._attend)
+        self._frames = FrameIntake(self.supervisor, self.stepper, self.mirror, self._attend)
+        self._decider = self._frames
         return self._frames
 
     def finish(self) -> Estimates:
@@ -199,6 +200,8 @@ class Tracker(Readings):
 
     def recent(self, count: int) -> Events:
         """Up to `count` of the newest events, masked ones too, valid until the next `feed`."""
+        if follower := self._follower:
+            return follower.shown(count)
         return self._history.whole(count).events
 
     def reacquire(self) -> None:

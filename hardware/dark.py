@@ -10,7 +10,7 @@ from ..core.arrays import Floats
 from ..core.errors import PhotonlockError
 from ..core.events import SECOND
 from ..core.frames.checks import require_frame
-from ..core.frames.sampling import photons_in
+from ..core.frames.photons import photons_in
 from ..core.model.mask import pixels_of
 from ..core.settings import Settings
 from .opening import open_source

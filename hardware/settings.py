@@ -140,6 +140,21 @@ class Simulation(Section):
     """The chance that a pixel fires once more by itself."""
     afterpulse_delay: Annotated[NonNegative, Field(le=3600)] = 1e-7
     """The mean wait for that, in seconds after the dead time."""
+    frame_rate: Annotated[Positive, Field(ge=0.01, le=1e6)] | None = None
+    """A [camera](frames.md#a-simulated-camera) takes this many frames a second. Left out: the array
+    reports each photon."""
+    exposure: Positive | None = None
+    """The seconds for which its shutter is open. Left out: `input.exposure`, else all the time."""
+    gain: Positive | None = None
+    """Its true gain. Left out: `input.gain`, else 1."""
+    offset: NonNegative | None = None
+    """Its true offset. Left out: `input.offset`, else 0."""
+    read_noise: NonNegative | None = None
+    """Its true read noise, in its own units. Left out: `input.read_noise`, else none."""
+    saturation: Positive | None = None
+    """Its highest value. Left out: `input.saturation`, else 65,535."""
+    multiplication: bool = False
+    """It is an EMCCD: each photon's gain is random, with `gain` as its mean."""
     mirror_matrix: tuple[tuple[Number, Number], tuple[Number, Number]] | None = None
     """The simulated mirror's true response. Left out: `control.matrix`."""
     mirror_delay: Annotated[NonNegative, Field(le=3600)] | None = None
@@ -163,6 +178,9 @@ class Simulation(Section):
             raise ValueError(
                 "mirror_resonance takes the place of mirror_lag: give only one of them"
             )
+        of_camera = "exposure", "gain", "offset", "read_noise", "saturation", "multiplication"
+        if not self.frame_rate and (name := next((n for n in of_camera if getattr(self, n)), None)):
+            raise ValueError(f"{name} describes a camera, so it needs frame_rate")
         if self.turbulence and self.shape:
             raise ValueError("turbulence takes the place of shape: give only one of them")
         return self

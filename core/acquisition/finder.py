@@ -233,7 +233,7 @@ class Finder:
         return Survey.of(window, path, self._mask, pixels, spot, width, pixels, 0.0, near, joins)
 
     def _peaks(self, window: Window) -> list[Peak]:
-        largest = min(self._widest / _WIDTH_PER_CELL, self._state.largest_cell)
+        largest = self._widest / _WIDTH_PER_CELL
         return [
             peak
             for peak in find_peaks(window.events, self._mask)

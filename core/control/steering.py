@@ -85,6 +85,7 @@ class Steering(Record):
 _AT_REST = 0.02
 _SECONDS_OF_RESIDUAL = 1.0
 _WIDTHS_OF_A_RUN = 4.0
+_LEAST_MISS, _PHOTONS_OF_A_MISS = 0.25, 16.0
 
 
 @kernel
@@ -172,7 +173,7 @@ def _check_forecast(
     if unrest.forecast_for <= model.t:
         x, y, var_x, _, _ = position_at(design, model, memory, model.t)
         unrest.spot = min(unrest.spot, model.spot[0])
-        variance = unrest.spot + min(var_x, unrest.spot)
+        variance = unrest.spot * _share_of_a_miss(model) + min(var_x, unrest.spot)
         miss = weigh_miss(unrest, (x, y), response.stray, variance, photons)
         if steering.action == APPLYING:
             is_troubled = _is_troubled(unrest, response)
@@ -183,6 +184,14 @@ def _check_forecast(
     if not resting.judged:
         unrest.usual = var_x + var_y
     forecast(unrest, x, y, now + steering.delay, photons)
+
+
+@inlined
+def _share_of_a_miss(model: Model) -> float:
+    """Of the spot's variance. A bright frame shows a growing swing long before a few photons do."""
+    if not model.frame_information:
+        return 1.0
+    return min(_LEAST_MISS + _PHOTONS_OF_A_MISS / (model.seen_rate * model.frame_time), 1.0)
 
 
 @inlined

@@ -61,7 +61,7 @@ class Bank:
         self.memory = aligned_zeros(self.design.size, np.float64)
         self.models = Model.zeros()
         self.model = self.models[0]
-        self.model.duty = self.model.weight = 1.0
+        self.model.duty = 1.0
         self.model.fold_above = tracking.fold_above
         self.model.gate_odds = tracking.gate
         self.model.weight_floor = max(tracking.weight_floor, LEAST_WEIGHT)
@@ -148,7 +148,7 @@ class Bank:
         filters, extra = (), np.zeros(2)
         if count:
             most = dynamics.most_information(float(model.frame_time))
-            rates = [min(rate * model.weight, most) for rate in self.information]
+            rates = [min(rate, most) for rate in self.information]
             filters = tuple(map(dynamics.steady_filter, rates, range(2)))
             joint = np.array([steady.variance for steady in filters])
             slow = replace(dynamics, lines=())
@@ -189,6 +189,8 @@ class Bank:
     def information(self) -> list[float]:
         """What the light says of the position along each axis, per px² and second."""
         model = self.model
+        if model.frame_information:
+            return [float(model.frame_information)] * 2
         contrast = math.inf if model.picture.count else model.peak_odds
         return [model.seen_rate / photon_variance(model.spot[at], contrast) for at in (0, 2)]
 

@@ -26,8 +26,6 @@ class Background(Record):
     since: int
     known: float
     """The rate if it is given, or the estimator's own. NaN if the count must show it."""
-    sampled_rate: float
-    """The rate while only part of each frame is read, so that the count is no guide. Else 0."""
     is_mapped: bool
     floor: float
     """Its flat part, per pixel, for while there is no lock."""
@@ -37,7 +35,7 @@ class Background(Record):
 
     def measured(self, t: int) -> float:
         count = max(float(self.counted + self.offset), 0.0)
-        return float(self.sampled_rate) or count * SECOND / max(t - int(self.since), 1)
+        return count * SECOND / max(t - int(self.since), 1)
 
     def recount(self, since: int, count: float) -> None:
         self.since, self.offset = since, count - self.counted
@@ -58,8 +56,6 @@ def level_at(plane: Floats, x: Any, y: Any) -> Any:
 @inlined
 def background_rate(background: Background, photons: float, t: int) -> float:
     """NaN until some time has passed. `photons` have yet to be taken off the count."""
-    if background.sampled_rate:
-        return background.sampled_rate
     noise = max(background.counted + background.offset - photons, 0.5)
     return noise / ((t - background.since) * 1e-9) if t > background.since else math.nan
 

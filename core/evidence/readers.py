@@ -34,6 +34,7 @@ from .rates import (
     wants_review,
 )
 from .response import Response, check_response
+from .shot import Shot
 from .track import Track, add_to_entry, close_entry, mark_leap, set_stride
 from .whiteness import Whiteness, add_echo, weigh_echoes, weigh_power
 from .window import (
@@ -71,6 +72,7 @@ class Readers(Record):
     pace: Pace
     pulses: Pulses
     others: Others
+    shot: Shot
     response: Response
     track: Track
 

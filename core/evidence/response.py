@@ -82,10 +82,55 @@ def check_response(
             response.answer_power[axis, other] += worth * excitation[axis] * excitation[other]
     response.answer_photons += worth
     response.photons += worth
-    beyond *= min(_MOST_USEFUL_RATE / model.seen_rate, 1) / (spot + variance)
+    _weigh_excess(model, response, beyond / (spot + variance))
+    _trace(model, response, evidence.sight, shift)
+
+
+@inlined
+def check_frame_response(
+    design: Design,
+    model: Model,
+    response: Response,
+    seen: Point,
+    miss: Point,
+    worth: float,
+    gain: float,
+    shift: Point,
+) -> None:
+    """For a frame that was `seen` at a place less the `shift`, a `miss` from its prediction.
+
+    The miss is as sure as `worth` photons would make it, and the estimate took up a `gain` of it.
+    """
+    photons, planar = model.seen_rate * model.frame_time, design.dims - 1
+    excitation = shift[0] - response.absorbed[0], (shift[1] - response.absorbed[1]) * planar
+    beyond = 0.0
+    for axis in range(2):
+        response.absorbed[axis] += gain * excitation[axis]
+        stray = miss[axis] - response.stray[axis]
+        response.stray[axis] += stray * photons / (_PHOTONS_OF_STRAY + photons)
+        beyond += (miss[axis] - response.usual_gain * excitation[axis]) * excitation[axis]
+        for other in range(2):
+            response.answer_pull[axis, other] += worth * miss[axis] * excitation[other]
+            response.answer_power[axis, other] += worth * excitation[axis] * excitation[other]
+    response.answer_photons += worth
+    response.photons += photons
+    _weigh_excess(model, response, worth * beyond / model.spot[0])
+    sight = photons, photons * (seen[0] + shift[0]), photons * (seen[1] + shift[1])
+    _trace(model, response, sight, shift)
+
+
+@inlined
+def _weigh_excess(model: Model, response: Response, beyond: float) -> None:
+    beyond *= min(_MOST_USEFUL_RATE / model.seen_rate, 1)
     response.excess = response.excess + beyond if response.excess + beyond > 0 else 0.0
     response.overshoots |= response.excess > _EXCESS_TO_SUSPECT
+
+
+@inlined
+def _trace(
+    model: Model, response: Response, sight: tuple[float, float, float], shift: Point
+) -> None:
     if response.bin and 0 <= model.t - response.bins_from < TRACE_BINS * response.bin:
-        slot, weight = (model.t - response.bins_from) // response.bin, evidence.sight[0]
-        for index, term in enumerate((*evidence.sight, weight * shift[0], weight * shift[1])):
+        slot, weight = (model.t - response.bins_from) // response.bin, sight[0]
+        for index, term in enumerate((*sight, weight * shift[0], weight * shift[1])):
             response.bins[slot, index] += term

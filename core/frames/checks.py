@@ -25,12 +25,6 @@ def require_frame(frame: Any, size: tuple[int, int] | None = None) -> None:
             f"a frame of {frame.shape[1]}×{frame.shape[0]} pixels has come, but the detector is "
             f"{size[0]}×{size[1]}: a change of size needs a new start"
         )
-    if frame.dtype.kind == "f" and not np.isfinite(frame).all():
-        y, x = np.argwhere(~np.isfinite(frame))[0]
-        raise PhotonlockError(
-            f"a frame has NaN or infinity at x = {x}, y = {y}: put 0 there, and list such pixels "
-            "in detector.mask"
-        )
 
 
 def timed_frames(
@@ -45,7 +39,7 @@ def timed_frames(
             f"feed_frames takes a time for each frame, not {times.size} for an array of shape "
             f"{np.shape(frames)}"
         )
-    for frame in stack:
+    for frame in stack[:1]:
         require_frame(frame, size)
     return zip(times.ravel().tolist(), stack, strict=True)
 

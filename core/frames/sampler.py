@@ -1,15 +1,19 @@
-"""Frames as a steady stream of events, for what has no use for the frames themselves."""
+"""Photons drawn from a frame's light, for the calibration and for the page's image."""
 
 from typing import Any
 
 import numpy as np
 
+from ..arrays import Singles
 from ..events import EVENT, SECOND, Events
 from ..settings import Camera
 from .clock import FrameClock, Step
-from .sampling import photons_in, sampled
+from .learning.peaks import MEDIAN_TO_DEVIATION, despiked
+from .photons import photons_in, sampled, sparse_total
+from .sums import image_of
 
 _MOST_A_SECOND, _MOST_A_FRAME = 500_000, 32_768
+_NOISES_ABOVE, _MOST_SAMPLES = 2.0, 4096
 _NO_MASK = np.zeros((0, 1), np.uint8)
 
 
@@ -25,6 +29,8 @@ class FrameSampler:
         parts = [np.empty(0, EVENT)]
         for middle, pixels, step in self._clock.admit(t, frame):
             photons, half = photons_in(pixels, self._camera), self._clock.period // 2
+            if sparse_total(photons, _NO_MASK) < 0:
+                photons = _above_the_floor(image_of(pixels, None))
             most = min(_MOST_A_SECOND * 2 * half / SECOND + 1, _MOST_A_FRAME)
             total = float(photons.sum())
             self._weight = self._weight or max(total / most, 1.0)
@@ -38,3 +44,19 @@ class FrameSampler:
                 sampled(photons / np.float32(weight), total / weight, (0, 0), span, _NO_MASK)
             )
         return np.concatenate(parts)
+
+
+def photons_to_show(image: Singles, corner: tuple[int, int], t: int, count: int) -> Events:
+    light = _above_the_floor(image)
+    light *= np.float32(min(count, _MOST_A_FRAME) / max(float(light.sum()), 1e-30))
+    return sampled(light, float(light.sum()), corner, (t, t), _NO_MASK)[:count]
+
+
+def _above_the_floor(image: Singles) -> Singles:
+    """The light that stands out, without hot pixels, in units of the floor's noise or of 1."""
+    sample = image.ravel()[:: image.size // _MOST_SAMPLES | 1]
+    sample = np.append(sample[np.isfinite(sample)], np.float32(0))
+    floor = float(np.median(sample))
+    noise = MEDIAN_TO_DEVIATION * float(np.median(np.abs(sample - floor)))
+    light = np.nan_to_num(image - np.float32(floor + _NOISES_ABOVE * noise)).clip(0)
+    return np.minimum(light, 8 * despiked(light)) / np.float32(noise or 1.0)

@@ -9,7 +9,7 @@ import logging
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ..estimates import NEVER
 from ..state.loop_state import LoopState
@@ -23,6 +23,13 @@ _FAILURES_LOGGED = 8
 log = logging.getLogger("photonlock")
 
 
+class Counter(Protocol):
+    """Of events, or of frames."""
+
+    @property
+    def count(self) -> int: ...
+
+
 class Item(NamedTuple):
     job: Job
     allowance: int
@@ -31,7 +38,7 @@ class Item(NamedTuple):
 
 
 class LateJob(NamedTuple):
-    """Which job was late, by its number and the history's count when it was due."""
+    """Which job was late, by its number and the count when it was due."""
 
     job: int
     due: int
@@ -42,12 +49,14 @@ class Agenda:
 
     def __init__(self, state: LoopState, runner: Runner) -> None:
         self.due = NEVER
-        """The history's count at which to call `carry_on`."""
+        """The count at which to call `carry_on`."""
         self.asked = self.late = self.failed = 0
         self.overdue: Future[Any] | None = None
         """The job that the loop has gone on without."""
         self.on_late: Callable[[LateJob], None] | None = None
-        self._state, self._history, self._runner = state, state.history, runner
+        self.counter: Counter = state.history
+        """What jobs fall due by. Clear the agenda before changing it."""
+        self._state, self._runner = state, runner
         self._waiting: deque[Item] = deque()
         self._out: tuple[Item, Future[Any]] | None = None
         self._foretold: set[LateJob] = set()
@@ -55,7 +64,7 @@ class Agenda:
         self._failures_in_a_row = 0
 
     def add(self, item: Item, at: int = 0) -> None:
-        """It is asked for in its turn, and no sooner than the history's count `at`."""
+        """It is asked for in its turn, and no sooner than the count `at`."""
         if not (self._waiting or self._out):
             self.due = at
         self._waiting.append(item)
@@ -75,7 +84,7 @@ class Agenda:
         self._foretold.add(late)
 
     def carry_on(self) -> None:
-        count = self._history.count
+        count = self.counter.count
         if self._out is None:
             item = self._waiting.popleft()
             self._out, self.due = (item, self._ask(item.job)), count + item.allowance
@@ -116,5 +125,5 @@ class Agenda:
         self.note_failure(error)
         pause = min(_FIRST_PAUSE << min(self._failures_in_a_row, 30), _LONGEST_PAUSE)
         self._failures_in_a_row += 1
-        self.due, self._entries_sent = self._history.count + pause, None
+        self.due, self._entries_sent = self.counter.count + pause, None
         self._waiting.append(item)

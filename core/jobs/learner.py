@@ -6,6 +6,7 @@ change for the loop to make too.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 
@@ -32,7 +33,7 @@ from ..state.surroundings import set_duty
 from .search import EVENTS_FOR_STRIPES, Quest, Search, unless_another
 
 _EVENTS_FOR_HOT_PIXELS = 4096
-_PHOTONS_TO_CHECK_THE_WIDTH = 100
+_PHOTONS_TO_CHECK_THE_WIDTH, _PHOTONS_TO_KNOW_THE_MOTION = 100, 8192
 # A narrower source is looked for inside a spot of at least this σ, with this share of it or less.
 _WIDE, _NARROWER, _MOST_EVENTS_TO_NARROW = 3.0, 1 / 3, 2**18
 
@@ -41,6 +42,7 @@ class Learner:
     def __init__(self, state: LoopState) -> None:
         self.light = LightLearner(state)
         self.motion = self.light.motion
+        self.settings, self.given_picture = state.settings, state.given_picture
         self._state, self._bank, self._history = state, state.bank, state.history
         self._search: Search | None = None
 
@@ -82,7 +84,12 @@ class Learner:
         # A lock that never saw a photon was only a start, and says little about the spot.
         spot = reacquisition.find(self._history.last(dark), patient=not state.age)
         if spot := unless_another(spot, state):
-            self._adopt(spot, reacquisition.is_like(spot))
+            # A spot that is back where it was has faded, and not run. Its few photons say far
+            # less of its motion than a long lock did.
+            has_stayed = math.dist(spot.place, last_seen.place) < state.width
+            is_known = state.age > _PHOTONS_TO_KNOW_THE_MOTION and not self._bank.model.modes.count
+            diffusion = self._bank.scene.diffusion if has_stayed and is_known else None
+            self._adopt(spot, reacquisition.is_like(spot), diffusion)
 
     def review_motion(self, alarms: Alarms) -> None:
         lines = len(self._bank.dynamics.lines)
@@ -167,7 +174,10 @@ class Learner:
                     self.light.check(spot.fit, spot.fit.scene.signal_rate, state.background_rate)
                 return
 
-    def _adopt(self, spot: Spot, is_same_spot: bool = False) -> None:
+    def _adopt(
+        self, spot: Spot, is_same_spot: bool = False, diffusion: float | None = None
+    ) -> None:
+        """`diffusion` takes the place of the fit's."""
         state, history, fit, excerpt = self._state, self._history, spot.fit, spot.fit.excerpt
         run, times, shift = fit.run, excerpt.events["t"], state.shift(excerpt.ended)
         if (gaps := np.diff(times)).any():
@@ -177,14 +187,16 @@ class Learner:
         waypoints["t"], waypoints["age"] = times[picks], run.photons * picks / picks[-1]
         waypoints["x"], waypoints["y"] = (run.path[picks] - shift).T
         moments, scene, dims = run.moments.copy(), fit.cautious_scene, state.mask.dims
+        scene = scene if diffusion is None else replace(scene, diffusion=diffusion)
         self.light.begin(scene, waypoints, excerpt.volume, is_same_spot)
         moments[1 : 1 + dims] -= shift[:dims]
         if given := state.given_picture:
             floor = given.light * scene.background_density / scene.signal_rate
             moments[1 : 1 + dims] -= best_gaussian(given, floor).mixture.centroid[:dims]
         light.begin_lock(state, excerpt.ended, moments, run.t)
-        self.motion.begin(float(fit.errors[DIFFUSION]))
-        self.motion.take_hint(fit)
+        self.motion.begin(float(fit.errors[DIFFUSION]) if diffusion is None else 0.0)
+        if diffusion is None:
+            self.motion.take_hint(fit)
         if seen := spot.survey:
             self.light.surroundings.take_the_slope(seen)
         if seen and seen.sources.others:

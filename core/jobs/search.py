@@ -52,7 +52,8 @@ class Search:
     def __init__(self, quest: Quest, state: LoopState, finder: Finder, light: LightLearner) -> None:
         self.quest, self._state, self._finder, self._light = quest, state, finder, light
         self._history, self._schedule = state.history, Schedule(quest.head_start)
-        self._pulses = PulseSearch(state.settings.spot, state.mask, state.history)
+        spot = state.settings.spot.model_copy(update={"pulse_rate": state.pulse_rate})
+        self._pulses = PulseSearch(spot, state.mask, state.history)
         self._checks_at, seen = _EVENTS_FOR_A_NARROW_SPOT[0], quest.last_seen
         self._reacquisition = seen and Reacquisition(finder, state.history, state.mask, seen)
         self._due = quest.began + self._schedule.next_wait()

@@ -4,9 +4,12 @@ import copy
 from dataclasses import replace
 from functools import cached_property
 
+from ..arrays import Floats
+from ..model.mixture import Mixture
 from ..state.loop_state import LoopState
 from .fit import Fit
 from .light import PHOTONS_PER_FIT, LightLearner
+from .picture import mixture_of
 from .spectrum import Spectrum
 from .whittle import MotionFit
 
@@ -16,16 +19,15 @@ _ITERATIONS = 15
 class Examination:
     """It copies what it needs, since the lock may soon be over."""
 
-    def __init__(self, state: LoopState, learner: LightLearner) -> None:
+    def __init__(self, state: LoopState, learner: LightLearner, picture: Floats | None) -> None:
+        """`picture` is the spot's, if it was learnt from frames."""
         bank, readers, self._learner = state.bank, state.readers, learner
         self.age, self.scene, self._modes = state.age, state.seen_scene, copy.copy(bank.model.modes)
         # The ensemble is too slow to be run again, but has learnt the rates as it went.
         is_ensemble = state.settings.tracker.estimator == "ensemble"
-        self._excerpt = None if is_ensemble else learner.excerpt(1.2 * PHOTONS_PER_FIT)
-        self.spot, self.train = (
-            bank.mixture.with_light(self.scene.signal_rate),
-            readers.pulses.train,
-        )
+        has_events = not (is_ensemble or readers.shot.is_in_use)
+        self._excerpt = learner.excerpt(1.2 * PHOTONS_PER_FIT) if has_events else None
+        self._mixture, self._picture, self.train = bank.mixture, picture, readers.pulses.train
         self.duty, self.neighbours = float(bank.model.duty), int(readers.others.count)
         self.is_mapped = bool(readers.background.is_mapped)
         self.variance, self.information = bank.variance, max(bank.information)
@@ -34,6 +36,12 @@ class Examination:
         if spectrum := Spectrum.of(learner.motion.recent(), state.mask.dims):
             self.motions = learner.motion.fit(spectrum)
             self.dynamics = learner.motion.dynamics_of(self.motions)
+
+    @cached_property
+    def spot(self) -> Mixture:
+        spot, picture = self._mixture, self._picture
+        spot = spot if picture is None else mixture_of(picture, spot.dims)
+        return spot.with_light(self.scene.signal_rate)
 
     @cached_property
     def light(self) -> Fit | None:

@@ -136,7 +136,7 @@ class LightLearner:
         state, notes, age = self._state, self._state.notes, self._state.age
         alarmed, steady = was_misled or age < due_at, age - notes.steady_since
         self.timing.notice_bursts()
-        is_timed = self._settings.spot.pulse_rate and not alarmed
+        is_timed = self._state.pulse_rate and not alarmed
         if is_timed and (near := self.excerpt(min(age, PHOTONS_TO_TIME), _WIDTHS_TO_TIME, True)):
             self.timing.review(near.events["t"].copy())
         photons = min(steady, _PHOTONS_AFTER_A_CHANGE if alarmed else PHOTONS_PER_FIT)
@@ -197,8 +197,7 @@ class LightLearner:
 
     def check(self, fit: Fit, seen_rate: float, background_rate: float) -> None:
         """Warn of any given setting that these rates of events contradict."""
-        weight, age = float(self._bank.model.weight), self._state.age
-        self.contradictions.check(fit, weight * seen_rate, weight * background_rate, age)
+        self.contradictions.check(fit, seen_rate, background_rate, self._state.age)
 
     def is_a_spot(self, fit: Fit) -> bool:
         """What a search would refuse is a ridge or a glow that the spot lies on."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..evidence.track import ENTRIES, INFORMATION, PRIOR, SCORE, SECONDS
+from ..evidence.track import ENTRIES, SECONDS
 from ..evidence.whiteness import Alarms
 from ..model.dynamics import Dynamics, Line
 from ..model.given import given_dynamics
@@ -88,22 +88,15 @@ class MotionLearner:
             notes.diffusion_error = float(fit.errors[DIFFUSION])
             self._put_in_force(self._dynamics_in(scene))
 
-    def learn_from_first_frames(self) -> None:
+    def take_first_wander(self, diffusion: float) -> None:
         """A few bright frames say much of the wander, long before there is a spectrum."""
-        bank, count = self._bank, self._track.count - self._track.first
-        if not 2 <= count < _FIRST_FIT or not self.takes_hints or bank.design.is_velocity:
-            return
-        entries, period = self.recent(), float(bank.model.frame_time)
-        if (entries[:, INFORMATION] == 1).all():
-            axes = np.arange(bank.design.dims)
-            places = entries[:, PRIOR + axes] + entries[:, SCORE + axes]
-            noise = 1 / (np.mean(bank.information[: bank.design.dims]) * bank.model.weight * period)
-            diffusion = math.sqrt(_step_variance(places / noise**0.5) * noise / period)
-            self._put_in_force(replace(bank.dynamics, diffusion=diffusion))
+        is_young = self._track.count - self._track.first < _FIRST_FIT
+        if is_young and self.takes_hints and not self._bank.design.is_velocity:
+            self._put_in_force(replace(self._bank.dynamics, diffusion=diffusion))
 
     def _dynamics_in(self, scene: Scene) -> Dynamics:
         """A fit that knows nothing of pulses takes the dark between them for a spot on the run."""
-        design, hertz = self._bank.design, self._settings.spot.pulse_rate or math.inf
+        design, hertz = self._bank.design, self._state.pulse_rate or math.inf
         most = math.inf if design.is_velocity else _WIDTHS_PER_PULSE * scene.width(design.dims)
         diffusion = min(scene.diffusion, most * math.sqrt(hertz))
         return Dynamics(diffusion, scene.relaxation, scene.centre, design.is_velocity)
@@ -115,7 +108,7 @@ class MotionLearner:
     def recent(self, count: int = ENTRIES) -> Floats:
         """The last entries of this lock's track, with no more than one to a pulse."""
         entries = self._track.since(int(max(self._track.first, self._track.count - count)))
-        rate = self._settings.spot.pulse_rate
+        rate = self._state.pulse_rate
         return one_to_a_pulse(entries, rate) if rate and len(entries) else entries
 
     def fit(self, spectrum: Spectrum) -> list[MotionFit]:
@@ -193,17 +186,3 @@ class MotionLearner:
 
     def _move_as(self, dynamics: Dynamics) -> None:
         move_as(self._state, self._bank.tuning_for(dynamics, self._finds_lines))
-
-
-def _step_variance(places: Floats) -> float:
-    """That of a random walk seen through noise of variance 1: the one with the expected gain."""
-    steps = np.geomspace(0.1, 1e6, 29)
-    means, variances, surprise = np.tile(places[0], (len(steps), 1)), np.ones(len(steps)), 0.0
-    for place in places[1:]:
-        totals, misses = variances + steps + 1, place - means
-        surprise += (misses**2 / totals[:, None] + np.log(totals)[:, None]).sum(axis=1) / 2
-        variances = 1 - 1 / totals
-        means += variances[:, None] * misses
-    gains = 2 / (1 + np.sqrt(1 + 4 / steps))
-    gain = np.average(gains, weights=np.exp(np.min(surprise) - surprise))
-    return float(gain**2 / (1 - gain))

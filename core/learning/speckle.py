@@ -20,12 +20,11 @@ _STANDARD_ERRORS = 3.0
 
 
 def speckle_in(
-    window: Window, path: Path, gaussian: Decomposition, stride: int, slip: float, sampled: float
+    window: Window, path: Path, gaussian: Decomposition, stride: int, slip: float
 ) -> float:
     """The variance that it adds to the place, over `stride` steps of the `path`. 0 if none shows.
 
-    `window` has no masked events, and `slip` is the variance of the path's error. If the events
-    are `sampled` from bright frames, that is how many the spot has in each.
+    `window` has no masked events, and `slip` is the variance of the path's error.
     """
     spot, dims = gaussian.mixture, gaussian.mixture.dims
     apart = path.offsets(window) - spot.centroid[:, None]
@@ -43,10 +42,7 @@ def speckle_in(
     covariance = modes @ modes.T / len(near) + 1e-9 * np.eye(len(modes))
     modes = np.linalg.inv(np.linalg.cholesky(covariance)) @ modes
     places = np.array([window.events[axis][near[firsts]] for axis in "xy"]) - apart[:, near[firsts]]
-    # A pixel's share is rounded at random, which scatters less than photons do.
-    due = sampled / spot.light * (gaussian.floor + spot.peak * np.exp(-squares / 2))
-    chance = np.where(due < 0.5, 1 - due, 0.25 / np.maximum(due, 0.5))
-    excess, error = _excess(modes[dims:], chance, firsts, places)
+    excess, error = _excess(modes[dims:], firsts, places)
     # The path's error stirs the third order too, by the cube of its share of the variance.
     excess -= (slip / spot.width**2) ** 3
     response = np.mean(shares * (1 - (1 - shares) * squares / dims))
@@ -55,16 +51,15 @@ def speckle_in(
     return math.sqrt(2) * excess * per_event if excess > _STANDARD_ERRORS * error else 0.0
 
 
-def _excess(modes: Floats, chance: Floats, firsts: Ints, places: Floats) -> tuple[float, float]:
+def _excess(modes: Floats, firsts: Ints, places: Floats) -> tuple[float, float]:
     """The mean product of two events of a slice, and its standard error.
 
-    `chance` is the share of its square that each event adds by itself. Whatever goes with the
-    spot's `places` on the detector is an edge or a hole, and is left out.
+    Whatever goes with the spot's `places` on the detector is an edge or a hole, and is left out.
     """
     counts, (x, y) = np.diff(firsts, append=modes.shape[1]), places - places[:, :1]
     is_in = np.arange(len(firsts)) * _PARTS // len(firsts) == np.arange(_PARTS)[:, None]
     terms = (np.array([*is_in, x, y, x * x, y * y]) * counts).T
-    sums, squares = (np.add.reduceat(each, firsts, axis=1).T for each in (modes, chance * modes**2))
+    sums, squares = (np.add.reduceat(each, firsts, axis=1).T for each in (modes, modes**2))
     fitted, _, rank, _ = np.linalg.lstsq(terms, sums)
     products = (sums - terms @ fitted) ** 2 * (len(firsts) / (len(firsts) - rank)) - squares
     pairs = is_in @ counts**2

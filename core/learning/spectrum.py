@@ -80,7 +80,7 @@ class Spectrum:
                 path = np.interp(middles, times, priors)
                 path += np.bincount(slots, scores, bins)[:bins] / information
             mean[axis] = float(path.mean())
-            coefficients[axis:] = _cosine_transform(path - mean[axis])
+            coefficients[axis:] = cosine_transform(path - mean[axis])
         # Made-up events may lie exactly on a line, and then there is no floor to measure by.
         if not min(information**0.5, *coefficients[:, bins // 2 :].std(axis=1)) > _LEAST_SCATTER:
             return None
@@ -158,7 +158,7 @@ def _quick_length(count: int) -> int:
     return count >> spare_bits << spare_bits
 
 
-def _cosine_transform(values: Floats) -> Floats:
+def cosine_transform(values: Floats) -> Floats:
     """The orthonormal DCT-II, by Makhoul's reordering, since SciPy is slow to import."""
     count = len(values)
     half = np.fft.rfft(np.append(values[::2], values[1::2][::-1]))

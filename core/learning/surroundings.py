@@ -122,19 +122,16 @@ class Surroundings:
 
     def speckle(self, gaussian: Decomposition, events: int) -> float:
         """Among the last `events` of the lock, over the time for which the filter remembers."""
-        model, history = self._bank.model, self._history
+        history = self._history
         if (path := self._path(events)) is None:
             return 0.0
         window = history.last(min(history.count_since(int(path.times[0])), events))
-        memory = SECOND / (
-            max(self._bank.information) * model.weight * self._bank.variance + 1e-300
-        )
+        memory = SECOND / (max(self._bank.information) * self._bank.variance + 1e-300)
         stride = memory * len(path.times) / max(path.times[-1] - path.times[0], 1)
         window = window.only(self._mask.passes(window.events))
-        sampled = float(model.seen_rate * model.frame_time * (1 - 1 / model.weight) ** 2)
         steps = math.ceil(min(stride, len(path.times)))
         # A prediction's variance is up to twice the estimate's.
-        return speckle_in(window, path, gaussian, steps, 2 * self._bank.variance, sampled)
+        return speckle_in(window, path, gaussian, steps, 2 * self._bank.variance)
 
     def take_the_slope(self, seen: Survey) -> None:
         own, plane = seen.sources.own, seen.plane

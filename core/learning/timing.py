@@ -55,7 +55,7 @@ class Timing:
         spot, pulses = self._spot, self._readers.pulses
         times = times[slips(spot, 1.0) * (times[-1] - times) < _MOST_SLIPS * SECOND]
         seconds = int(times[-1] - times[0]) / SECOND
-        if seconds * (spot.pulse_rate or 0.0) < FEWEST_PULSES:
+        if seconds * (self._state.pulse_rate or 0.0) < FEWEST_PULSES:
             return
         found = propose(times, (0 * times, 0 * times), spot, _HARMONICS)
         train, evidence, photons = fit_train(times, found.hertz, found.error, spot)

@@ -6,7 +6,6 @@ It acts only at points that the events themselves fix, so batching changes nothi
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 
@@ -66,16 +65,16 @@ class Supervisor:
         self.lock.coast_least = tracking.coast
         self.lock.coast_most = _COAST_STRETCH * tracking.coast
         self.lock.period = int(min(1e9 / rate, 1e18)) if (rate := settings.spot.pulse_rate) else 0
-        self._reweighings = self._searches = self._warnings_logged = 0
+        self._searches = self._warnings_logged = 0
         self._is_reacquiring = False
 
     @property
     def locks(self) -> int:
-        return int(self.lock.count) - self._reweighings
+        return int(self.lock.count)
 
     @property
     def events_until_due(self) -> int:
-        return self.agenda.due - self.history.count
+        return self.agenda.due - self.agenda.counter.count
 
     def begin(self, t: int, previous: Estimate | None) -> None:
         """Start an epoch at `t`. `previous` is the last estimate of the epoch before, if any."""
@@ -93,7 +92,7 @@ class Supervisor:
             self.search(t)
         elif spot.rate and spot.gaussian is not None:
             width = math.sqrt(spot.gaussian[0, 0])
-            rate = spot.rate / self._bank.model.weight
+            rate = spot.rate
             dim_background = rate / (100 * width**self.mask.dims)
             diffusion = usual_diffusion(self._settings.motion.model, width, spot.rate)
             scene = Scene(rate, dim_background, spot.gaussian, diffusion, 0.0, start)
@@ -117,29 +116,14 @@ class Supervisor:
             self.history.set_aside(np.zeros(0, bool))
             surroundings.set_pulse_width(self.state, 0.0)
 
-    def reweigh(self, t: int, weight: float) -> None:
-        """From `t` on, each event stands for this many photons. Earlier ones cannot be compared."""
-        model, scene = self._bank.model, self.state.seen_scene
-        factor, model.weight = model.weight / weight, weight
+    def resume(self, t: int) -> None:
+        """Search from `t`, after a time in which the light did not come as events."""
         self._forget(t)
-        self.state.noise.weigh(weight)
-        if self.lock.following:
-            rate, density = factor * scene.signal_rate, factor * scene.background_density
-            scene = replace(scene, signal_rate=rate, background_density=density)
-            self.learner.follow_from(t, self.state.place, scene, None, is_same_spot=True)
-            self._notice_lock()
-            self._reweighings += 1
-        else:
-            is_presumed = self.lock.presumed
-            self.search(t)
-            self.lock.presumed = is_presumed
+        self.search(t)
 
     @property
     def reach(self) -> float:
         return self.learner.light.surroundings.reach + self._bank.model.box_sway
-
-    def limit_the_search(self, reach: float) -> None:
-        self.state.largest_cell = reach / 4
 
     def compile(self) -> None:
         self.history.count_since(0)
@@ -226,7 +210,7 @@ class Supervisor:
             self._notice_lock()
         elif self.lock.following:
             self._rescue.reconsider(self.state.notes.diffusion_error)
-        self._log_warnings()
+        self.log_warnings()
         return bool(has_locked)
 
     def begin_lock(self, t: int) -> None:
@@ -238,13 +222,13 @@ class Supervisor:
     def _notice_lock(self) -> None:
         self._clear_the_agenda()
         self._rescue.stand_by(self.state.notes.diffusion_error)
-        self._log_warnings()
+        self.log_warnings()
 
     def _clear_the_agenda(self) -> None:
         self.agenda.clear()
         self._is_reacquiring = False
 
-    def _log_warnings(self) -> None:
+    def log_warnings(self) -> None:
         for warning in list(self.state.warnings.values())[self._warnings_logged :]:
             log.warning("%s", warning)
         self._warnings_logged = len(self.state.warnings)

@@ -12,6 +12,7 @@ from ..evidence.fading import peek_brightness
 from ..evidence.lock import state_at
 from ..evidence.rates import misfit
 from ..evidence.readers import Readers
+from ..evidence.shot import Shot
 from ..model.design import Design
 from ..model.parameters import Model
 
@@ -89,16 +90,33 @@ def _write_row(
         row.state = state_at(model, readers.lock, known, max(row.var_x, row.var_y))
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
+        elif readers.shot.is_in_use:
+            _add_shot(design, readers.shot, row)
         elif readers.lock.following:
             extra = misfit(design, model, readers.rates)
             row.var_x, row.var_y = row.var_x + extra, row.var_y + extra * (design.dims - 1)
-            row.signal_rate = model.signal_rate * model.weight
+            row.signal_rate = model.signal_rate
             if design.fades:
                 rate = model.signal_rate * model.visible
                 row.signal_rate *= peek_brightness(readers.fading, known, rate)
-        if math.isnan(row.background_rate):
-            rate = background_rate(readers.background, readers.window.photons, known)
-            row.background_rate = rate * model.weight
+        if math.isnan(row.background_rate) and readers.shot.is_in_use:
+            row.background_rate = readers.shot.background_rate
+        elif math.isnan(row.background_rate):
+            row.background_rate = background_rate(readers.background, readers.window.photons, known)
+
+
+@inlined
+def _add_shot(design: Design, shot: Shot, row: Row) -> None:
+    """A frame's own row has the place where its light landed. Any other has the lasting place."""
+    planar = design.dims - 1
+    if row.t == shot.t:
+        row.x, row.y = row.x + shot.offset[0], row.y + shot.offset[1] * planar
+        row.var_x, row.cov_xy = shot.covariance[0], shot.covariance[1] * planar
+        row.var_y = shot.covariance[2] * planar
+    else:
+        row.var_x, row.var_y = row.var_x + shot.jitter, row.var_y + shot.jitter * planar
+    if math.isnan(row.signal_rate):
+        row.signal_rate = shot.signal_rate
 
 
 @inlined

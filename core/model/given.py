@@ -31,13 +31,12 @@ def given_dynamics(dynamics: Dynamics, settings: Settings) -> Dynamics:
     return dynamics if lines is None else replace(dynamics, lines=lines_of(lines))
 
 
-def with_given(scene: Scene, settings: Settings, weight: float = 1.0) -> Scene:
-    """Each event stands for `weight` photons."""
+def with_given(scene: Scene, settings: Settings) -> Scene:
     spot, background = settings.spot, settings.background.rate
-    area = weight * math.prod(settings.detector.size)
+    area = math.prod(settings.detector.size)
     return replace(
         _with_given_slow_motion(scene, settings),
-        signal_rate=spot.rate / weight if spot.rate else scene.signal_rate,
+        signal_rate=spot.rate or scene.signal_rate,
         background_density=scene.background_density if background is None else background / area,
         spot=scene.spot if (shape := spot.gaussian) is None else shape,
     )

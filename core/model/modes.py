@@ -129,6 +129,16 @@ def power_of(modes: Modes, mode: int) -> float:
 
 
 @inlined
+def line_offset(modes: Modes) -> Point:
+    """What the lines add to the position at the end of the gap that was last looked at."""
+    x = y = 0.0
+    for mode in range(modes.count):
+        if modes.frequency[mode]:
+            x, y = x + modes.ahead[0, 0, mode], y + modes.ahead[1, 0, mode]
+    return x, y
+
+
+@inlined
 def farthest_push(modes: Modes, seconds: float) -> float:
     farthest = 0.0
     for mode in range(modes.count):

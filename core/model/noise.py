@@ -21,25 +21,12 @@ class NoiseMap:
         self.dark = np.zeros((0, 0), np.float32)
         self.dark_stripes = [np.zeros(side) for side in size]
         """The dark map's events per second in each whole column, and in each row."""
-        self._size, self._given, self._weight = size, self.dark, 1.0
-
-    def weigh(self, weight: float) -> None:
-        """From now on, each event stands for this many photons."""
-        if weight != self._weight:
-            self.stripes *= self._weight / weight
-            self._weight = weight
-            self._weigh_dark()
+        self._size = size
 
     def use_dark(self, dark: Singles) -> None:
         """It is indexed by y, then x."""
-        self._given, self.dark = dark, np.zeros(np.add(dark.shape, 1), np.float32)
-        self._weigh_dark()
-
-    def _weigh_dark(self) -> None:
-        if self._given.size:
-            dark = self._given / self._weight
-            self.dark[:] = np.pad(dark, (0, 1), "edge")
-            self.dark_stripes = [dark.sum(axis, np.float64) for axis in range(2)]
+        self.dark = np.pad(dark, (0, 1), "edge")
+        self.dark_stripes = [dark.sum(axis, np.float64) for axis in range(2)]
 
     @property
     def rate(self) -> float:

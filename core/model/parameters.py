@@ -17,8 +17,8 @@ class Model(Record):
     signal_rate: float
     background_density: float
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
-    weight: float
-    """The photons that each event stands for. The rates here are of events."""
+    frame_information: float
+    """What fitted frames say of the position, per px² and second. It is 0 for photons."""
     has_provisional: bool
     frame_time: float
     """In seconds, or 0 if the events do not come from frames."""

@@ -316,10 +316,18 @@ class Tracking(Section):
 class Camera(Section):
     frame_time: Annotated[Positive, Field(ge=1e-9, le=1e6)] | None = None
     """For frames with no times: seconds from one to the next. Frame k is at (k + ½) of it."""
-    offset: Number = 0.0
-    """For frames: photons = max(value − offset, 0) / gain. `inspect` estimates both."""
-    gain: Positive = 1.0
-    """For frames: the value that one photon adds."""
+    offset: Number | None = None
+    """For frames: the value of a pixel with no light. Left out: learnt."""
+    gain: Positive | None = None
+    """For frames: the value that one photon adds. Left out: learnt."""
+    read_noise: NonNegative | None = None
+    """For frames: the RMS noise of a pixel with no light, in the frame's own units. Left out:
+    learnt."""
+    saturation: Number | None = None
+    """For frames: a pixel at this value says only "at least so much". Left out: learnt."""
+    exposure: Annotated[NonNegative, Field(le=1e6)] | None = None
+    """For frames: the seconds for which the shutter is open, with 0 for a flash. Left out:
+    learnt."""
 
 
 class Settings(Section):

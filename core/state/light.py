@@ -105,7 +105,7 @@ def notice_tick(state: LoopState, gap: int) -> None:
 
 def _with_what_is_given(state: LoopState, scene: Scene) -> Scene:
     model = state.bank.model
-    scene = with_given(scene, state.settings, float(model.weight))
+    scene = with_given(scene, state.settings)
     if state.settings.background.rate is None:
         return scene
     return replace(scene, background_density=scene.background_density * model.duty)

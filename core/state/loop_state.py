@@ -86,8 +86,6 @@ class LoopState:
         # There is nowhere to search on a quadrant cell.
         is_tiny = max(settings.detector.size) <= 3
         self.start = settings.tracker.start or (settings.detector.middle if is_tiny else None)
-        self.largest_cell = np.inf
-        """That a search may use. While only part of each frame is read, its square is no spot."""
         self.notes, self.warnings = Notes(), dict[str, str]()
         self.proposed: list[Change] | None = None
         """In the learner's copy: the changes that the present job has made."""
@@ -96,6 +94,11 @@ class LoopState:
     def age(self) -> float:
         """The lock's, in photons."""
         return float(self.readers.window.age)
+
+    @property
+    def pulse_rate(self) -> float | None:
+        """Frames hold no photon's own time, so they show no pulses."""
+        return None if self.bank.model.frame_time else self.settings.spot.pulse_rate
 
     @property
     def seen_scene(self) -> Scene:

@@ -35,7 +35,6 @@ class Snapshot(NamedTuple):
     stripes: Singles
     shift: Point
     """The mirror's, at the newest event."""
-    largest_cell: float
     notes: Notes
     warnings: dict[str, str]
 
@@ -53,7 +52,6 @@ class Snapshot(NamedTuple):
             state.mask.hot.copy(),
             state.noise.stripes.copy(),
             (shifts[0, 0], shifts[0, 1]) if len(shifts) else (0.0, 0.0),
-            state.largest_cell,
             replace(state.notes),
             state.warnings.copy(),
         )
@@ -67,9 +65,8 @@ class Snapshot(NamedTuple):
             state.readers.track.restore_rows(self.entries)
         state.waypoint_bytes[:] = self.waypoints
         state.mask.set_hot(self.hot)
-        state.noise.weigh(float(state.bank.model.weight))
         state.noise.stripes[:] = self.stripes
-        state.shift, state.largest_cell = lambda _: self.shift, self.largest_cell
+        state.shift = lambda _: self.shift
         state.notes, state.warnings, state.proposed = self.notes, self.warnings, []
 
 

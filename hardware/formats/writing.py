@@ -8,12 +8,14 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
 from ...core.errors import PhotonlockError
-from ...core.events import EVENT, Events
+from ...core.events import EVENT, Events, to_nanoseconds
+from ..source import Frame
+from ..wire.frames import encode_frame
 from ..wire.packets import MAX_PACKET_EVENTS, encode_events
 
 _DESCRIPTOR_FOLDERS = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
@@ -106,6 +108,11 @@ class _PlkWriter:
             self._file.write(encode_events(packet, self._count))
             self._count += len(packet)
 
+    def write_frame(self, t: float, frame: Any) -> None:
+        """`t` is its mid-exposure, in seconds."""
+        self._file.writelines(encode_frame(Frame(int(to_nanoseconds(t)), frame), self._count))
+        self._count += 1
+
 
 _WRITERS = {".csv": _csv_writer, ".npy": _NpyWriter, ".plk": _PlkWriter}
 
@@ -125,3 +132,11 @@ def event_writer(path: Path) -> Iterator[EventWriter]:
         yield writer
         if isinstance(writer, _NpyWriter):
             writer.write_header()
+
+
+@contextmanager
+def frame_writer(path: Path) -> Iterator[_PlkWriter]:
+    if path.suffix.lower() != ".plk":
+        raise PhotonlockError(f"cannot write {path}: the name of a file of frames must end in .plk")
+    with replacing(path) as file:
+        yield _PlkWriter(file)

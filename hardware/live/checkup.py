@@ -62,7 +62,7 @@ class CheckedSource(SourceWrapper):
                 if self._deliveries <= _MOST_DELIVERIES and self._sampled < _MOST_EVENTS:
                     self._take_sample(batch.events, now)
             if not has_spoken:
-                has_spoken = bool(self._deliveries or self._skipped or batch.frame)
+                has_spoken = bool(self._deliveries or self._skipped or batch.frame or batch.lost)
                 has_spoken |= batch.mark is not None
                 if (has_spoken and not self._refusal) or now - began > SILENT_SECONDS:
                     self._report(None if has_spoken else mistakes.silence(self._name))

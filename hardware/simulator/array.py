@@ -11,6 +11,7 @@ from ...core.events import EVENT, SECOND, Events
 from ...core.model.scene import Scene
 from ..settings import SourceSettings
 from .brightness import Brightness
+from .camera import SimulatedCamera
 from .disturbances import Disturbances
 from .elements import ElementArray
 from .mirror import SimulatedMirror
@@ -45,6 +46,8 @@ class SimulatedArray:
         self.size = settings.detector.size
         self.now = 0
         self.mirror = SimulatedMirror(settings)
+        rate = simulation.frame_rate
+        self.camera = SimulatedCamera(settings, self.size, rate) if rate else None
         self._whole_pixels = simulation.whole_pixels
         self._on_truth = on_truth
         self.simulation = simulation

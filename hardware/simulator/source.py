@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...core.events import EVENT, MAX_TIME, SECOND
-from ..source import Batch
+from ..source import NO_EVENTS, Batch
 from .array import SimulatedArray
 
 _TICK = 0.001
@@ -20,6 +20,7 @@ class SimulatedSource:
     def __init__(self, array: SimulatedArray, speed: float = 1.0, until: int | None = None) -> None:
         self.array, self._speed, self._until = array, speed, until
         self.truth: tuple[int, float, float] | None = None
+        self.has_frames = array.camera is not None
         self._began: float | None = None
 
     @property
@@ -39,6 +40,14 @@ class SimulatedSource:
     def batches(self) -> Iterator[Batch]:
         array = self.array
         self._began = time.monotonic() - array.now / SECOND / self._speed
+        if camera := array.camera:
+            while self._until is None or array.now + camera.period <= self._until:
+                if math.isfinite(self._speed):
+                    yield from self._wait_until(array.now + camera.period)
+                frame = camera.frame_of(array.advance(array.now + camera.period), array.now)
+                self.truth = array.truth()
+                yield Batch(NO_EVENTS, frame=frame)
+            return
         lengths = array.simulation.batch
         # A generator of its own, so that the events are the same however they are handed over.
         rng = np.random.default_rng([array.simulation.seed, 1])

@@ -92,6 +92,8 @@ class StreamDecoder:
         self._filled = 0
         self._other.clear()
         self.interrupt()
+        if unfinished_frames := self._assembler.finish():
+            yield unfinished_frames
         if lost or malformed:
             yield Batch(self._events[:0], lost, {"malformed": 1} if malformed else {})
 

@@ -1,7 +1,9 @@
-"""`PLF1` packets. A frame that is larger than a packet goes as several, in order."""
+"""`PLF1` packets. A frame that is larger than a packet goes as several."""
 
 import struct
+from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from ...core.errors import PhotonlockError
 from ...core.events import MAX_TIME
 from ...core.settings import MAX_SIDE
 from ..source import NO_EVENTS, Batch, Frame
+from .numbering import HISTORY, MAX_GAP
 from .packets import FRAME_TAG, MAX_BODY_BYTES, OTHER_HEADER
 
 MAX_FRAME_BYTES = 2**28
@@ -18,8 +21,30 @@ _PART = struct.Struct("<qQHH2sxxI")
 _NAMES = "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f4", "f8"
 _TYPES = {name.encode(): np.dtype(f"<{name}") for name in _NAMES}
 _MALFORMED = Batch(NO_EVENTS, skipped={"malformed": 1})
-# A longer gap in the index is damage.
-_MAX_GAP = 2**32
+_MOST_OPEN = 4
+
+
+class _Identity(NamedTuple):
+    number: int
+    t: int
+    width: int
+    height: int
+    kind: bytes
+
+
+class _Parts:
+    def __init__(self) -> None:
+        self.bytes = 0
+        self._joined = bytearray()
+        self._early: dict[int, memoryview] = {}
+
+    def add(self, start: int, part: memoryview, size: int) -> bytearray | None:
+        """Returns the frame's bytes once they are all here."""
+        if start >= len(self._joined) and start not in self._early:
+            self._early[start], self.bytes = part, self.bytes + len(part)
+        while len(self._joined) in self._early:
+            self._joined += self._early.pop(len(self._joined))
+        return self._joined if len(self._joined) == size else None
 
 
 def encode_frame(frame: Frame, index: int, packet_bytes: int = MAX_BODY_BYTES) -> Iterator[bytes]:
@@ -41,31 +66,75 @@ def encode_frame(frame: Frame, index: int, packet_bytes: int = MAX_BODY_BYTES) -
 
 
 class FrameAssembler:
-    """A frame that lacks any part is lost, and is counted when the next whole one comes."""
+    """Parts may come in any order, and more than once. Each frame that was sent counts once.
+
+    One that lacks a part is lost. So is one that comes after a later one, whose gap has by then
+    been counted.
+    """
 
     def __init__(self) -> None:
-        self._identity: tuple[int | bytes, ...] = ()
-        self._data = bytearray()
+        self._open: dict[_Identity, _Parts] = {}
+        self._heard: deque[_Identity] = deque(maxlen=HISTORY)
+        self._gaps: deque[tuple[range, int, int]] = deque(maxlen=HISTORY)
         self._expected: int | None = None
-        self._last: tuple[int | bytes, ...] = ()
+        self._newest = -MAX_TIME
+        self._former: tuple[int, int] | None = None
 
     def add(self, body: bytes) -> Batch | None:
         if len(body) <= _PART.size:
             return _MALFORMED
-        t, index, width, height, name, start = fields = _PART.unpack_from(body)
+        t, index, width, height, name, start = _PART.unpack_from(body)
         size = width * height * _TYPES[name].itemsize if name in _TYPES else 0
-        end, identity = start + len(body) - _PART.size, fields[:-1]
-        if not end <= size <= MAX_FRAME_BYTES or abs(t) > MAX_TIME:
+        if not start + len(body) - _PART.size <= size <= MAX_FRAME_BYTES or abs(t) > MAX_TIME:
             return _MALFORMED
-        if identity == self._last:
-            return Batch(NO_EVENTS, skipped={"duplicate": 1}) if end == size else None
-        if identity != self._identity:
-            self._identity, self._data = identity, bytearray()
-            self._expected = index if self._expected is None else min(self._expected, index)
-        if start == len(self._data):
-            self._data += memoryview(body)[_PART.size :]
-        if len(self._data) < size:
-            return None
-        lost, self._expected, self._last = index - (self._expected or 0), index + 1, identity
-        pixels = np.frombuffer(self._data, _TYPES[name]).reshape(height, width)
-        return Batch(NO_EVENTS, lost * (lost <= _MAX_GAP), frame=Frame(t, pixels))
+        self._expected = index if self._expected is None else self._expected
+        identity = _Identity(index, t, width, height, name)
+        parts = self._open.setdefault(identity, _Parts())
+        if (data := parts.add(start, memoryview(body)[_PART.size :], size)) is None:
+            is_crowded = sum(each.bytes for each in self._open.values()) > MAX_FRAME_BYTES
+            return self._give_up(1) if is_crowded or len(self._open) > _MOST_OPEN else None
+        del self._open[identity]
+        return self._whole(identity, data)
+
+    def finish(self) -> Batch | None:
+        """The stream has ended, so the frames that lack a part are lost."""
+        return self._give_up(len(self._open))
+
+    def _give_up(self, count: int) -> Batch | None:
+        lost = 0
+        for identity in list(self._open)[:count]:
+            del self._open[identity]
+            # A part with a damaged index says nothing of the frames before it.
+            if self._expected is not None and 0 <= identity.number - self._expected < HISTORY:
+                lost += self._pass(identity.number + 1, identity.t)
+        return Batch(NO_EVENTS, lost) if lost else None
+
+    def _whole(self, identity: _Identity, data: bytearray) -> Batch | None:
+        index, t, expected = identity.number, identity.t, self._expected or 0
+        former, self._former = self._former, None
+        if index < expected:
+            if any(index in gap and first <= t <= last for gap, first, last in self._gaps):
+                return None
+            is_replay = index == 0 and expected > 1
+            if identity in self._heard and not is_replay:
+                return Batch(NO_EVENTS, skipped={"duplicate": 1})
+            # The sender has begun again, unless the next frame shows this one to be a stray.
+            self._former, self._expected = (expected, self._newest), index
+            self._heard.clear()
+            self._gaps.clear()
+        elif former and index >= former[0] > expected and t > former[1]:
+            self._expected = former[0]
+        lost = self._pass(index, t)
+        self._expected = index + 1
+        self._heard.append(identity)
+        pixels = np.frombuffer(data, _TYPES[identity.kind]).reshape(identity.height, identity.width)
+        return Batch(NO_EVENTS, lost, frame=Frame(t, pixels))
+
+    def _pass(self, index: int, t: int) -> int:
+        """Give up on the frames before `index`, and return how many they are."""
+        gap = range(self._expected or 0, index)
+        gap = gap if gap.stop - gap.start <= MAX_GAP else range(0)
+        if gap:
+            self._gaps.append((gap, self._newest, t))
+        self._expected, self._newest = index, t
+        return len(gap)

@@ -10,14 +10,13 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
 import typer
 
 from ...core.errors import PhotonlockError
-from ...hardware.source import Batch, Frame, Source
+from ...hardware.source import Batch, Source
 from ..settings import ServiceSettings, load_settings
 
 SettingsFile = Annotated[
@@ -73,20 +72,16 @@ class Reading:
         self._pass = self._reading()
         self._batches: Iterator[Batch] = self._pass
 
-    def look_ahead(self, most_frames: int = 1, most_pixels: int = 2**24) -> list[Frame]:
-        """The first frames, or none if events come first. The pass still begins with them."""
-        batches, ahead, frames = iter(self), list[Batch](), list[Frame]()
+    def begins_with_a_frame(self) -> bool:
+        """It looks ahead, but the pass still begins at the beginning."""
+        batches, ahead = iter(self), list[Batch]()
         for batch in batches:
-            if frame := batch.frame:
-                frames.append(frame._replace(pixels=frame.pixels.copy()))
-                batch = replace(batch, frame=frames[-1])
-            if frame or len(batch.events) or batch.notes or batch.lost:
+            if batch.frame or len(batch.events) or batch.notes or batch.lost:
                 ahead.append(batch)
-            is_full = frame and len(frames) >= min(most_frames, max(most_pixels / frame[1].size, 4))
-            if is_full or len(batch.events):
+            if batch.frame or len(batch.events):
                 break
         self._batches = itertools.chain(ahead, batches)
-        return frames
+        return self._has_frames
 
     @property
     def unit(self) -> str:

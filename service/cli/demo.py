@@ -14,11 +14,21 @@ BENCH = [
     "simulation.background_rate=4000",
     "control.mode=closed",
 ]
+CAMERA = [
+    "simulation.frame_rate=500",
+    "simulation.signal_rate=300000",
+    "simulation.background_rate=200000",
+    "simulation.gain=2.1",
+    "simulation.offset=100",
+    "simulation.read_noise=3.4",
+    "simulation.saturation=4095",
+]
 
 
 def demo(
     port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
     assignments: Assignments = None,
+    camera: Annotated[bool, typer.Option("--camera", help="Watch it with a CMOS camera.")] = False,
 ) -> None:
     """Serve a simulated beam that vibrates, with a mirror that learns to hold it."""
-    serve(port=port, assignments=BENCH + (assignments or []))
+    serve(port=port, assignments=BENCH + CAMERA * camera + (assignments or []))

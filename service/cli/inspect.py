@@ -36,7 +36,6 @@ def inspect(
     """Summarise a recording, and print settings fitted to it as TOML."""
     from ...core.learning.picture import rendered
     from ...hardware.pictures import check_picture_name, save_picture
-    from ..offline.camera import MOST_FRAMES, with_camera
     from ..offline.fitted_settings import report
     from ..offline.plotting import SpotPlot
     from ..offline.survey import survey
@@ -46,7 +45,7 @@ def inspect(
     check_picture_name(picture)
     drawing = plot and SpotPlot(plot, Path(file).name)
     with reading_from(file, config, assignments) as reading, output_file(output) as out:
-        settings, about_camera = with_camera(reading.settings, reading.look_ahead(MOST_FRAMES))
+        settings = reading.settings
         found = survey(reading, settings)
         look = found.look
         if output and look and len(look.spot) > 1 and not (picture or settings.spot.picture):
@@ -57,7 +56,6 @@ def inspect(
             log.warning("no spot was found, so %s was not written", picture)
         hot_pixels = described_pixels(found.tracker.hot_pixels)
         lines, sections = report(Path(file).name, settings, found, hot_pixels, picture)
-        lines[1:1] = about_camera
         # Side by side, the two can be moved together.
         is_beside = picture and output and picture.absolute().parent == output.absolute().parent
         if picture and is_beside and sections["spot"].get("shape") == str(picture.absolute()):

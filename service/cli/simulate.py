@@ -38,7 +38,7 @@ def simulate(
     assignments: Assignments = None,
 ) -> None:
     """Run the simulated array into a file, with its truth beside it, or to a service."""
-    from ...hardware.formats.writing import event_writer, replacing
+    from ...hardware.formats.writing import event_writer, frame_writer, replacing
     from ...hardware.sender import PacketSender
     from ...hardware.simulator.array import SimulatedArray
     from ...hardware.simulator.source import SimulatedSource
@@ -55,17 +55,22 @@ def simulate(
     if seed is not None:
         settings = settings.updated(simulation={"seed": seed})
     with contextlib.ExitStack() as stack:
-        sink = stack.enter_context(event_writer(output) if output else PacketSender(to or ""))
+        has_frames = settings.simulation.frame_rate is not None
+        writer = frame_writer if has_frames else event_writer
+        sink: Any = stack.enter_context(writer(output) if output else PacketSender(to or ""))
         on_truth = _truth_writer(stack.enter_context(replacing(truth))) if truth else None
         until = None if duration is None else round(duration * SECOND)
         source = SimulatedSource(SimulatedArray(settings, on_truth), pace, until)
         reading, count = Reading(source, "simulating", settings), 0
         for batch in reading:
-            sink.write(batch.events)
-            count += len(batch.events)
+            if batch.frame:
+                sink.write_frame(batch.frame.t / SECOND, batch.frame.pixels)
+            elif not has_frames:
+                sink.write(batch.events)
+            count += len(batch.events) + bool(batch.frame)
     width, height = source.size
     where = f"{output or to}, the truth to {truth}" if truth else to
-    reading.report(f"{count:,} events of a {width}×{height} detector went to {where}", {})
+    reading.report(f"{count:,} {reading.unit} of a {width}×{height} detector went to {where}", {})
 
 
 def _truth_writer(file: BinaryIO) -> Callable[[Any], None]:

@@ -71,7 +71,7 @@ def track(
             if picture:
                 picture.write(rows)
 
-        if every is None and reading.look_ahead():
+        if every is None and reading.begins_with_a_frame():
             every = 0.0
         elif every is None:
             can_look_ahead = reading.source.progress is not None

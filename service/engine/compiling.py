@@ -69,7 +69,8 @@ class Compilation(contextlib.ExitStack):
 
 def _steps(tracker: Tracker, job: Job) -> list[Callable[[], object]]:
     # Any sender may turn out to have frames, and then they must not wait for the compiler.
-    steps = tracker.compile_steps(has_frames=job.source != "sim")
+    may_have_frames = job.source != "sim" or job.settings.simulation.frame_rate is not None
+    steps = tracker.compile_steps(may_have_frames)
     steps.insert(3, lambda: Controller(Tracker(tracker.settings)).compile())
     return steps
 

@@ -38,15 +38,16 @@ def report(
         lines[0] += f" over {found.seconds:.6g} s, from t = {found.first / SECOND:.3f} s"
     if found.seconds and unit == "events":
         lines.append(f"{tracker.processed / found.seconds:,.5g} events/s on unmasked pixels")
-    lines.append(hot_pixels)
+    lines += [hot_pixels] * bool(unit == "events" or tracker.hot_pixels)
     if tracker.hot_pixels:
         values["detector"]["mask"] = [*settings.detector.mask, *sorted(tracker.hot_pixels)]
     fitted: Sections = {}
     if look and unit == "frames":
-        row = found.first_lock
+        row, fitted["input"] = found.last_lock, _camera(found, lines)
         lines += [_about_the_lock(found), *_about_the_motion(settings, look)]
+        light = "photons/s" if "gain" in fitted["input"] else "of the camera's units a second"
         lines.append(
-            f"Its σ is {look.spot.width:.3g} px, with {row['signal_rate']:,.4g} photons/s. "
+            f"Its σ is {look.spot.width:.3g} px, with {row['signal_rate']:,.4g} {light}. "
             "The light and the motion are left to be learnt"
         )
     elif look and (fit := look.light):
@@ -73,6 +74,23 @@ def report(
     else:
         lines.append("No spot was found")
     return lines, _merged(values, fitted)
+
+
+def _camera(found: Survey, lines: list[str]) -> dict[str, Any]:
+    """Without the gain, the offset cannot be told from the light on the floor."""
+    camera = found.camera
+    if camera.gain is None:
+        lines.append("The frames do not show the camera's gain")
+        return {}
+    if (camera.offset, camera.gain, camera.read_noise) == (0, 1, 0):
+        lines.append("The values count photons")
+    else:
+        lines.append(
+            f"The gain is {camera.gain:.3g}, the offset {camera.offset:.5g} and the read noise "
+            f"{camera.read_noise:.2g}"
+        )
+    digits = {"offset": 6, "gain": 3, "read_noise": 3}
+    return {name: rounded(getattr(camera, name), count) for name, count in digits.items()}
 
 
 def _merged(given: Sections, fitted: Sections) -> Sections:

@@ -12,6 +12,7 @@ from ...core.arrays import Ints
 from ...core.estimates import State
 from ...core.events import SECOND
 from ...core.learning.examination import Examination
+from ...core.settings import Camera
 from ...core.tracker import Tracker
 from ...hardware.opening import open_source, quietly
 from ...hardware.source import Batch
@@ -36,8 +37,10 @@ class Survey:
     locked_share: float
     first_lock: Any
     """The estimate soon after the spot was found, if it was."""
+    last_lock: Any
+    camera: Camera
     look: Examination | None
-    """At the longest lock, near its end."""
+    """These three are from the longest lock, near its end."""
     stretch: Stretch
 
 
@@ -97,16 +100,23 @@ class _Walk:
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     walk, first_lock = _Walk(settings.updated(tracker={"bare": False})), None
     tracker, look, stretch = walk.tracker, None, Stretch()
+    last_lock, camera = None, settings.input
     for estimate in walk.through(stretch.keeping(batches)):
         if estimate["state"] == State.LOCKED and tracker.is_following:
             first_lock, stretch.has_lock = estimate if first_lock is None else first_lock, True
             if look is None or tracker.age > _GROWTH_PER_LOOK * look.age:
-                look = tracker.examine()
+                look, last_lock, camera = (
+                    tracker.examine(),
+                    estimate,
+                    tracker.settings_in_force.input,
+                )
     if look and tracker.is_following and tracker.age > look.age:
-        look = tracker.examine()
+        look, camera = tracker.examine(), tracker.settings_in_force.input
     tracker.find_hot_pixels()
     share = walk.spent[State.LOCKED] / max(walk.spent.total(), 1)
-    return Survey(walk.tracker, walk.first, walk.seconds, share, first_lock, look, stretch)
+    return Survey(
+        walk.tracker, walk.first, walk.seconds, share, first_lock, last_lock, camera, look, stretch
+    )
 
 
 def first_rate(name: str, settings: ServiceSettings) -> float:

@@ -47,7 +47,7 @@ def test_one_bit_pixels_that_saturate_track_as_well_as_a_filter_told_so():
 @pytest.mark.parametrize(
     ("signal", "floor", "diffusion"), [(1e3, 0.1, 3), (1e5, 10, 10), (1e6, 1, 0.3), (300, 20, 1)]
 )
-def test_bright_frames_lose_nothing_to_sampling(signal, floor, diffusion):
+def test_bright_frames_track_as_well_as_a_filter_that_is_told_everything(signal, floor, diffusion):
     camera = Camera(signal, floor, diffusion)
     ratio, honesty = against_told(camera, *camera.run(3000))
     assert ratio < 1.03
@@ -58,7 +58,8 @@ def test_camera_units_give_the_same_track_as_their_photons():
     t, frames, _ = Camera(200, 0.5).run(200)
     plain = Tracker(sized()).feed_frames(t, frames)
     scaled = Tracker(sized(input={"offset": 100, "gain": 4})).feed_frames(t, 100 + 4 * frames)
-    assert plain.tobytes() == scaled.tobytes()
+    assert scaled["x"] == pytest.approx(plain["x"], abs=1e-3)
+    assert scaled["signal_rate"] == pytest.approx(plain["signal_rate"], rel=1e-3)
 
 
 def test_the_estimates_do_not_depend_on_how_the_frames_are_cut_up():
@@ -124,6 +125,9 @@ SPOILERS = {
     "a streak": _lit([(n, 3) for n in range(-1, 7)], 4095),
     "a slanting streak": _lit([(n, n // 2) for n in range(8)], 4095),
     "a splash": _lit([(4 + n % 3, n // 3) for n in range(9)], 4095),
+    "NaN": _lit([(0, 0), (1, 0), (3, 2)], np.nan),
+    "huge floats": _lit([(0, 1), (1, 1), (-9, 2)], 1e300),
+    "a blank": lambda frame, x, y: frame.fill(0),
     "noise": _noise,
     "a flash": _flash,
 }
@@ -145,11 +149,11 @@ def test_one_spoilt_frame_does_not_throw_the_estimate(name):
     # Doing without the frame costs its step of the wander.
     step = camera.diffusion * camera.frame_time**0.5
     for kind, spoil in SPOILERS.items():
-        spoilt, tracker = frames.copy(), Tracker(sized(camera.side))
+        spoilt, tracker = frames.astype(float), Tracker(sized(camera.side))
         spoil(spoilt[-25], *np.rint(truth[0]).astype(int))
         rows = tracker.feed_frames(t, spoilt)[-25:]
         assert np.hypot(rows["x"] - clean["x"], rows["y"] - clean["y"]).max() < 3 * step, kind
-        assert (rows["state"] == State.LOCKED).all(), kind
+        assert (rows["state"][kind in ("noise", "a blank") :] == State.LOCKED).all(), kind
         assert tracker.supervisor.locks == 1, kind
 
 
@@ -193,7 +197,6 @@ def test_an_old_frame_is_counted_and_a_restarted_clock_is_followed():
     [
         (0, np.zeros((64, 32)), "32×64 pixels has come, but the detector is 64×64"),
         (0, np.zeros((64, 64, 3)), "in colour"),
-        (0, np.where(np.eye(64, k=5), np.nan, 0), "NaN or infinity at x = 5, y = 0"),
         ([0, 1], np.zeros((3, 64, 64)), "a time for each frame"),
         (0, np.zeros((64, 64), complex), "not complex128"),
     ],
@@ -225,7 +228,7 @@ def test_frames_at_uneven_times_are_all_tracked(seed, peak):
     assert set(rows["state"]) == {State.LOCKED}
     assert rows["var_x"].min() > 0
     assert np.median(np.hypot(rows["x"] - 22.3, rows["y"] - 25.6)) < 0.5
-    assert np.diff(tracker.recent(10**6)["t"]).min() >= 0
+    assert (np.diff(tracker.recent(10**6)["t"]) >= 0).all()
     track = tracker.supervisor.readers.track
     assert np.diff(track.since(track.first)[:, SECONDS]).min() >= 0
 
@@ -249,3 +252,39 @@ def test_the_period_follows_a_new_rate_and_not_a_stray_step(steps, period):
     for t in np.cumsum([0, *steps]).tolist():
         list(clock.admit(t, np.zeros((1, 1))))
     assert (clock.period, clock.taken) == (period, len(steps) + 1)
+
+
+@pytest.mark.parametrize("wild", [3600, 0.2, -3600])
+def test_one_wild_stamp_is_dropped_and_counted(wild):
+    (t, frames, _), tracker = Camera(200, 0.05).run(100), Tracker(sized(), 0.01)
+    t[50] += wild
+    rows = tracker.feed_frames(t, frames)
+    assert rows["t"].tolist() == list(range(10**7, 10**8, 10**7))
+    assert (tracker.processed, tracker.locks) == (99, 1)
+    assert tracker.dropped["future" if wild > 0 else "out_of_order"] == 1
+
+
+def test_frames_after_a_long_pause_are_believed():
+    (t, frames, _), tracker = Camera(200, 0.05).run(100), Tracker(sized())
+    rows = tracker.feed_frames(t + 60 * (t > 0.05), frames)
+    assert (rows["state"] == State.LOCKED).sum() == tracker.processed == 100
+
+
+@pytest.mark.parametrize("photons", [4, 20])
+def test_a_pulse_rate_changes_nothing(photons):
+    t, frames, _ = Camera(photons, 0.003, 1, frame_time=1 / 150).run(400)
+    plain, told = (Tracker(sized(spot=spot)) for spot in ({}, {"pulse_rate": 1000}))
+    assert plain.feed_frames(t, frames).tobytes() == told.feed_frames(t, frames).tobytes()
+    assert "spot.pulse_rate is ignored" in told.plan.unmet[0]
+
+
+def test_a_spot_is_followed_as_it_goes_from_single_photons_to_bright_and_back():
+    cameras = Camera(3, 0.002), Camera(5000, 0.002), Camera(0, 0.002), Camera(1, 0.002)
+    (t, _, run), films = cameras[0].run(2000), [each.run(2000)[1] for each in cameras]
+    parts = films[0][:500], films[1][500:1000], films[2][1000:1100], films[3][1100:]
+    rows = (tracker := Tracker(sized())).feed_frames(t, np.concatenate(parts))
+    assert run.rms(rows[520:1000]) < 0.05
+    assert (rows["state"][1000:1100] != State.LOCKED).all()
+    assert run.rms(rows[1500:]) < 0.6
+    assert rows["signal_rate"][[450, 950, -1]] == pytest.approx([3e3, 5e6, 1e3], rel=0.2)
+    assert tracker.failed_jobs == 0

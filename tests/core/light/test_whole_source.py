@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
 from photonlock.core import State
 from photonlock.core.learning.survey import best_gaussian
@@ -30,12 +31,21 @@ def test_the_best_gaussian_is_the_likeliest_one_on_a_level_floor(floor):
     assert best_gaussian(core + skirt, floor).mixture.centroid == pytest.approx(middle, abs=0.02)
 
 
+def least_squares_middle(light):
+    def gaussian(_, peak, x, y, a, b, c, floor):
+        x, y = uneven.X[20:30, 18:28] - x, uneven.Y[20:30, 18:28] - y
+        return (peak * np.exp(-(a * x * x + b * x * y + c * y * y)) + floor).ravel()
+
+    start = [light.max(), 22, 25, 0.2, 0, 0.2, 0]
+    return curve_fit(gaussian, None, light[20:30, 18:28].ravel(), start)[0][1:3]
+
+
 def test_a_lopsided_spot_stays_put_as_its_picture_is_learnt():
     frames, light = uneven.lopsided(0)
     tracker, rows = uneven.track_frames(frames)
     rows = rows[rows["state"] == State.LOCKED]
-    assert len(rows) > 95 and tracker.bank.model.picture.count > 1
-    for axis, middle in zip("xy", likeliest_middle(light, uneven.X, uneven.Y), strict=True):
+    assert len(rows) > 95 and np.abs(tracker.picture - tracker.picture[::-1, ::-1]).max() > 1e-3
+    for axis, middle in zip("xy", least_squares_middle(light), strict=True):
         assert np.abs(rows[axis] - middle).max() < 0.15
         assert abs(rows[axis][-1] - middle) < 3 * rows[f"var_{axis}"][-1] ** 0.5
 

@@ -27,6 +27,7 @@ def decoded(data, piece=1000):
         part = data[start : start + piece]
         decoder.space()[: len(part)] = np.frombuffer(part, np.uint8)
         batches += decoder.decode(len(part))
+    batches += decoder.finish()
     frames = [batch.frame for batch in batches if batch.frame]
     return frames, sum(b.lost for b in batches), [dict(b.skipped) for b in batches if b.skipped]
 
@@ -60,3 +61,40 @@ def test_a_frame_that_lacks_a_part_is_lost_and_a_copy_is_skipped():
 def test_a_frame_that_makes_no_sense_is_malformed(bad):
     frames, _, skipped = decoded(bad + packet(1))
     assert (len(frames), skipped) == (1, [{"malformed": 1}])
+
+
+def halves(index):
+    return [packet(index, 0, 12), packet(index, 12)]
+
+
+SENT = [part for index in range(40) for part in halves(index)]
+
+
+@pytest.mark.parametrize(
+    ("parts", "whole"),
+    [
+        ([*SENT[:-2], SENT[0], *SENT[-2:]], 40),
+        ([*SENT[:50], SENT[9], SENT[49], *SENT[50:]], 40),
+        ([*SENT[:20], *SENT[22:24], *SENT[20:22], *SENT[24:]], 39),
+        ([SENT[number ^ 1] for number in range(80)], 40),
+        ([*SENT[:21], SENT[22], SENT[21], *SENT[23:]], 40),
+        (SENT[::2], 0),
+    ],
+    ids=["old part", "last parts", "frames swapped", "halves swapped", "interleaved", "none whole"],
+)
+def test_each_frame_that_was_sent_counts_once(parts, whole):
+    frames, lost, skipped = decoded(b"".join(parts))
+    assert (len(frames), lost, skipped) == (whole, 40 - whole, [])
+    assert all(np.array_equal(frame.pixels, PIXELS) for frame in frames)
+
+
+@given(st.permutations(range(12)), st.sets(st.integers(0, 11)))
+def test_the_account_holds_however_parts_are_shuffled_and_lost(order, missing):
+    middle = [SENT[2 + number] for number in order if number not in missing]
+    frames, lost, skipped = decoded(b"".join([*SENT[:2], *middle, *SENT[14:16]]))
+    assert (len(frames) + lost, skipped) == (8, [])
+
+
+def test_a_stray_first_frame_is_no_restart():
+    frames, lost, _ = decoded(b"".join(packet(index) for index in [*range(30), 0, 30]))
+    assert (len(frames), lost) == (32, 0)

@@ -101,7 +101,6 @@ def test_a_file_s_own_times_are_used_and_their_lack_is_named(tmp_path):
         ("a.npy", np.zeros((5, 80, 80, 3), "u1"), "in colour"),
         ("a.npy", np.zeros((80, 80, 3), "u1"), "in colour"),
         ("a.h5", np.zeros((5, 6, 8, 8), "u1"), "not one stack of frames"),
-        ("a.fits", np.where(FRAMES.cumsum(0) > 30, np.nan, FRAMES), "a frame has NaN"),
         ("pages.tif", [*FRAMES[:3], FRAMES[3, :20]], "frame 3: a frame of 64×20 pixels"),
     ],
 )
@@ -128,8 +127,10 @@ def test_inspect_finds_the_offset_and_gain(tmp_path, signal, floor, gain, offset
     run("inspect", tmp_path / "a.npy", "-o", tmp_path / "a.toml", *MILLISECOND)
     found = tomllib.loads((tmp_path / "a.toml").read_text())["input"]
     assert found["gain"] == pytest.approx(gain, rel=0.05)
-    below = gain * floor + read_noise**2 / gain
-    assert found["offset"] == pytest.approx(offset - read_noise**2 / gain, abs=0.06 * below)
+    # Only the skew of the floor's noise tells its light from the read noise.
+    assert found["offset"] == pytest.approx(offset, abs=0.05 * gain + gain * floor)
+    noise = found["read_noise"] ** 2 + gain * (offset + gain * floor - found["offset"])
+    assert noise == pytest.approx(read_noise**2 + gain**2 * floor, rel=0.15)
     rows = read_csv(run("track", tmp_path / "a.npy", "-c", tmp_path / "a.toml").stdout)[50:]
     errors = np.column_stack([rows["x"], rows["y"]]) - truth.truth(rows["t"] * 1e9)
     assert np.mean(errors**2) < 1.6 * rows["var_x"].mean() < 0.06

@@ -1,0 +1,125 @@
+"""Kept patches, fitted again with a scene, and what that leaves."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Flags, Floats, Ints, Singles
+from ..fitting import OUTLIER, SKIRT, Fit, fit_patch
+from ..patch import Arrays, Patch
+from ..scene import FrameScene, gaussian
+
+# A frame that places the spot worse than this many widths leaves it where the loop put it.
+_PLACED = 0.1
+_NO_MASK, _NO_DARK = np.zeros((0, 1), np.uint8), np.zeros((0, 0), np.float32)
+
+
+class Cuttings(NamedTuple):
+    """The patches of some frames, in the order in which they came."""
+
+    values: Floats
+    middles: Ints
+    places: Floats
+    """Of the spot, in cells from each one's middle."""
+    numbers: Ints
+    pixels: Any
+    """Some of the newest frame's own."""
+
+
+class Residuals(NamedTuple):
+    """In the scene's levels, by frame. Cells that are not `kept` hold 0."""
+
+    places: Floats
+    lights: Floats
+    planes: Floats
+    noises: Floats
+    """The variance of each place."""
+    light_variances: Floats
+    scatter: float
+    x: Floats
+    y: Floats
+    """Each cell's offset from the spot."""
+    floors: Floats
+    pictures: Floats
+    details: Floats
+    leeways: Floats
+    """How wrong a picture may be in each cell, up to a factor."""
+    misses: Floats
+    kept: Flags
+
+    @property
+    def spots(self) -> Floats:
+        return self.lights[:, None, None] * self.pictures
+
+    @property
+    def expected(self) -> Floats:
+        """The spots with only as much flicker as is real, so that they owe nothing to the noise."""
+        spread = float(self.lights.var())
+        share = max(1 - self.light_variances.mean() / spread, 0.0) if spread else 0.0
+        lights = self.lights.mean() + share * (self.lights - self.lights.mean())
+        return (lights[:, None, None] * self.pictures).clip(0)
+
+    @property
+    def usual_floors(self) -> Floats:
+        level, across, down = self.planes.mean(axis=0)
+        return level + across * self.x + down * self.y
+
+    def variances(self, scene: FrameScene) -> Floats:
+        return scene.noise.variance(self.usual_floors, self.expected)
+
+
+def levels_of(scene: FrameScene, cuttings: Cuttings) -> Floats:
+    levels = (cuttings.values - scene.floor) / scene.scale
+    return levels * (1 + _under(scene, scene.flat, cuttings.middles))
+
+
+def _under(scene: FrameScene, image: Singles, middles: Ints) -> Floats | float:
+    """The parts of one of the scene's maps that lie under the patches with these middles."""
+    if not image.size:
+        return 0.0
+    x, y = (
+        offsets.astype(int) + (middles[:, axis] - scene.fixed_from[axis] + 1)[:, None, None]
+        for axis, offsets in enumerate(scene.grid.offsets)
+    )
+    padded = np.pad(image.astype(float), 1)
+    return padded[y.clip(0, len(image) + 1), x.clip(0, image.shape[1] + 1)]
+
+
+def refitted(scene: FrameScene, cuttings: Cuttings, last: Residuals | None = None) -> Residuals:
+    grid, patches, fits = scene.grid, Patch.zeros(), Fit.zeros(2)
+    patches[0].describe(replace(scene, grid=grid._replace(cell=(1, 1))))
+    patches[0].extent[:], patches[0].saturation = grid.shape[::-1], np.inf
+    arrays = Arrays.of(scene, pixels := np.empty(grid.shape), _NO_MASK, _NO_DARK)
+    levels = levels_of(scene, cuttings) - _under(scene, scene.fixed, cuttings.middles)
+    weights = scene.weights
+    information = np.sum(scene.picture**2 / scene.noise.variance(0.0, scene.picture))
+    spread = float(scene.spot[0, 0]) if information * _PLACED**2 > 2 else 1e-12
+    results = np.zeros(len(levels), Fit.DTYPE)
+    starts = cuttings.middles + (cuttings.places if last is None else last.places)
+    for number, (values, middle) in enumerate(zip(cuttings.values, cuttings.middles, strict=True)):
+        pixels[:], patches[0].corner[:] = values, middle - grid.half
+        fits[0].expect(starts[number], 1.0, (0.0, *scene.tilt))
+        fit_patch(patches, tuple(arrays), fits, (spread, 0.0, spread))
+        results[number] = fits[1]
+    places, planes = (results["place"] - cuttings.middles) * [1, grid.dims - 1], results["plane"]
+    x, y = (offsets - places[:, axis, None, None] for axis, offsets in enumerate(grid.offsets))
+    details = np.zeros((len(levels), 1, 1))
+    if scene.detail is not None:
+        details = grid.moved(scene.detail, (places[:, :1, None], places[:, 1:, None]))
+    pictures = gaussian(scene.spot, x, y) + details
+    floors = planes[:, :1, None] + planes[:, 1:2, None] * x + planes[:, 2:, None] * y
+    lights = np.maximum(results["seen_light"], 1e-3)
+    misses = levels - floors - (spots := lights[:, None, None] * pictures)
+    by_noise = np.sqrt(weights.variance(floors, spots)) + weights.slope
+    leeway = np.abs(pictures) + SKIRT
+    for axis in range(grid.dims):
+        leeway += np.sqrt(scene.spot[axis, axis]) * np.abs(np.gradient(pictures, axis=2 - axis))
+    limit = OUTLIER * np.maximum(by_noise, results["misfit"][:, None, None] * leeway)
+    kept, noises = (
+        np.abs(misses) < limit,
+        weights.dispersion / results["information"][:, 0].clip(1e-9),
+    )
+    of_fits = places, lights, planes, noises, results["light_variance"], results["scatter"].mean()
+    of_cells = x, y, floors, pictures, details, leeway, np.where(kept, misses, 0.0), kept
+    return Residuals(*of_fits, *of_cells)
