@@ -101,6 +101,7 @@ class Grids:
         self.readers: list[Reader] = []
         self.schedule = np.zeros(0, GRID)
         self.rows = np.zeros((0, ROWS_PER_FLUSH), ESTIMATE)
+        self.has_steps = False
         self.is_by_frame = False
         """If so, the loop writes no rows, and a step of 0 means one for each frame."""
 
@@ -112,6 +113,7 @@ class Grids:
 
     def add(self, reader: Reader, after: int | None) -> None:
         self.readers.append(reader)
+        self.has_steps = any(each.step for each in self.readers)
         due = NEVER if after is None else _first_due(reader.step, after + 1)
         self.schedule = np.append(self.schedule, np.array((reader.step, due, 0), GRID))
         self.rows = np.zeros((len(self.readers), ROWS_PER_FLUSH), ESTIMATE)
@@ -119,6 +121,7 @@ class Grids:
     def remove(self, reader: Reader) -> None:
         index = self.readers.index(reader)
         del self.readers[index]
+        self.has_steps = any(each.step for each in self.readers)
         self.schedule, self.rows = np.delete(self.schedule, index), self.rows[1:]
 
     def begin(self, t: int) -> None:
@@ -137,10 +140,10 @@ class Grids:
                 grid["due"] += reader.step
                 reader.take(np.array([estimate(t)], ESTIMATE))
 
-    def write_each(self, t: int, estimate: Callable[[int], Estimate]) -> None:
+    def write_each(self, t: int, rows_at: Callable[[int], Estimates]) -> None:
         for reader in self.readers:
             if not reader.step:
-                reader.take(np.array([estimate(t)], ESTIMATE))
+                reader.take(rows_at(t))
 
     def limit_silence(self, until: int) -> None:
         """Deal with grids that would need too many rows to reach `until`."""

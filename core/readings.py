@@ -165,8 +165,8 @@ class Readings:
     def settings_in_force(self) -> Settings:
         """The settings, with what has been learnt filled in."""
         scene, follower = self.bank.scene, self._follower
-        if follower and follower.scene:
-            scene = replace(scene, signal_rate=float(self.supervisor.readers.shot.signal_rate))
+        if follower and (rate := float(self.supervisor.readers.shot.signal_rate)):
+            scene = replace(scene, signal_rate=min(max(rate, 1e-12), 1e15))
         known = (scene, self.bank.dynamics) if self.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])

@@ -140,9 +140,9 @@ class Stepper:
                 self.on_knock(knock)
         return taken
 
-    def update_with(self, update: Callable[[Journal | None, int], int], t: int) -> int:
+    def update_with(self, update: Callable[..., int], *arguments: Any) -> int:
         """One update by another kernel than the loop, which is given the journal first."""
-        outcome = update(self._journal, t)
+        outcome = update(self._journal, *arguments)
         if self._on_updates:
             self._report()
         return outcome

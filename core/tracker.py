@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .compiler.jit import bound
 from .errors import PhotonlockError
 from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
 from .estimators.knocks import Knock
@@ -71,6 +72,7 @@ class Tracker(Readings):
         self.agenda: Agenda = self.supervisor.agenda
         self.stepper = Stepper(settings, bank, self.supervisor, self.grids)
         self.parts = self.stepper.parts
+        self._write_estimate = bound(write_estimate, *self.parts)
         self._decider = self.stepper.ensemble or self.supervisor
         # A memoryview is much quicker than a record's field.
         self._calling = cast(Any, self.supervisor.all_readers)["lock"]["calling"].data
@@ -148,14 +150,14 @@ class Tracker(Readings):
             # A frame cannot arrive before its exposure is over.
             self.lateness.hear(t + period // 2, t + period // 2)
             self._open_until(t - period, t, t)
-            if grids.readers:
+            if grids.has_steps:
                 grids.limit_silence(t)
                 while not write_until(*self.parts, (grids.schedule, grids.rows), t - 1):
                     grids.flush()
                 grids.flush()
             intake.take(frame, t, period)
             self._attend(t)
-            grids.write_each(t, self._row)
+            grids.write_each(t, self._rows_at)
 
     def _begin_frames(self) -> FrameIntake:
         if self._history.count:
@@ -282,10 +284,13 @@ class Tracker(Readings):
         return [*steps, lambda: copy._screen.sift(event, copy._history.space())]
 
     def _row(self, t: int, known: int | None = None) -> Estimate:
+        return self._rows_at(int(t), known and int(known))[0]
+
+    def _rows_at(self, t: int, known: int | None = None) -> Estimates:
         row = np.empty(1, ESTIMATE)
-        write_estimate(*self.parts, t, t if known is None else known, row)
+        self._write_estimate(t, t if known is None else known, row)
         self.mirror.add_to(row)
-        return row[0]
+        return row
 
     def take(self, events: Events) -> None:
         """`feed`, with no checks and nothing returned, for callers that read through `grids`."""

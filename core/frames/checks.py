@@ -1,13 +1,14 @@
 """What can be a frame."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import PhotonlockError
-from ..events import to_nanoseconds
+from ..events import MAX_TIME, SECOND, to_nanoseconds
 
 _COLOURS = 3, 4
 
@@ -29,9 +30,15 @@ def require_frame(frame: Any, size: tuple[int, int] | None = None) -> None:
 
 def timed_frames(
     t: ArrayLike, frames: ArrayLike, size: tuple[int, int]
-) -> Iterator[tuple[int, Any]]:
+) -> Iterable[tuple[int, Any]]:
     """One frame or a stack, all checked, with times in nanoseconds for those in seconds."""
-    times, stack = to_nanoseconds(t), np.asarray(frames)
+    stack = np.asarray(frames)
+    if isinstance(t, float) and stack.ndim == 2 and abs(t) * SECOND < MAX_TIME:
+        # As below, but a lone frame's whole update takes less time than NumPy would.
+        require_frame(stack, size)
+        fraction, whole = math.modf(t)
+        return [(int(whole) * SECOND + round(fraction * SECOND), stack)]
+    times = to_nanoseconds(t)
     if times.ndim == 0 and not (stack.ndim == 3 and len(stack) == 1):
         stack = stack[None]
     if times.ndim > 1 or stack.ndim < 3 or len(stack) != times.size:

@@ -61,6 +61,8 @@ class Fit(Record):
     """The share of the cells."""
     spot_left_out: float
     """The share of the spot."""
+    is_anew: bool
+    """Whether the floor or the spot was so far from the usual that it was fitted afresh."""
 
     def expect(self, place: Point, light: float, plane: tuple[float, float, float]) -> None:
         self.place[:], self.light, self.plane[:] = place, light, plane
@@ -69,27 +71,27 @@ class Fit(Record):
 @inlined
 def fit_frame(
     patch: Patch, arrays: Arrays, usual: Fit, prior: Symmetric, fit: Fit, other: Fit
-) -> bool:
-    """`usual` has the prior's mean. True if the spot or the floor had to be looked for anew."""
+) -> None:
+    """`usual` has the prior's mean. `other` is room for a second try."""
     _copy(usual, fit)
     _refine(patch, arrays, usual, prior, fit, _AS_USUAL)
     if fit.seen_light > _POOR_LIGHT * usual.light and not _is_spoilt(fit):
-        return False
+        return
     if usual.light**2 < OUTLIER**2 * fit.light_variance and not _is_spoilt(fit):
-        return False
+        return
     _copy(usual, other)
+    other.light = max(usual.light, fit.seen_light)
     _scan(patch, arrays, other)
     wide = patch.half[0] ** 2 + prior[0], prior[1], patch.half[1] ** 2 + prior[2]
     _refine(patch, arrays, usual, wide, other, _ANEW)
     is_brighter = other.seen_light > max(_POOR_LIGHT * usual.light, fit.seen_light)
     is_brighter &= other.seen_light**2 > OUTLIER**2 * other.light_variance
     if _is_spoilt(other) or _cost(other) > _cost(fit) or not (is_brighter or _is_spoilt(fit)):
-        return False
+        return
     if not is_brighter:
         other.place[0], other.place[1] = usual.place[0], usual.place[1]
         _refine(patch, arrays, usual, prior, other, _ANEW)
     _copy(other, fit)
-    return True
 
 
 @kernel
@@ -136,7 +138,7 @@ def _copy(source: Fit, fit: Fit) -> None:
     fit.light, fit.seen_light, fit.scatter = source.light, source.seen_light, source.scatter
     fit.light_variance, fit.dark_variance = source.light_variance, source.dark_variance
     fit.left_out, fit.spot_left_out = source.left_out, source.spot_left_out
-    fit.misfit = source.misfit
+    fit.misfit, fit.is_anew = source.misfit, source.is_anew
 
 
 @inlined
@@ -167,7 +169,7 @@ def _match(cells: Singles, picture: Singles, floor: float, ceiling: float) -> Po
         use = use if picture[index] < SKIRT else np.float32(0)
         level, count = level + use * value, count + use
     mean = level / max(count, 1.0)
-    return match - mean * light, mean
+    return float(match - mean * light), float(mean)
 
 
 @inlined
@@ -178,29 +180,34 @@ def _refine(
     fit.misfit = 1e6 if freedom == _ANEW else _MOST_MISFIT * fit.light
     squared_step = prior[0] + prior[2] * is_planar
     for number in range(_MOST_PASSES):
+        fit.place[1] *= is_planar
         x, y = math.floor(fit.place[0]), math.floor(fit.place[1])
         if number == 0 or x != patch.middle[0] or y != patch.middle[1]:
             read_cells(patch, arrays, x, y)
         # Far from its place, a picture's dark cells are not as sure as their noise would say.
         doubt = (fit.light * patch.curvature * min(squared_step, patch.width[0] ** 2)) ** 2
         _sum_up(patch, arrays, fit, (fit.place[0] - x, fit.place[1] - y), doubt)
-        for row in range(_FLOOR, _LIGHT):
-            held = (
-                0.0 if freedom != _AS_USUAL or row == _FLOOR else _FRAMES_OF_TILT * system[row, row]
-            )
+        fit.is_anew = freedom != _AS_USUAL
+        _eliminate(system, _FLOOR)
+        for row in (_TILT_X, _TILT_Y):
+            away = system[row, _SCORE] + system[row, row] * (fit.plane[row] - usual.plane[row])
+            fit.is_anew |= away * away > OUTLIER**2 * system[row, row]
+            held = 0.0 if fit.is_anew else _FRAMES_OF_TILT * system[row, row]
             system[row, _SCORE] += held * (usual.plane[row] - fit.plane[row])
             system[row, row] += held
             _eliminate(system, row)
         variance = 1 / max(system[_LIGHT, _LIGHT], 1e-30)
         fit.seen_light = fit.light + variance * system[_LIGHT, _SCORE]
         fit.light_variance, fit.dark_variance = variance, variance * fit.dark_variance
-        held = 1 / (_FLICKER * usual.light) ** 2
+        surprise = max((fit.seen_light - usual.light) ** 2 - OUTLIER**2 * variance, 0.0)
+        held = 1 / ((_FLICKER * usual.light) ** 2 + surprise) * (freedom != _ANEW) + 1e-30
         system[_LIGHT, _LIGHT] += held
         system[_LIGHT, _SCORE] += held * (usual.light - fit.light)
         _eliminate(system, _LIGHT)
         # The place's columns are for a light of 1, so that they hold whatever it turns out to be.
         light = fit.light + system[_LIGHT, _SCORE] / system[_LIGHT, _LIGHT]
         light = max(light, fit.light / 4)
+        is_steady = abs(light - fit.light) < _FLICKER * light + math.sqrt(variance)
         square, slope = light * light, (light * system[_X, _SCORE], light * system[_Y, _SCORE])
         information = (
             square * max(system[_X, _X], 0.0) + 1e-9,
@@ -225,6 +232,7 @@ def _refine(
         fit.plane[_FLOOR] += fit.plane[_TILT_X] * to_x + fit.plane[_TILT_Y] * to_y
         errors, squared_step = times(total, (to_x, to_y)), to_x * to_x + to_y * to_y
         is_settled = errors[0] * to_x + errors[1] * to_y < 1 or widths < _SETTLED_IN_WIDTHS
+        is_settled &= is_steady
         if number and is_settled and doubt < patch.noise[0] + SKIRT * fit.light * patch.noise[1]:
             return
 
@@ -304,9 +312,11 @@ def _sum_up(patch: Patch, arrays: Arrays, fit: Fit, phase: Point, doubt: float) 
     _store(system[_LIGHT], _LIGHT, (pp, px, py, pr))
     _store(system[_X], _X, (xx, xy, xr))
     _store(system[_Y], _Y, (yy, yr))
-    fit.dark_variance, fit.scatter = dark / max(pp, 1e-30), scatter / max(count - lost, 1.0)
-    fit.misfit = min(misfit / max(spot, 1e-30), _MOST_MISFIT * fit.light)
-    fit.left_out, fit.spot_left_out = (lost + 1e-3) / (count + 1e-3), spot_lost / max(spot, 1e-30)
+    fit.dark_variance = float(dark / max(pp, 1e-30))
+    fit.scatter = float(scatter / max(count - lost, 1.0))
+    fit.misfit = min(float(misfit / max(spot, 1e-30)), _MOST_MISFIT * fit.light)
+    fit.left_out = float((lost + 1e-3) / (count + 1e-3))
+    fit.spot_left_out = float(spot_lost / max(spot, 1e-30))
 
 
 @inlined

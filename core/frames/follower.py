@@ -48,11 +48,7 @@ class Follower:
         self.count = 0
         self._supervisor, self._attend, self._mirror = supervisor, attend, mirror
         self._state, self._agenda, self._lock = supervisor.state, supervisor.agenda, supervisor.lock
-        self._observer, detector = (
-            Observer(self._state, stepper, mirror),
-            self._state.settings.detector,
-        )
-        self._masked = ~self._state.mask.live_pixels().T if detector.mask else None
+        self._observer = Observer(self._state, stepper, mirror)
         self._reviews: Reviews | None = None
         """None while there is no lock."""
         self._sighting: Sighting | None = None
@@ -89,7 +85,7 @@ class Follower:
             image = self._sums.pairs[0][0]
         elif self._reviews:
             rows, columns = self._observer.region
-            image, corner = image_of(self._observer.pixels, None), (columns.start, rows.start)
+            image, corner = image_of(self._observer.pixels), (columns.start, rows.start)
         return photons_to_show(image, corner, int(self._lock.since), count)
 
     def begin(self, t: int, previous: Estimate | None) -> None:
@@ -117,7 +113,7 @@ class Follower:
             alarms = readers.whiteness.answer(int(readers.track.count))
             if alarms.is_raised.any():
                 self._reviews.note_new_motion()
-            self._ask(partial(review_motion, alarms), lambda _: None)
+            self._ask(partial(review_motion, alarms), None)
 
     def take_over(self, t: int, period: int, scene: FrameScene) -> None:
         """A lock that was made photon by photon goes on."""
@@ -133,14 +129,19 @@ class Follower:
                 self._learn(reviews, frame)
         elif outcome == DARK:
             self._seek(frame, t)
-        if sighting := self._sighting:
-            self._is_alone, reviews = (
-                sighting.is_alone,
-                self._lock_on(t, sighting.scene, sighting.place),
-            )
-            reviews.seen += self._observer.observe(frame, t) == LIT
+        if self._sighting:
+            self._adopt(self._sighting, frame, t)
+
+    def _adopt(self, sighting: Sighting, frame: Any, t: int) -> None:
+        lock, start, was_presumed = self._lock, self._start, self._lock.presumed
+        self._is_alone, reviews = sighting.is_alone, self._lock_on(t, *sighting[:2])
+        if self._observer.observe(frame, t) == LIT:
             # The mirror waits for a second frame.
-            self._lock.following, self._lock.presumed = self.count > 1, self.count == 1
+            reviews.seen, lock.following, lock.presumed = 1, self.count > 1, self.count == 1
+        else:
+            # One bad frame can put a spot in a mean of many.
+            self._drop()
+            self._start, lock.presumed, lock.count = start, was_presumed, lock.count - 1
 
     def compile(self, scene: FrameScene) -> None:
         """It spoils the estimate."""
@@ -164,7 +165,7 @@ class Follower:
             if sighting and self.scene and sighting.holds(self._state.place, self.scene):
                 self._sighting = sighting
 
-        newest = image_of(frame, self._masked), None
+        newest = self._observer.image_of(frame), None
         self._ask(partial(look, Look([newest], newest, frame.copy(), None, None)), take)
 
     def _seek(self, frame: Any, t: int) -> None:
@@ -172,7 +173,7 @@ class Follower:
             self._drop()
         elif self._reviews:
             self._reviews.next = 0
-        self._sums.add(image_of(frame, self._masked))
+        self._sums.add(self._observer.image_of(frame))
         if self._start and self._sums.count > _FRAMES_TO_DROP_A_START:
             self._start, self._lock.presumed = None, False
         # Only the first frame of all is trusted by itself.
@@ -188,12 +189,15 @@ class Follower:
             peak = scene.scale * float(observer.usual.light)
             lost = Lost(self._state.place, scene.width, peak, self._is_alone)
         view = Look(sums.take_fresh(), sums.pairs[0], frame.copy(), self._start, lost)
-        self._agenda.put_first(Item(partial(look, view), 0, self._looked))
+        self._agenda.put_first(Item(partial(look, view), 0, self._looked, self._stop_looking))
+
+    def _stop_looking(self) -> None:
+        self._is_looking = False
 
     def _looked(self, proposal: Proposal) -> None:
         proposal.put_in_force(self._state)
         self._supervisor.log_warnings()
-        self._is_looking = False
+        self._stop_looking()
         # If the answer is late, the light may have come back by itself.
         self._sighting = proposal.result if self.is_searching or self._lock.coasting else None
 
@@ -208,7 +212,7 @@ class Follower:
         light.begin_lock(state, t, moments, t)
         lock.count, state.readers.window.age = locks + bool(place), 0.0 if place else age
         self._supervisor.learner.motion.begin()
-        self._reviews = Reviews(self._observer, self._masked, self._ask)
+        self._reviews = Reviews(self._observer, self._ask)
         return self._reviews
 
     def _drop(self) -> None:
@@ -217,11 +221,14 @@ class Follower:
         self._reviews = self._sighting = self._start = None
         self._is_looking = False
 
-    def _ask(self, job: Job, take: Callable[[Any], None]) -> None:
+    def _ask(self, job: Job, take: Callable[[Any], Any] | None) -> None:
+        """`take` gets None if the job fails. With no `take`, the job is tried again."""
+
         def put_in_force(proposal: Proposal) -> None:
             proposal.put_in_force(self._state)
-            take(proposal.result)
+            if take:
+                take(proposal.result)
 
         frames = max(round(_SECONDS_PER_REVIEW * SECOND / self._observer.period), 1)
         allowance = min(frames, self._reviews.seen // 4 if self._reviews else 0)
-        self._agenda.add(Item(job, allowance, put_in_force))
+        self._agenda.add(Item(job, allowance, put_in_force, take and partial(take, None)))

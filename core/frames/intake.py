@@ -13,6 +13,7 @@ from ..errors import PhotonlockError
 from ..estimates import Estimate
 from ..events import MAX_TIME, SECOND, Events
 from ..lock.supervisor import Supervisor
+from ..model.picture import Picture
 from ..plan import plan
 from ..state import light
 from ..stepper import Stepper
@@ -25,7 +26,7 @@ from .scene import scene_of_counts
 # A spot with more photons a frame shows in each one.
 _BRIGHT = 8.0
 # So many frames in a row that are sparse, or are not, change how they are taken.
-_SPARSE_TO_SWITCH, _OTHERS_TO_SWITCH = 16, 2
+_SPARSE_TO_SWITCH, _OTHERS_TO_SWITCH, _CHECK_EVERY = 16, 2, 8
 _MOST_PHOTONS = 2**22
 
 
@@ -73,9 +74,13 @@ class FrameIntake:
 
     def take(self, frame: Any, t: int, period: int) -> None:
         """Its exposure was about `t`. Both times are in nanoseconds."""
-        if self.is_fitting and not (self._epoch or self.follower.is_searching):
-            self._odd_frames = 0
-            return self.follower.take(frame, t, period)
+        if self.is_fitting and not self._epoch:
+            follower = self.follower
+            if not follower.is_searching or not (
+                self._odd_frames or follower.count % _CHECK_EVERY == 0
+            ):
+                self._odd_frames = 0
+                return follower.take(frame, t, period)
         photons = photons_in(frame, self._camera)
         bits = self._state.mask.bits
         total = sparse_total(photons, bits) if self._may_fit else float(photons.sum(dtype=float))
@@ -89,13 +94,13 @@ class FrameIntake:
             self._stepper.choose_the_pace()
         self._odd_frames = (self._odd_frames + 1) * ((total < 0) != self.is_fitting)
         if self._odd_frames >= (_SPARSE_TO_SWITCH if self.is_fitting else _OTHERS_TO_SWITCH):
-            self._switch(t - period, period)
+            self._switch(t - period, period, False)
         if self.is_fitting:
             return self.follower.take(frame, t, period)
         self._take_photons(photons, total, t, period)
         is_bright = self._lock.is_calm and self._model.seen_rate * period > _BRIGHT * SECOND
         if is_bright and self._may_fit:
-            self._switch(t, period)
+            self._switch(t, period, True)
 
     def compile(self) -> None:
         """It spoils the estimate."""
@@ -112,16 +117,16 @@ class FrameIntake:
         self.is_fitting = self._state.readers.shot.is_in_use = is_fitting
         self._model.frame_information, self._lock.calling = 0.0, False
 
-    def _switch(self, t: int, period: int) -> None:
-        state, seconds, is_calm = self._state, period / SECOND, self._lock.is_calm
+    def _switch(self, t: int, period: int, keeps_the_lock: bool) -> None:
+        state, seconds = self._state, period / SECOND
         self._fit(not self.is_fitting)
         if not self.is_fitting:
             self._supervisor.resume(t)
-        elif is_calm:
+        elif keeps_the_lock:
             model, camera, spot = self._model, self._camera, state.bank.gaussian.covariance
             photons, floor = model.seen_rate * seconds, model.background_density * seconds
             scene = scene_of_counts(spot, photons, floor, state.mask.dims)
-            light.show_picture(state, bytes(model.picture.nbytes))
+            light.show_picture(state, bytes(Picture.DTYPE.itemsize))
             self.follower.take_over(t, period, scene.seen_by(camera.offset, camera.gain))
         elif self._lock.presumed:
             self.follower.begin(t, None)

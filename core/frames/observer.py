@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Point
+from ..arrays import Floats, Point, Singles
 from ..compiler.jit import bound
 from ..events import SECOND
 from ..learning.fit import usual_diffusion
@@ -19,6 +19,7 @@ from .fitting import Fit
 from .learning.shots import Shots
 from .patch import Arrays, Patch, copy_cells
 from .scene import FrameScene
+from .sums import image_of
 from .update import FIT, MOST_PHOTONS, SIGHTS, USUAL, Following, aim, observe
 
 # Until the motion is learnt, the spot is taken to move by this many widths a frame.
@@ -35,8 +36,10 @@ class Observer:
         self._following, self._patch = self._records[0], self._patches[0]
         self._following.detector[:], self._following.exposure = self._settings.detector.size, 1.0
         self.usual, self.fit = self._fits[USUAL], self._fits[FIT]
+        self.masked = ~state.mask.live_pixels().T if state.settings.detector.mask else None
         self._stepper, own = stepper, (self._records, self._patches)
         self._aim = bound(aim, *stepper.parts[:3], mirror.states, mirror.moves, *own)
+        self._update = bound(observe, *stepper.parts, *own, self._fits)
 
     @property
     def given_exposure(self) -> float | None:
@@ -65,10 +68,23 @@ class Observer:
         """Their values."""
         return self._pixels
 
+    @property
+    def _dark_scale(self) -> float:
+        return self.period / SECOND * (self._settings.input.gain or 1.0)
+
+    def image_of(self, frame: Any) -> Singles:
+        """For a search: less the dark frame, and with NaN for whatever says nothing."""
+        image, dark = image_of(frame), self._state.noise.dark
+        if dark.size:
+            image -= np.float32(self._dark_scale) * dark[:-1, :-1]
+        if self.masked is not None:
+            image[self.masked] = np.nan
+        return image
+
     def observe(self, frame: Any, t: int) -> int:
         left, top, width, height = self._aim(t, self.period)
         self._pixels[...] = frame[top : top + height, left : left + width]
-        return self._stepper.update_with(self._update, t)
+        return self._stepper.update_with(self._update, self._arrays, t)
 
     def begin(self, scene: FrameScene, centre: Point) -> None:
         """For a new lock, with a lively motion about `centre`."""
@@ -91,17 +107,18 @@ class Observer:
     def use(self, scene: FrameScene) -> None:
         state, following, self.scene = self._state, self._following, scene
         self._patch.describe(scene)
-        self._patch.dark_scale = self.period / SECOND * (self._settings.input.gain or 1.0)
+        self._patch.dark_scale = self._dark_scale
         sides = np.minimum(2 * self._patch.size * self._patch.cell, following.detector)
         self._pixels, self._patch.extent[:] = np.zeros(sides[::-1]), sides
         self._arrays = tuple(Arrays.of(scene, self._pixels, state.mask.bits, state.noise.dark))
-        parts = *self._stepper.parts, self._records, self._patches, self._fits, self._arrays
-        self._update = bound(observe, *parts)
         self.usual.expect((0.0, 0.0), 1.0, (0.0, *scene.tilt))
         gain, area = scene.units.gain or 1.0, math.prod(self._settings.detector.size)
         following.photons_per_light = scene.total / gain
         following.photons_per_level = scene.scale / gain * area
         following.photons_of_floor = (scene.floor - scene.units.offset) / gain * area
+        shot, seconds = state.readers.shot, self.period / SECOND
+        shot.signal_rate = following.photons_per_light / seconds
+        shot.background_rate = max(following.photons_of_floor, 0.0) / seconds
         # The rest of the loop sees a spot with no background, whose photons say as much.
         rate, spot = (
             float(self._bank.model.seen_rate),

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Floats
 from ..jobs.runner import Job
 from .learning.jobs import review, review_shots, some_pixels
 from .learning.residuals import Cuttings
 from .observer import Observer
 from .scene import FrameScene
 
-Ask = Callable[[Job, Callable[[Any], None]], None]
+Ask = Callable[[Job, Callable[[Any], Any]], None]
 
 _MOST_CELLS, _FEWEST_PATCHES, _MOST_PATCHES = 2**18, 16, 128
 _FIRST_REVIEW, _GROWTH, _LONGEST_WAIT = 4, 3, 2**14
@@ -30,10 +30,10 @@ class Reviews:
     Patches are kept in pairs, which show the noise, spread over the wait, which shows the motion.
     """
 
-    def __init__(self, observer: Observer, masked: Flags | None, ask: Ask) -> None:
+    def __init__(self, observer: Observer, ask: Ask) -> None:
         self.seen = self.next = 0
         """`attend` is due once `seen` reaches `next`."""
-        self._observer, self._masked, self._ask = observer, masked, ask
+        self._observer, self._ask = observer, ask
         self._shots_from, self._shots_at, self._is_waiting = 0, _FIRST_SHOTS, False
         self._alarms = self._check_at = 0
         self._begin_again()
@@ -51,7 +51,7 @@ class Reviews:
             wait = min(math.ceil((_GROWTH_OF_SHOTS - 1) * count), _LONGEST_WAIT)
             job = partial(review_shots, observer.sights(count), observer.given_exposure)
             self._shots_at = self.seen + wait
-            self._ask(job, observer.take_shots)
+            self._ask(job, lambda shots: shots and observer.take_shots(shots))
         self.next = min(self._check_at, self._keep_at, self._review_at, self._shots_at)
 
     def note_new_motion(self) -> None:
@@ -88,16 +88,16 @@ class Reviews:
     def _review(self, frame: Any) -> None:
         wait = min((_GROWTH - 1) * (self.seen - self._began), _LONGEST_WAIT)
         self._review_at, self._stride = self.seen + wait, 2 * math.ceil(wait / self._most)
-        scene, region = self._observer.scene, self._observer.region
+        scene, region, masked = self._observer.scene, self._observer.region, self._observer.masked
         if scene and len(self._kept) > 1:
-            pixels = frame[region] if self._masked is None else frame[region][~self._masked[region]]
+            pixels = frame[region] if masked is None else frame[region][~masked[region]]
             values, middles, places, numbers = map(np.array, zip(*self._kept, strict=True))
             self._is_waiting = True
             cuttings = Cuttings(values, middles, places, numbers, some_pixels(pixels))
             self._ask(partial(review, scene, cuttings), partial(self._reviewed, scene))
 
-    def _reviewed(self, before: FrameScene, scene: FrameScene) -> None:
-        self._observer.use(scene)
+    def _reviewed(self, before: FrameScene, scene: FrameScene | None) -> None:
+        self._observer.use(scene := scene or before)
         self._is_waiting, self._calm = False, None
         self._check_at = max(self._check_at, self.seen + _FRAMES_PER_CHECK)
         if scene.grid != before.grid:

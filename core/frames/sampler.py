@@ -30,7 +30,7 @@ class FrameSampler:
         for middle, pixels, step in self._clock.admit(t, frame):
             photons, half = photons_in(pixels, self._camera), self._clock.period // 2
             if sparse_total(photons, _NO_MASK) < 0:
-                photons = _above_the_floor(image_of(pixels, None))
+                photons = _above_the_floor(image_of(pixels))
             most = min(_MOST_A_SECOND * 2 * half / SECOND + 1, _MOST_A_FRAME)
             total = float(photons.sum())
             self._weight = self._weight or max(total / most, 1.0)
@@ -59,4 +59,4 @@ def _above_the_floor(image: Singles) -> Singles:
     floor = float(np.median(sample))
     noise = MEDIAN_TO_DEVIATION * float(np.median(np.abs(sample - floor)))
     light = np.nan_to_num(image - np.float32(floor + _NOISES_ABOVE * noise)).clip(0)
-    return np.minimum(light, 8 * despiked(light)) / np.float32(noise or 1.0)
+    return np.asarray(np.minimum(light, 8 * despiked(light)) / (noise or 1.0), np.float32)

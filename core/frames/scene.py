@@ -6,7 +6,7 @@ one is the last before the spot. A cell's level is its mean value less `floor`, 
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,10 +75,12 @@ class Grid(NamedTuple):
     @property
     def turns(self) -> tuple[Floats, Floats]:
         """The radians a cell, along x and y, of each term of a patch's Fourier transform."""
-        down, across = (2 * np.pi * np.fft.fftfreq(length) for length in self.shape)
+        down, across = (
+            np.asarray(math.tau * np.fft.fftfreq(length), float) for length in self.shape
+        )
         return across[None], down[:, None]
 
-    def moved(self, image: Floats, by: Point) -> Floats:
+    def moved(self, image: Floats, by: tuple[Any, Any]) -> Floats:
         across, down = self.turns
         turn = np.exp(-1j * across * by[0]) * np.exp(-1j * down * by[1])
         return np.fft.ifft2(np.fft.fft2(image) * turn).real

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Singles
+from ..arrays import Singles
 
 _PER_LEVEL, _LEVELS = 4, 4
 # Detectors flag a gap or a bad pixel with their largest number. Sums of larger floats overflow.
@@ -40,13 +40,16 @@ class Sums:
         return fresh[:1] + [pair for pair in fresh[1:] if pair[1] is not None]
 
 
-def image_of(frame: Any, masked: Flags | None) -> Singles:
-    """A copy, with NaN for whatever says nothing."""
+def image_of(frame: Any) -> Singles:
+    """A copy, with NaN for what is no number, and for flags."""
     with np.errstate(over="ignore"):
         image = np.array(frame, np.float32, order="C")
     if frame.dtype.itemsize > 2 or frame.dtype.kind == "f":
         largest = _LARGEST_FLOAT if frame.dtype.kind == "f" else _LEAST_FLAG
         image[~(np.abs(image) < largest)] = np.nan
-    if masked is not None:
-        image[masked] = np.nan
+    elif frame.dtype.kind != "b" and min(frame.shape) > 1:
+        # A small type's flag is also its saturation, but only a gap crosses the whole frame.
+        for lines, copies in ((frame, image), (frame.T, image.T)):
+            full = np.flatnonzero(lines[:, 0] == (flag := np.iinfo(frame.dtype).max))
+            copies[full[(lines[full] == flag).all(axis=1)]] = np.nan
     return image

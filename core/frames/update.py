@@ -33,11 +33,13 @@ SIGHT_T, SIGHT_X, SIGHT_Y, SIGHT_NOISE = range(4)
 # The lock and the mirror's guard count in photons. A frame that is worth more counts as this many.
 MOST_PHOTONS = 192.0
 
-# Chance gives a miss of this χ² once in millions of frames, if the motion has had time to be learnt.
+# Chance gives a miss of this χ² once in millions of frames, once the motion has been learnt.
 _JUMP, _FRAMES_TO_TRUST_THE_MOTION = 30.0, 8
 # In nats. A spot at its usual brightness takes the CUSUM this high about as rarely.
 _CUSUM_TO_COAST = 5.0
 _DIMMEST, _FITS, _MOST_LEFT_OUT = 0.02, 0.25, 0.25
+# One frame raises the usual light only as if it were this many times as bright.
+_BRIGHTEST = 5.0
 _FRAMES_REMEMBERED, _MOMENTS = 16, 8
 # Frames differ by chance, so only more scatter than this, over the usual, counts as more noise.
 _NOISIER = 1.5
@@ -108,8 +110,8 @@ def observe(
     records: Records[Following],
     patches: Records[Patch],
     fits: Records[Fit],
-    arrays: tuple,
     journal: Journal | None,
+    arrays: tuple,
     t: int,
 ) -> int:
     """Call `aim`, and fill the pixels, first. Returns DARK, UNSURE or LIT."""
@@ -127,7 +129,7 @@ def observe(
     usual.place[1] = to_cells(patch, 1, _near(y + following.shift[1], following.detector[1]))
     per_x, per_y = 1 / patch.cell[0], 1 / patch.cell[1]
     in_cells = _scaled(_widened(landing, 1e-12), per_x, per_y)
-    is_anew = fit_frame(patch, Arrays(*arrays), usual, in_cells, fit, fits[SPARE])
+    fit_frame(patch, Arrays(*arrays), usual, in_cells, fit, fits[SPARE])
     seen = (
         to_pixels(patch, 0, fit.seen[0]) - following.shift[0],
         (to_pixels(patch, 1, fit.seen[1]) - following.shift[1]) * (design.dims - 1),
@@ -169,7 +171,7 @@ def observe(
     sight = following.sights[following.frames % SIGHTS]
     sight[SIGHT_T], sight[SIGHT_NOISE] = (t - readers.track.began) * 1e-9, variance
     sight[SIGHT_X], sight[SIGHT_Y] = seen[0] - lines[0], seen[1] - lines[1]
-    _follow_the_light(model, readers, following, usual, fit, variance, is_anew)
+    _follow_the_light(model, readers, following, usual, fit, variance)
     shift = following.shift[0], following.shift[1]
     if shift[0] or shift[1] or readers.response.photons or readers.response.bin:
         worth = min(model.spot[0] / (prior[0] + noise[0]), MOST_PHOTONS)
@@ -227,16 +229,18 @@ def _follow_the_light(
     usual: Fit,
     fit: Fit,
     variance: float,
-    is_anew: bool,
 ) -> None:
     following.frames += 1
     gain = 1 / min(following.frames, _FRAMES_REMEMBERED)
-    usual.light = max(usual.light + gain * (fit.seen_light - usual.light), usual.light / 2)
+    light = min(max(fit.seen_light, 0.0), _BRIGHTEST * usual.light)
+    usual.light = max(usual.light + gain * (light - usual.light), usual.light / 2)
     usual.scatter += gain * (fit.scatter - usual.scatter)
     following.noise += gain * (min(variance, 4 * following.noise) - following.noise)
-    # The fit has already weighed its tilt against the usual one.
-    usual.plane[0] += (1.0 if is_anew else gain) * (fit.plane[0] - usual.plane[0])
-    usual.plane[1], usual.plane[2] = fit.plane[1], fit.plane[2]
+    # One flash changes nothing. The fit has already weighed its tilt against the usual one.
+    if usual.is_anew or not fit.is_anew:
+        usual.plane[0] += (1.0 if fit.is_anew else gain) * (fit.plane[0] - usual.plane[0])
+        usual.plane[1], usual.plane[2] = fit.plane[1], fit.plane[2]
+    usual.is_anew = fit.is_anew
     shot, period = readers.shot, following.period * 1e-9
     noise = following.noise + following.extra_noise + shot.jitter
     model.frame_information = 1 / (noise * period)

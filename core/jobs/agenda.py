@@ -35,6 +35,8 @@ class Item(NamedTuple):
     allowance: int
     """The events from asking until it is due."""
     take: Callable[[Proposal], None]
+    give_up: Callable[[], None] | None = None
+    """For a job that brings its own data, and would only fail again. Others are tried again."""
 
 
 class LateJob(NamedTuple):
@@ -125,5 +127,7 @@ class Agenda:
         self.note_failure(error)
         pause = min(_FIRST_PAUSE << min(self._failures_in_a_row, 30), _LONGEST_PAUSE)
         self._failures_in_a_row += 1
-        self.due, self._entries_sent = self.counter.count + pause, None
-        self._waiting.append(item)
+        self._waiting.extend([] if item.give_up else [item])
+        self.due, self._entries_sent = self.counter.count + pause if self._waiting else NEVER, None
+        if item.give_up:
+            item.give_up()

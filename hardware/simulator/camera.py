@@ -25,7 +25,8 @@ class SimulatedCamera:
         self._exposure = min(setting("exposure", 1 / rate) * SECOND, self.period)
         if not self._exposure:
             raise PhotonlockError(
-                "the simulated light is steady, so a flash would catch none of it: set simulation.exposure"
+                "the simulated light is steady, so a flash would catch none of it: "
+                "set simulation.exposure"
             )
         self._gain, self._offset = setting("gain", 1.0), setting("offset", 0.0)
         self._noise = setting("read_noise", 0.0)

@@ -126,6 +126,7 @@ class FrameAssembler:
             self._expected = former[0]
         lost = self._pass(index, t)
         self._expected = index + 1
+        self._open = {key: parts for key, parts in self._open.items() if key.number > index}
         self._heard.append(identity)
         pixels = np.frombuffer(data, _TYPES[identity.kind]).reshape(identity.height, identity.width)
         return Batch(NO_EVENTS, lost, frame=Frame(t, pixels))

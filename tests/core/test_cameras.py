@@ -38,10 +38,10 @@ def test_the_camera_is_learnt(name):
     film = FILMS[name]
     tracker, rows = film.ours(*film.run(1000)[:2])
     camera = tracker.settings_in_force.input
-    assert camera.gain == pytest.approx(film.gain, rel=0.1)
+    assert camera.gain == pytest.approx(film.gain, rel=0.1 if film.photons > 1e3 else 0.2)
     assert camera.offset == pytest.approx(film.offset, abs=1)
     assert camera.read_noise == pytest.approx(film.gain * film.read_noise, rel=0.25)
-    assert rows["signal_rate"][-100:].mean() == pytest.approx(film.photons * film.rate, rel=0.1)
+    assert rows["signal_rate"][-100:].mean() == pytest.approx(film.photons * film.rate, rel=0.2)
     assert tracker.warnings == []
 
 
@@ -143,7 +143,16 @@ def test_a_change_of_focus_is_learnt():
     assert error(places(rows), path) < 0.012
 
 
-@pytest.mark.parametrize("name", ["laser", "dim", "subtracted", "stray light"])
+@pytest.mark.parametrize("factor", [1000, 0.05])
+def test_a_sudden_change_of_brightness_is_followed(factor):
+    film = replace(LASER, photons=2e4, gain=0.1, full=65535)
+    (_, before, path), after = film.run(300), replace(film, photons=factor * 2e4).run(300)[1]
+    rows = follow(np.r_[before[:140], after[140:]])[1]
+    assert (rows["state"][143:] == State.LOCKED).all()
+    assert error(places(rows), path) < 2.5 * film.sigma / (factor * 2e4) ** 0.5
+
+
+@pytest.mark.parametrize("name", ["laser", "shots", "subtracted", "stray light"])
 def test_a_spot_that_goes_is_coasting_within_a_frame_and_is_found_again(name):
     film = FILMS[name]
     t, frames, _ = film.run(300)

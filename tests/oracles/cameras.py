@@ -75,7 +75,7 @@ class Film:
         return tracker, np.concatenate([tracker.feed_frames(t, frames), tracker.finish()])
 
     def rival(self, frames, path):
-        """The error of the best of a Gaussian fit and some centroids, with the best running mean."""
+        """The least error of a Gaussian fit and some centroids, with the best running mean."""
         tracks = [self._followed(frames, path[0], self._fitted, 1)]
         floor, peak = np.median(frames[:20]), self.gain * self.photons * self.spot(path[0]).max()
         for share in (0, 0.003, 0.01, 0.03, 0.1, 0.3):

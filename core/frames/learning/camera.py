@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ...settings import Camera
 from ..scene import FEWEST_PHOTONS, FrameScene, Noise, Units
 from .residuals import Cuttings, Residuals
 
 _ROUNDS, _SIGNIFICANT = 3, 4.0
+_MOST_CELLS, _FEWEST_PATCHES = 2**15, 8
 # No floor is quieter than this share of the peak.
 _QUIETEST = 1e-4
 # A gain is known to this share, and is 1 if it is this near.
@@ -39,6 +40,12 @@ def saturation_of(pixels: Any, given: Camera) -> float:
 def with_camera(
     scene: FrameScene, cuttings: Cuttings, left: Residuals, given: Camera
 ) -> FrameScene:
+    count = max(_MOST_CELLS // math.prod(scene.grid.shape) // 2 * 2, _FEWEST_PATCHES)
+    left, numbers, middles = (
+        left.newest(count),
+        cuttings.numbers[-count:],
+        cuttings.middles[-count:],
+    )
     variances = left.variances(scene)
     ceiling = (scene.units.saturation - scene.floor) / scene.scale
     # Beside saturation, only the low half of the noise is seen.
@@ -46,9 +53,9 @@ def with_camera(
     misses, leverages, modes = _projected(scene, left, left.kept / variances)
     spots, free = left.expected, (1 - leverages).clip(0.05)
     terms = np.array([np.ones(free.shape), left.usual_floors + spots, spots**2]) * free
-    firsts = np.flatnonzero(np.diff(cuttings.numbers) == 1)
+    firsts = np.flatnonzero(np.diff(numbers) == 1)
     misses = np.where(kept, misses, np.nan)
-    squares, columns = _changes(misses, terms, cuttings.middles, firsts)
+    squares, columns = _changes(misses, terms, middles, firsts)
     if not len(squares):
         squares, columns = _roughness(np.where(kept, left.misses, np.nan), terms / free)
     if not len(squares):
@@ -56,7 +63,7 @@ def with_camera(
     is_one_bit = bool(np.isin(cuttings.pixels, (0, 1)).all())
     noise, slope_error = _law(squares, columns, scene.noise, len(firsts) > 0)
     per_value = scene.scale * math.prod(scene.grid.cell)
-    skew = _third_cumulant(left, kept) * scene.scale * per_value**2
+    skew = _third_cumulant(left, kept, noise.floor) * scene.scale * per_value**2
     if is_one_bit:
         floor = max(scene.floor, 0.0) / scene.scale / per_value
         noise = Noise(floor, 1 / per_value, _BEND_OF_A_BIT / math.prod(scene.grid.cell))
@@ -131,21 +138,23 @@ def _law(squares: Floats, columns: Floats, noise: Noise, may_bend: bool) -> tupl
         # At first the old law may be far too quiet, and a few cells would have all the weight.
         expected += 0 if number else np.median(squares)
         scaled, ratios = columns / expected, squares / expected
-        for used in ([0, 1, 2], [0, 1], [0])[not may_bend :]:
-            inverse = np.linalg.pinv(scaled[used] @ scaled[used].T, 1e-14, hermitian=True)
+        gram, pulls = scaled @ scaled.T, scaled @ ratios
+        scatter = (scaled * np.maximum((ratios - 1) ** 2, 1.0)) @ scaled.T
+        for used in (3, 2, 1)[not may_bend :]:
+            inverse = np.linalg.pinv(gram[:used, :used], 1e-14, hermitian=True)
             values, errors = np.zeros(3), np.full(3, np.inf)
-            values[used] = inverse @ (scaled[used] @ ratios)
-            pulls = inverse @ (scaled[used] * np.maximum(np.abs(ratios - values @ scaled), 1.0))
-            errors[used] = np.sqrt((pulls**2).sum(axis=1))
-            if values[used[-1]] > (_SIGNIFICANT * errors[2] if len(used) == 3 else 0.0):
+            values[:used] = inverse @ pulls[:used]
+            errors[:used] = np.sqrt(np.abs((inverse @ scatter[:used, :used] @ inverse).diagonal()))
+            if values[used - 1] > (_SIGNIFICANT * errors[2] if used == 3 else 0.0):
                 break
         values = values.clip(0)
     return Noise(*values.tolist()), float(errors[1])
 
 
-def _third_cumulant(left: Residuals, kept: Any) -> float:
+def _third_cumulant(left: Residuals, kept: Flags, floor: float) -> float:
     """Of the floor, or 0 if it does not show."""
-    cubes = left.misses[kept & (left.spots**2 < 0.1 * np.median(left.misses**2) + 1e-8)] ** 3
+    misses = left.misses[kept & (left.spots**2 < 0.1 * floor)]
+    cubes = misses * misses * misses
     is_shown = len(cubes) > 1 and cubes.mean() > 2 * cubes.std() / math.sqrt(len(cubes))
     return float(cubes.mean()) if is_shown else 0.0
 
@@ -162,9 +171,9 @@ def _units(scene: FrameScene, error: float, skew: float, pixels: Any, given: Cam
     pixels = pixels[np.isfinite(pixels)].astype(float)
     is_whole = bool(len(pixels) and pixels.min() >= 0 and not (pixels % 1).any())
     is_poisson = abs(variance - scene.floor) < 3 * _NEAR * scene.floor + _NEAR
-    if is_whole and is_poisson and abs(slope - 1) < max(_NEAR, _SIGNIFICANT * error):
-        if known.get("gain", 1) == 1 and not known.get("offset"):
-            return Units(0.0, 1.0, known.get("read_noise", 0.0))
+    is_poisson &= abs(slope - 1) < max(_NEAR, _SIGNIFICANT * error)
+    if is_whole and is_poisson and known.get("gain", 1) == 1 and not known.get("offset"):
+        return Units(0.0, 1.0, known.get("read_noise", 0.0))
     gain = known.get("gain", slope if error < _KNOWN * slope else None)
     if gain is None:
         return Units(known.get("offset", scene.floor), None, known.get("read_noise", variance**0.5))

@@ -35,6 +35,12 @@ class Found(NamedTuple):
         x, y = (np.add(self.middle, self.blob.place) + 0.5) * self.grid.cell - 0.5
         return float(x), float(y)
 
+    def suits(self, grid: Grid) -> bool:
+        """Whether it would be fitted to much the same cells on that grid."""
+        is_centred = np.abs(self.blob.place).max() < 2
+        is_as_large = np.abs(np.subtract(grid.half, self.grid.half)).max() <= 1
+        return bool(is_centred and is_as_large and grid.cell == self.grid.cell)
+
     @property
     def covariance(self) -> Floats:
         return self.blob.spot * np.outer(self.grid.cell, self.grid.cell)
@@ -118,13 +124,8 @@ class Finder:
             if self._dims == 1:
                 covariance = np.diag([covariance[0, 0], LINE_VARIANCE])
             grid = Grid.about(covariance, self._dims)
-            if (
-                found
-                and np.allclose(grid.half, found.grid.half, atol=1)
-                and grid[0] == found.grid[0]
-            ):
-                if np.abs(found.blob.place).max() < 2:
-                    break
+            if found and found.suits(grid):
+                break
             middle, phase = np.divmod((place + 0.5) / grid.cell - 0.5, 1)
             start = Blob(height, tuple(phase), covariance / np.outer(grid.cell, grid.cell))
             found, score = self._on_grid(grid, (int(middle[0]), int(middle[1])), start)
@@ -206,6 +207,16 @@ def is_borne_out(found: Found, earlier: Singles) -> bool:
     height = 2 * float(gaussian_filter(smooth, widths[::-1]).max())
     error = math.sqrt(found.noise / max(math.pi * widths.prod(), 1.0))
     return height > max(_LEAST_SHARE * found.blob.peak, _BORNE_OUT * error)
+
+
+def is_missing_from(found: Found, frame: Singles) -> bool:
+    """Whether this frame would show the spot, and does not. One bad frame can put it in a mean."""
+    values = cells_of(frame, found.grid, found.middle) - found.blob.floor(found.grid)
+    values, shape = values[np.isfinite(values)], found.blob.light(found.grid)[np.isfinite(values)]
+    if len(values) < 2:
+        return True
+    is_plain = shape @ shape > (_OUTLIER * np.percentile(np.abs(np.diff(values)), 90) / 2) ** 2
+    return bool(is_plain and (values - np.median(values)) @ shape < 0.2 * (shape @ shape))
 
 
 def cells_of(image: Singles, grid: Grid, middle: tuple[int, int]) -> Floats:

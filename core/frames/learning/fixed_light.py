@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ..fitting import SKIRT
 from ..scene import FrameScene, Grid
 from .gaussians import Blob, fit_gaussian
@@ -26,7 +26,7 @@ def with_fixed_light(scene: FrameScene, cuttings: Cuttings, left: Residuals) -> 
     is_known, deviations = np.isfinite(levels), np.sqrt(left.variances(scene))
     counts = _on_detector(grid, corners, is_known)
 
-    def mean_of(part: Floats) -> Floats:
+    def mean_of(part: Floats | Flags) -> Floats:
         return _on_detector(grid, corners, np.where(is_known, part, 0.0)) / counts.clip(1)
 
     excess, own = levels - left.floors - left.spots, left.lights[:, None, None] * left.details
@@ -77,11 +77,11 @@ def _covering(grid: Grid, middles: Ints) -> tuple[Grid, Ints]:
     return grid._replace(half=(x, y)), corners
 
 
-def _on_detector(grid: Grid, corners: Ints, patches: Floats) -> Floats:
-    total, (rows, columns) = np.zeros(grid.shape), patches.shape[1:]
-    for (x, y), patch in zip(corners.tolist(), patches, strict=True):
-        total[y : y + rows, x : x + columns] += patch
-    return total
+def _on_detector(grid: Grid, corners: Ints, patches: Floats | Flags) -> Floats:
+    rows, columns = np.indices(patches.shape[1:])
+    cells = (corners @ (1, grid.shape[1]))[:, None] + (rows * grid.shape[1] + columns).ravel()
+    total = np.bincount(cells.ravel(), patches.ravel(), math.prod(grid.shape))
+    return np.asarray(total, float).reshape(grid.shape)
 
 
 def _neighbours(

@@ -1,7 +1,7 @@
 """The Gaussian on a plane that fits a patch of cells best, by least squares."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,8 +72,13 @@ def fit_gaussian(
         model = terms(free)[0]
         return np.where(levels < top, model, np.minimum(model, top)) - np.minimum(levels, top)
 
-    options = {"ftol": _TOLERANCE, "xtol": _TOLERANCE, "max_nfev": _MOST_STEPS}
-    numbers[is_free] = least_squares(misses, numbers[is_free], slopes, method="lm", **options).x
+    options: dict[str, Any] = {
+        "jac": slopes,
+        "ftol": _TOLERANCE,
+        "xtol": _TOLERANCE,
+        "max_nfev": _MOST_STEPS,
+    }
+    numbers[is_free] = least_squares(misses, numbers[is_free], method="lm", **options).x
     peak, at_x, at_y, a, b, c, level, tilt_x, tilt_y = numbers.tolist()
     if not (np.isfinite(numbers).all() and peak > 0 and min(abs(a), abs(c)) > 1e-3 * (1 + abs(b))):
         return None

@@ -14,7 +14,7 @@ from ...model.mixture import Mixture
 from ..scene import FrameScene, Grid, Noise, Units, gaussian
 from ..update import SIGHT_NOISE, SIGHT_T, SIGHT_X
 from .camera import saturation_of, with_camera
-from .finding import Finder, Found, cells_of, is_borne_out
+from .finding import Finder, Found, cells_of, is_borne_out, is_missing_from
 from .fixed_light import with_fixed_light, with_flat
 from .picture import with_picture
 from .residuals import Cuttings, Residuals, refitted
@@ -75,9 +75,9 @@ def look(view: Look, learner: Learner) -> Sighting | None:
         finder = Finder(later, ceiling, shape)
         sigma, lost = settings.tracker.start_sigma or 1.0, view.lost
         for found in finder.near(view.start, sigma) if view.start else finder.anywhere():
-            if (not lost or lost.could_be(found)) and (
-                earlier is None or is_borne_out(found, earlier)
-            ):
+            is_real = earlier is None or is_borne_out(found, earlier)
+            is_real = is_real and not is_missing_from(found, view.newest[0])
+            if is_real and (not lost or lost.could_be(found)):
                 others = (
                     p for p in finder.peaks if math.dist(p[1:3], found.place) > _APART * found.width
                 )
@@ -91,11 +91,23 @@ def look(view: Look, learner: Learner) -> Sighting | None:
 def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene:
     scene, left, has_fringes = replace(scene, flat=scene.flat[:0]), None, False
     for _ in range(_ROUNDS + (len(cuttings.values) < 4)):
-        scene, left, has_fringes = _round(scene, cuttings, left, learner)
+        before, (scene, left, has_fringes) = scene, _round(scene, cuttings, left, learner)
+        if _is_settled(before, scene) and not has_fringes:
+            break
     if has_fringes:
         scene = with_flat(scene, cuttings, left := refitted(scene, cuttings, left))
         scene = _round(scene, cuttings, left, learner)[0]
+    numbers = scene.floor, scene.place_variance, scene.total, *scene.tilt
+    if not (np.isfinite(numbers).all() and scene.total > 0):
+        raise ArithmeticError("these frames give no picture of the spot")
     return _regridded(scene)
+
+
+def _is_settled(before: FrameScene, scene: FrameScene) -> bool:
+    """Whether the patches, fitted again, would come out the same."""
+    error = (before.place_variance / scene.place_variance) ** 0.5
+    change = np.abs(scene.picture - before.picture).max()
+    return change < 0.01 and abs(math.log(error)) < 0.1
 
 
 def _round(
@@ -171,7 +183,8 @@ def _regridded(scene: FrameScene) -> FrameScene:
     if np.abs(np.log(reaches[1] / reaches[0])).max() < math.log(_SAME_WIDTH) / 2:
         return scene
     ratio = np.divide(old.cell, grid.cell)
-    noise = Noise(*np.multiply(scene.noise[:3], ratio.prod()).tolist(), scene.noise.dispersion)
+    floor, slope, bend = np.multiply(scene.noise[:3], ratio.prod()).tolist()
+    noise = Noise(floor, slope, bend, scene.noise.dispersion)
     spot, tilt = scene.spot * np.outer(ratio, ratio), tuple(np.divide(scene.tilt, ratio))
     misfit = scene.misfit + (0.0 if scene.detail is None else float(np.mean(scene.detail**2)))
     numbers = scene.floor, scene.scale, tilt, noise, scene.units, misfit

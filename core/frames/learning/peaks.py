@@ -4,7 +4,7 @@ It sees neither an offset nor a slope, and the image has first lost whatever is 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _PEAKS_PER_WIDTH, _SAMPLES_OF_NOISE, _FEWEST_SAMPLES = 16, 4096, 200
 _WIDTH = 1.5
 # Of its two curvatures, beyond which a peak is a ridge or an edge.
 _LARGEST_RATIO = 16.0
-_FEWEST_CELLS = 6
+_FEWEST_CELLS, _NOISE_AT_AN_EDGE = 6, 1.7
 MEDIAN_TO_DEVIATION = 1.4826
 
 
@@ -113,7 +113,7 @@ def _blurred(image: Singles) -> Singles:
     return result
 
 
-def _halved(image: Singles) -> Singles:
+def _halved(image: Any) -> Singles:
     for _ in range(2):
         ends = len(image) // 2 * 2
         image = ((image[:ends:2] + image[1:ends:2]) / 2 if ends else image).T
@@ -130,6 +130,9 @@ def _summits(band: Singles, least: float) -> Floats:
         for x in range(width):
             value, left, right = band[y, x], max(x - 1, 0), min(x + 1, width - 1)
             if not value > least or count == len(found):
+                continue
+            is_inside = 1 < x < width - 2 and (1 < y < height - 2 or height == 1)
+            if not (is_inside or value > _NOISE_AT_AN_EDGE * least):
                 continue
             is_highest = True
             for row in range(up, down + 1):

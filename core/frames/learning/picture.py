@@ -160,4 +160,4 @@ def _bands(grid: Grid, spot: Floats) -> Ints:
 
 def _summed(bands: Ints, terms: Floats) -> Floats:
     """For each term, the sum over its band."""
-    return np.bincount(bands.ravel(), terms.ravel())[bands]
+    return np.asarray(np.bincount(bands.ravel(), terms.ravel()), float)[bands]

@@ -36,7 +36,6 @@ class Residuals(NamedTuple):
     noises: Floats
     """The variance of each place."""
     light_variances: Floats
-    scatter: float
     x: Floats
     y: Floats
     """Each cell's offset from the spot."""
@@ -47,6 +46,9 @@ class Residuals(NamedTuple):
     """How wrong a picture may be in each cell, up to a factor."""
     misses: Floats
     kept: Flags
+
+    def newest(self, count: int) -> "Residuals":
+        return Residuals._make(part[-count:] for part in self)
 
     @property
     def spots(self) -> Floats:
@@ -102,7 +104,10 @@ def refitted(scene: FrameScene, cuttings: Cuttings, last: Residuals | None = Non
         fits[0].expect(starts[number], 1.0, (0.0, *scene.tilt))
         fit_patch(patches, tuple(arrays), fits, (spread, 0.0, spread))
         results[number] = fits[1]
-    places, planes = (results["place"] - cuttings.middles) * [1, grid.dims - 1], results["plane"]
+    places, planes = (
+        (results["place"] - cuttings.middles).astype(float) * [1, grid.dims - 1],
+        results["plane"],
+    )
     x, y = (offsets - places[:, axis, None, None] for axis, offsets in enumerate(grid.offsets))
     details = np.zeros((len(levels), 1, 1))
     if scene.detail is not None:
@@ -120,6 +125,6 @@ def refitted(scene: FrameScene, cuttings: Cuttings, last: Residuals | None = Non
         np.abs(misses) < limit,
         weights.dispersion / results["information"][:, 0].clip(1e-9),
     )
-    of_fits = places, lights, planes, noises, results["light_variance"], results["scatter"].mean()
+    of_fits = places, lights, planes, noises, results["light_variance"]
     of_cells = x, y, floors, pictures, details, leeway, np.where(kept, misses, 0.0), kept
     return Residuals(*of_fits, *of_cells)

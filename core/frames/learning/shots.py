@@ -13,6 +13,8 @@ from ...arrays import Floats
 from ...learning.spectrum import cosine_transform
 
 _BANDS = 24
+# A jump is no wander. This is over the size that four moves in five stay under.
+_FEWEST_TO_CLIP, _LARGEST_MOVE = 8, 4.0
 # In nats: for more white noise than the fits', and for another exposure than the whole period.
 _EVIDENCE_OF_JITTER, _EVIDENCE_OF_A_FLASH, _EVIDENCE_OF_A_PART = 4.0, 1.0, 4.0
 
@@ -27,7 +29,10 @@ class Shots(NamedTuple):
 
 def fit_shots(times: Floats, places: Floats, noise: float, exposure: float | None) -> Shots:
     """`places` has a row for each axis, and `noise` is their variance by the fits."""
-    count = len(times)
+    count, moves = len(times), np.diff(places)
+    if count > _FEWEST_TO_CLIP:
+        largest = _LARGEST_MOVE * np.percentile(np.abs(moves), 80)
+        places = np.cumsum(np.c_[places[:, 0], moves.clip(-largest, largest)], axis=1)
     squares = np.mean([cosine_transform(row)[1:] ** 2 for row in places], axis=0)
     firsts = np.unique(np.geomspace(1, count, _BANDS).astype(int))[:-1] - 1
     sizes = np.diff(firsts, append=count - 1)
