@@ -27,6 +27,8 @@ NAMES = (
     "turbulence",
     "star",
     "frames",
+    "cameras",
+    "frame_latency",
     "mirrors",
     "healthy_loop",
     "faulty_loop",

@@ -1,11 +1,12 @@
 """Frames, told only the detector's size.
 
-Errors are over the second half of 20 s, as the median of five seeds. The timed frames are 512×512
-16-bit counts, with a spot of σ = 2 px on a floor of a tenth of a photon, or a hundred times both.
+Errors are over the second half of 20 s, as the median of five seeds. The timed frames are a CMOS
+camera's, fed one at a time with a row for each, over 20 turns after a first that finds the spot.
 """
 
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,13 @@ import tifffile
 from scipy.ndimage import center_of_mass
 
 from photonlock.core import Tracker
+from tests.oracles.cameras import FILMS, LASER, Film
 from tests.oracles.frames import Camera, binned
 from tests.oracles.scenes import REFERENCE, Scene
 
 from .measuring import Row, at_most, fastest, peak_megabytes
 
-_SEEDS, _FRAMES = range(5), 200
+_SEEDS, _TURNS = range(5), 20
 
 
 def _tracker(side: int = 64, every: float | None = 0.0) -> Tracker:
@@ -42,16 +44,24 @@ def _one_bit_over_told(seed: int) -> float:
 class _Locked:
     """Plays the same frames to and fro, so that the spot never jumps."""
 
-    def __init__(self, light: float) -> None:
-        frames = Camera(1000 * light, 0.1 * light, side=512).run(_FRAMES // 2)[1]
-        self.frames = np.concatenate([frames, frames[::-1]]).astype(np.uint16)
-        self.tracker, self._count = _tracker(512, None), 0
-        for _ in range(10):
-            self.feed()
+    def __init__(self, film: Film, count: int) -> None:
+        frames, self._count = film.run(count // 2)[1], 0
+        self.frames, self.tracker = np.concatenate([frames, frames[::-1]]), _tracker(film.size[0])
 
     def feed(self) -> None:
-        self.tracker.feed_frames((self._count + np.arange(_FRAMES)) * 0.001, self.frames)
-        self._count += _FRAMES
+        for frame in self.frames:
+            self.tracker.feed_frames(self._count * 0.005, frame)
+            self._count += 1
+
+
+def _cost(what: str, film: Film, count: int, limit: float) -> Row:
+    """The whole run counts, so the learning does too."""
+    ours, seconds = _Locked(film, count), np.zeros(2)
+    for turn in range(_TURNS + 1):
+        times = fastest(ours.feed, lambda: list(map(center_of_mass, ours.frames)), repeats=1)
+        seconds += np.multiply(times, turn > 0)
+    detail = f"{seconds[0] / _TURNS / count * 1e6:.0f} µs"
+    return at_most(what, seconds[0] / seconds[1], limit, "`center_of_mass`", detail)
 
 
 def _memory(count: int, folder: str) -> float:
@@ -73,13 +83,13 @@ def measure() -> Iterator[Row]:
         yield at_most(f"error in frames of 1 ms, {name}", float(ratio), 1.05, "the events'")
     ratio = float(np.median([_one_bit_over_told(seed) for seed in _SEEDS]))
     yield at_most("one-bit pixels, the brightest firing half the time", ratio, 1.05, "told")
-    dim, bright = _Locked(1), _Locked(100)
-    centroid, ours, brighter = fastest(
-        lambda: [center_of_mass(frame) for frame in dim.frames], dim.feed, bright.feed
-    )
-    detail = f"{ours / _FRAMES * 1e6:.0f} µs"
-    yield at_most("a locked frame", ours / centroid, 0.25, "`center_of_mass`", detail)
-    yield at_most("a hundred times the light", brighter / ours, 1.5, "that")
+    large = replace(LASER, size=(1024, 1024))
+    yield _cost("a locked 64×64 frame", LASER, 1000, 1)
+    yield _cost("the same, with a flat top that fills it", FILMS["flat top"], 1000, 1)
+    yield _cost("a locked 1024×1024 frame", large, 40, 1)
+    yield _cost("the same, with σ = 100 px", replace(large, sigma=100, photons=2e8), 40, 1)
+    yield _cost("a 64×64 frame with no spot", replace(LASER, photons=1e-9), 200, 10)
+    yield _cost("a 1024×1024 frame with no spot", replace(large, photons=1e-9), 40, 10)
     with tempfile.TemporaryDirectory() as folder:
         _, few, many = (_memory(count, folder) for count in (100, 4000, 40_000))
     yield at_most("memory for 40,000 frames", many / few, 1.05, "4,000's", f"{many:.0f} MB")

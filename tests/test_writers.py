@@ -17,6 +17,7 @@ LOOP = (
 PIECES = {
     "scene": (["core/model"], LOOP),
     "posterior, lock and track": (["core/estimators", "core/evidence", "core/lock"], LOOP),
+    "a frame's fit": (["core/frames"], ["core/frames"]),
     "history": (["core/stream"], ["core/stream"]),
     "notes": (["core/state"], ["core/{learning,jobs}", "core/state/snapshot"]),
     "plant": (["core/control"], ["core/control"]),
