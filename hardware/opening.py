@@ -1,10 +1,8 @@
 """Opening a source by its name."""
 
-import logging
 import math
 import re
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +15,7 @@ from .live.checkup import CheckedSource
 from .network.address import parse_address, require_posix
 from .network.packet_sources import TcpSource, UdpSource
 from .plugins import load_plugin, plugin_names
+from .quiet import quietly
 from .settings import SourceSettings
 from .simulator.array import SimulatedArray
 from .simulator.source import SimulatedSource
@@ -82,6 +81,10 @@ def sized_for(name: str, source: Source, settings: AnySettings) -> AnySettings:
     settings = settings.sized(source.size)
     if channels := getattr(source, "channels", None):
         settings = settings.updated(detector={"channels": settings.detector.channels or channels})
+    if (
+        exposure := getattr(source, "exposure", None)
+    ) is not None and settings.input.exposure is None:
+        settings = settings.updated(input={"exposure": exposure})
     if (settings.detector.width and settings.detector.height) or source.progress is None:
         return settings
     farthest = [0.0, 0.0]
@@ -95,15 +98,3 @@ def sized_for(name: str, source: Source, settings: AnySettings) -> AnySettings:
                 farthest[number] = places.max(initial=farthest[number], where=plausible)
     width, height = (math.floor(float(place) + 0.5) + 1 for place in farthest)
     return settings.sized((width, height))
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For an extra pass over a file, whose warnings the main pass will give."""
-    log = logging.getLogger("photonlock")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)

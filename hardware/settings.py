@@ -53,6 +53,11 @@ class Input(Camera):
     """For tables: a pixel's side, in the units of the positions."""
     where: dict[str, int | float | str] = Field(default_factory=dict)
     """For tables and event cameras: keep only rows with these values, as in `{ chip_id = 2 }`."""
+    frames: str | Annotated[Whole, Field(ge=1)] | None = None
+    """For a [file](frames.md#files) with several stacks of frames: a dataset, a column, or a
+    series' number from 1. Left out: the one that the format marks."""
+    channel: Annotated[Whole, Field(ge=1)] | None = None
+    """For a file of frames: which colour or channel, from 1. Left out: their sum."""
     decimal: Literal["point", "comma"] | None = None
     """For CSV: the decimal mark. Left out: the one that the numbers show."""
     reorder: Annotated[NonNegative, Field(le=3600)] | None = None

@@ -4,6 +4,8 @@ import gzip
 import os
 import stat
 import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from ...core.errors import PhotonlockError
@@ -69,3 +71,10 @@ class ByteStream:
         self.position += len(piece)
         self.share_read = min(1.0, self._file.tell() / max(1, self._length))
         return piece
+
+
+@contextmanager
+def opened_at(path: Path, position: int) -> Iterator[ByteStream]:
+    with closing(ByteStream(path)) as stream:
+        stream.skip(position)
+        yield stream

@@ -18,7 +18,7 @@ class FitsSource(TableSource):
     def _read_header(self) -> bool:
         tables, is_whole = scan(self._path, self._open())
         table = self._table = self._events_table(tables, is_whole)
-        unit = table.header.text("TIMEUNIT")
+        self.rows, unit = table.count, table.header.text("TIMEUNIT")
         # X-ray missions call a photon's energy its channel, so a position column comes first.
         if has_positions(table.columns) and not self._options.columns:
             self._positions = ()
@@ -52,7 +52,9 @@ class FitsSource(TableSource):
         candidates = [table for table in named if table in fitting] or named or fitting or others
         if not candidates:
             cause = "" if is_whole else ": it is cut short or damaged"
-            raise PhotonlockError(f"{self._path} has no binary table of events, nor a cube{cause}")
+            raise PhotonlockError(
+                f"{self._path} has no binary table of events, nor an image{cause}"
+            )
         if len(candidates) > 1 and fitting:
             log.warning(
                 "%s: only the first of %d event tables is read", self._path, len(candidates)

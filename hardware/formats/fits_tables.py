@@ -138,6 +138,23 @@ class BinaryTable:
             return padded.view(">u8")[:, 0] >> (64 - field.repeat)
         return cells.view(_NUMBERS.get(field.code, f"S{field.size}"))[:, 0]
 
+    def image_in(self, index: int) -> tuple[tuple[int, int], np.dtype] | None:
+        """The width, height and type of a column's images, if it holds them."""
+        field = self._fields[index]
+        sides = re.fullmatch(
+            r"\(\s*(\d+)\s*,\s*(\d+)\s*(,\s*1\s*)?\)", self.header.text(f"TDIM{index + 1}")
+        )
+        if sides is None or field.code not in _NUMBERS:
+            return None
+        if int(sides[1]) * int(sides[2]) != field.repeat:
+            raise self.header.damaged(f"TDIM{index + 1} does not fit TFORM{index + 1}")
+        return (int(sides[1]), int(sides[2])), np.dtype(_NUMBERS[field.code])
+
+    def cells(self, records: NDArray[np.uint8], index: int) -> NDArray[Any]:
+        """All the numbers of one column, before any scaling."""
+        field = self._fields[index]
+        return records[:, field.offset : field.offset + field.size].view(_NUMBERS[field.code])
+
     def nulls(self, records: NDArray[np.uint8], index: int) -> NDArray[np.bool_]:
         key = f"TNULL{index + 1}"
         if key not in self.header or self._fields[index].code not in "BIJK":
@@ -162,25 +179,31 @@ class BinaryTable:
 
 def scan(path: Path, stream: ByteStream) -> tuple[list[BinaryTable], bool]:
     """Every binary table in the file, and whether the file is whole."""
-    tables: list[BinaryTable] = []
+    units, is_whole = scan_units(path, stream)
+    tables = [BinaryTable(path, *unit) for unit in units if unit[0].text("XTENSION") == "BINTABLE"]
+    return tables, is_whole
+
+
+def scan_units(path: Path, stream: ByteStream) -> tuple[list[tuple[Header, int]], bool]:
+    """Every header with where its data starts, and whether the file is whole."""
+    units: list[tuple[Header, int]] = []
     opening = b"SIMPLE  ="
     while block := stream.read(_BLOCK):
         if not opening.startswith(block[: len(opening)]):
             if opening == b"SIMPLE  =":
                 raise PhotonlockError(f"{path} is not a FITS file: it begins with {block[:12]!r}")
-            return tables, not block.strip(b"\0 ")
+            return units, not block.strip(b"\0 ")
         cards = list(_cards(path, stream, block))
         if not cards or cards[-1].rstrip() != b"END":
-            return tables, False
+            return units, False
         header, start = Header(path, b"".join(cards)), stream.position
-        if header.text("XTENSION") == "BINTABLE":
-            tables.append(BinaryTable(path, header, start))
+        units.append((header, start))
         size = header.data_bytes
         stream.skip(size + -size % _BLOCK)
         if stream.position < start + size:
-            return tables, False
+            return units, False
         opening = b"XTENSION="
-    return tables, not stream.cut
+    return units, not stream.cut
 
 
 def _cards(path: Path, stream: ByteStream, block: bytes) -> Iterator[bytes]:

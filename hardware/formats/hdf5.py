@@ -65,6 +65,7 @@ class Hdf5Source(TableSource):
             dtypes = {index: field.dtype for index, field in self._fields.items()}
             self._check_types(dtypes, self._columns, self._chosen)
             self._datasets = list({field.dataset: None for field in self._fields.values()})
+            self.rows = min(map(len, self._datasets))
             for dataset in self._datasets:
                 self._require_record_size(dataset.dtype.itemsize)
                 require_readable(self._path, dataset)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..extras import import_extra, library_errors
 from .table import BATCH_EVENTS
 
 MAX_CHUNK_BYTES = 1 << 30
+_MOST_LINKS, _UNLIMITED = 8, 2**62
 
 
 def open_root(path: Path) -> Any:
@@ -33,8 +35,10 @@ def is_dataset(node: Any) -> bool:
     return getattr(node, "shape", None) is not None
 
 
-def require_readable(path: Path, dataset: Any) -> None:
-    """HDF5 gives zeros for rows that were never written, and they would pass for events."""
+def require_readable(path: Path, dataset: Any, depth: int = 0) -> None:
+    """HDF5 gives zeros for rows that were never written, and they would pass for data."""
+    if dataset.is_virtual:
+        _require_sources(path, dataset, depth)
     if dataset.chunks:
         _require_filters(path, dataset)
         if math.prod(dataset.chunks) * dataset.dtype.itemsize > MAX_CHUNK_BYTES:
@@ -45,6 +49,48 @@ def require_readable(path: Path, dataset: Any) -> None:
         is_whole = dataset.is_virtual or not dataset.size or dataset.id.get_storage_size() > 0
     if not is_whole:
         raise PhotonlockError(f"{path}: {dataset.name} has rows that were never written")
+
+
+def missing_file(group: Any, name: str) -> str | None:
+    """For a name that leads nowhere, the file that it is an external link to."""
+    for _ in range(_MOST_LINKS):
+        link = group.get(name, getlink=True)
+        if hasattr(link, "filename") or not hasattr(link, "path"):
+            return getattr(link, "filename", None)
+        name = link.path
+    return None
+
+
+def _require_sources(path: Path, dataset: Any, depth: int) -> None:
+    """HDF5 fills in silence whatever it cannot find of a virtual dataset."""
+    own = Path(dataset.file.filename)
+    if depth > _MOST_LINKS:
+        raise PhotonlockError(f"{path}: the sources of {dataset.name} lead round in a circle")
+    wanted: dict[tuple[str, str], int] = {}
+    for space, file, name, _ in dataset.virtual_sources():
+        # With "%b" in its name, a source is as many files as there are.
+        if "%" not in file + name:
+            with suppress(RuntimeError, ValueError):
+                wanted[file, name] = max(
+                    wanted.setdefault((file, name), 0), space.get_select_npoints()
+                )
+    for (file, name), size in wanted.items():
+        # These are the places in which HDF5 looks.
+        places = (
+            (own,) if file == "." else (own.parent / file, Path(file), own.parent / Path(file).name)
+        )
+        if found := next((place for place in places if place.is_file()), None):
+            with open_root(found) as root:
+                if is_dataset(source := root.get(name)):
+                    if source.size < size < _UNLIMITED:
+                        raise PhotonlockError(f"{path}: {name} in {found.name} is cut short")
+                    require_readable(found, source, depth + 1)
+                    continue
+                file = missing_file(root, name) or f"{name} of {found.name}"
+        raise PhotonlockError(
+            f"{path}: part of {dataset.name} lies in {file}, which is missing: "
+            "put it beside this file"
+        )
 
 
 def _require_filters(path: Path, dataset: Any) -> None:

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
-from .byte_stream import ByteStream
 from .columns import Column, numbered
 from .table import BATCH_EVENTS, Rows, TableSource
 
@@ -23,7 +22,7 @@ MAX_PLAIN_COLUMNS = 1024
 _MAX_HEADER_BYTES = 65_536
 
 
-def read_header(path: Path, stream: ByteStream) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+def read_header(path: Path, stream: Any) -> tuple[tuple[int, ...], bool, np.dtype, int]:
     """The shape, whether it is in Fortran order, the type, and where the values start."""
     head = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
     try:

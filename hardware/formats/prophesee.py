@@ -23,11 +23,27 @@ _ENCODINGS = {"EVT2": Evt2, "EVT2.0": Evt2, "EVT3": Evt3, "EVT3.0": Evt3}
 # What follows a `.dat` file's header: the type of its events, and their size.
 _DAT_EVENTS, _DAT_TRIGGERS = (b"\x00\x08", b"\x0c\x08"), b"\x0e\x08"
 _WIDEST_RAW, _WIDEST_DAT = 2**11, 2**14
+# An early header gives only the camera's `system_ID`. These are what OpenEB takes each to mean.
+_SYSTEMS = {
+    ("2.0", "640x480"): (21, 23, 25, 28, 29, 33, 34, 35, 41, 151, 153, 161, 162),
+    ("2.0", "1280x720"): (26, 31, 39),
+    ("3.0", "640x480"): (40,),
+    ("3.0", "1280x720"): (30, 46, 48),
+}
+
+
+def _by_system(number: str, fields: dict[str, str]) -> dict[str, str]:
+    """What such a header leaves out. A `.dat` file, which has a version, needs no encoding."""
+    for (encoding, geometry), numbers in _SYSTEMS.items():
+        if number in map(str, numbers):
+            return {"geometry": geometry} | ({} if "version" in fields else {"evt": encoding})
+    return {}
 
 
 class PropheseeSource(TableSource):
     def _read_header(self) -> bool:
         fields, following = self._header_fields()
+        fields = _by_system(fields.get("system_id", ""), fields) | fields
         if fields.get("endianness") == "big":
             raise PhotonlockError(f"{self._path} is big-endian: only little-endian files are read")
         self._decoder = self._decoder_for(fields, following)

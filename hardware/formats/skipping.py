@@ -19,16 +19,34 @@ _CAUSES = {
 }
 
 
+_CAUSES_IN_FRAMES = {
+    "out_of_order": "have the time of an earlier frame, or one before it. Set input.frame_time",
+    "future": "lie far ahead of those around them. Set input.frame_time",
+    "malformed": "cannot be read, or have no time. Set input.frame_time if they lack only that",
+}
+
+
 def skip_warnings(
-    source: Source, settings: SourceSettings, kept: int, skipped: Mapping[str, int]
+    source: Source,
+    settings: SourceSettings,
+    kept: int,
+    skipped: Mapping[str, int],
+    unit: str = "events",
 ) -> list[str]:
     """Masks and `input.where` are the user's own choice, and get none."""
     causes = _CAUSES | {"off_detector": _off_detector(source, settings)}
     if settings.input.where:
         del causes["filtered"]
+    if unit == "frames":
+        # A recording's own times are always kept, so input.frame_time is no cure for it.
+        is_film = getattr(source, "has_frames", False)
+        causes = {
+            key: text if is_film else text.partition(".")[0]
+            for key, text in _CAUSES_IN_FRAMES.items()
+        }
     total = kept + sum(count for reason, count in skipped.items() if reason in causes)
     return [
-        f"{count / total:.0%} of the events were skipped as {reason}: they {causes[reason]}"
+        f"{count / total:.0%} of the {unit} were skipped as {reason}: they {causes[reason]}"
         for reason, count in skipped.items()
         if reason in causes and count > _LARGE_SHARE * total
     ]

@@ -55,6 +55,8 @@ class TableSource(ABC):
     def __init__(self, path: Path, settings: SourceSettings) -> None:
         self.size: tuple[int, int] | None = None
         self.progress = 0.0
+        self.rows = math.inf
+        """Their number, in a format whose files may hold frames too."""
         self.extent = np.array([[np.inf] * 2, [-np.inf] * 2])
         """The least and greatest x and y in a sample of the rows so far, in the file's units."""
         self._path = path

@@ -5,7 +5,8 @@ import os
 import secrets
 import shutil
 import struct
-from collections.abc import Iterator
+from array import array
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -13,7 +14,7 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from ...core.errors import PhotonlockError
-from ...core.events import EVENT, Events, to_nanoseconds
+from ...core.events import EVENT, Events
 from ..source import Frame
 from ..wire.frames import encode_frame
 from ..wire.packets import MAX_PACKET_EVENTS, encode_events
@@ -90,11 +91,7 @@ class _NpyWriter:
         self._count += len(events)
 
     def write_header(self) -> None:
-        """It is always the same length, so that the count can be filled in at the end."""
-        fields = {"descr": EVENT.descr, "fortran_order": False, "shape": (self._count,)}
-        opening = b"\x93NUMPY\x01\x00" + struct.pack("<H", _NPY_HEADER_BYTES - 10)
-        self._file.seek(0)
-        self._file.write((opening + repr(fields).encode()).ljust(_NPY_HEADER_BYTES - 1) + b"\n")
+        _write_npy_header(self._file, EVENT.descr, (self._count,))
 
 
 class _PlkWriter:
@@ -108,9 +105,8 @@ class _PlkWriter:
             self._file.write(encode_events(packet, self._count))
             self._count += len(packet)
 
-    def write_frame(self, t: float, frame: Any) -> None:
-        """`t` is its mid-exposure, in seconds."""
-        self._file.writelines(encode_frame(Frame(int(to_nanoseconds(t)), frame), self._count))
+    def write_frame(self, frame: Frame) -> None:
+        self._file.writelines(encode_frame(frame, self._count))
         self._count += 1
 
 
@@ -125,8 +121,7 @@ def event_writer(path: Path) -> Iterator[EventWriter]:
     suffix = path.suffix.lower() or (".csv" if is_stream else "")
     if suffix not in _WRITERS:
         raise PhotonlockError(f"cannot write {path}: its name must end in {', '.join(_WRITERS)}")
-    if suffix == ".npy" and is_stream and not path.is_dir():
-        raise PhotonlockError(f"cannot write {path}: .npy needs a file, not a pipe or a device")
+    _require_a_file(path, suffix)
     with replacing(path) as file:
         writer = _WRITERS[suffix](file)
         yield writer
@@ -134,9 +129,54 @@ def event_writer(path: Path) -> Iterator[EventWriter]:
             writer.write_header()
 
 
+class _NpyFilmWriter:
+    """`np.load` gives the frames. Their times follow, as a second array in the file."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._times, self._first = file, array("q"), np.zeros((0, 0), np.uint8)
+
+    def write_frame(self, frame: Frame) -> None:
+        if not self._times:
+            self._first = frame.pixels.copy()
+            _write_npy_header(self._file, self._first.dtype.str, (0, *self._first.shape))
+        first, pixels = self._first, frame.pixels
+        if pixels.shape != first.shape or not np.can_cast(pixels.dtype, first.dtype):
+            raise PhotonlockError(
+                f"frame {len(self._times)} is {pixels.dtype} of shape {pixels.shape}, but a .npy "
+                f"file holds only the first's, {first.dtype} of {first.shape}: convert to .plk"
+            )
+        self._file.write(np.ascontiguousarray(pixels, first.dtype).view(np.uint8).data)
+        self._times.append(frame.t)
+
+    def finish(self) -> None:
+        _write_npy_header(self._file, self._first.dtype.str, (len(self._times), *self._first.shape))
+        self._file.seek(0, os.SEEK_END)
+        np.save(self._file, np.array(self._times, np.int64).view("m8[ns]"))
+
+
 @contextmanager
-def frame_writer(path: Path) -> Iterator[_PlkWriter]:
-    if path.suffix.lower() != ".plk":
-        raise PhotonlockError(f"cannot write {path}: the name of a file of frames must end in .plk")
+def frame_writer(path: Path) -> Iterator[Callable[[Frame], None]]:
+    """Write frames, with their times, in the format that the suffix names."""
+    suffix = path.suffix.lower()
+    if suffix not in (".plk", ".npy"):
+        raise PhotonlockError(f"cannot write {path}: a file of frames must end in .plk or .npy")
+    _require_a_file(path, suffix)
     with replacing(path) as file:
-        yield _PlkWriter(file)
+        writer = _NpyFilmWriter(file) if suffix == ".npy" else _PlkWriter(file)
+        yield writer.write_frame
+        if isinstance(writer, _NpyFilmWriter):
+            writer.finish()
+
+
+def _require_a_file(path: Path, suffix: str) -> None:
+    with _naming(path):
+        if suffix == ".npy" and _is_stream(path) and not path.is_dir():
+            raise PhotonlockError(f"cannot write {path}: .npy needs a file, not a pipe or a device")
+
+
+def _write_npy_header(file: BinaryIO, kind: Any, shape: tuple[int, ...]) -> None:
+    """It is always the same length, so that the count can be filled in at the end."""
+    fields = {"descr": kind, "fortran_order": False, "shape": shape}
+    opening = b"\x93NUMPY\x01\x00" + struct.pack("<H", _NPY_HEADER_BYTES - 10)
+    file.seek(0)
+    file.write((opening + repr(fields).encode()).ljust(_NPY_HEADER_BYTES - 1) + b"\n")

@@ -16,6 +16,7 @@ from typing import Annotated, BinaryIO
 import typer
 
 from ...core.errors import PhotonlockError
+from ...hardware.names import printable
 from ...hardware.source import Batch, Source
 from ..settings import ServiceSettings, load_settings
 
@@ -41,6 +42,10 @@ def refuse_to_overwrite(source: Path, *outputs: Path | None) -> None:
     for output in outputs:
         if output and output.exists() and source.exists() and output.samefile(source):
             raise PhotonlockError(f"{output} is the input: choose another name for the output")
+
+
+def shown_name(source: str) -> str:
+    return printable(Path(source).name or source)
 
 
 def described_pixels(pixels: list[tuple[int, int]], most: int = 6) -> str:
@@ -124,7 +129,7 @@ class Reading:
             from ...hardware.formats.skipping import skip_warnings
 
             kept = self._read - sum(dropped.values())
-            for warning in skip_warnings(self.source, self.settings, kept, skipped):
+            for warning in skip_warnings(self.source, self.settings, kept, skipped, self.unit):
                 log.warning("%s: %s", self._label, warning)
 
 
@@ -144,7 +149,7 @@ def reading_from(
         if source.progress is None:
             log.info("reading %s until Ctrl-C", name)
         settings = sized_for(name, source, settings) if needs_size else settings
-        with contextlib.closing(Reading(source, Path(name).name, settings)) as reading:
+        with contextlib.closing(Reading(source, shown_name(name), settings)) as reading:
             yield reading
 
 

@@ -7,7 +7,9 @@ import typer
 from ...core.errors import PhotonlockError
 from ...core.events import SECOND
 from ...core.settings import MAX_SIDE, Detector
-from .common import Assignments, SettingsFile, log, reading_from, refuse_to_overwrite
+from .common import Assignments, Reading, SettingsFile, log, reading_from, refuse_to_overwrite
+
+_BOTH = "{} holds both events and frames, and a file takes only one kind"
 
 
 def convert(
@@ -16,27 +18,42 @@ def convert(
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Convert events to .csv, .npy or .plk, in time order. Only masked pixels are left out."""
+    """Convert events to .csv, .npy or .plk in time order, or frames to .npy or .plk.
+
+    Only events on masked pixels are left out.
+    """
+    refuse_to_overwrite(Path(source), output)
+    with reading_from(source, config, assignments, needs_size=False) as reading:
+        (_copy_frames if reading.begins_with_a_frame() else _sort_events)(reading, source, output)
+
+
+def _copy_frames(reading: Reading, source: str, output: Path) -> None:
+    from ...hardware.formats.writing import frame_writer
+
+    written = 0
+    with frame_writer(output) as write:
+        for batch in reading:
+            if len(batch.events):
+                raise PhotonlockError(_BOTH.format(source))
+            if batch.frame:
+                write(batch.frame)
+                written += 1
+    reading.report(f"wrote {written:,} frames to {output}", {})
+
+
+def _sort_events(reading: Reading, source: str, output: Path) -> None:
     from ...core.model.mask import Mask
     from ...hardware.conditioning.sorting import Sorter
     from ...hardware.formats.writing import event_writer
 
-    refuse_to_overwrite(Path(source), output)
     # The system's temporary folder may be in memory, and the output's must have room anyway.
     beside = output.parent if not output.exists() or output.is_file() else None
-    with (
-        reading_from(source, config, assignments, needs_size=False) as reading,
-        event_writer(output) as writer,
-        tempfile.TemporaryFile(dir=beside) as scratch,
-    ):
+    with event_writer(output) as writer, tempfile.TemporaryFile(dir=beside) as scratch:
         mask = Mask(Detector(width=MAX_SIDE, height=MAX_SIDE, mask=reading.settings.detector.mask))
         sorter, masked, written = Sorter(scratch), 0, 0
         for batch in reading:
             if batch.frame:
-                raise PhotonlockError(
-                    f"{source} holds frames, and convert takes only events. track, inspect and "
-                    "serve read frames as they are"
-                )
+                raise PhotonlockError(_BOTH.format(source))
             events = batch.events
             if len(mask.bits):
                 x, y = events["x"], events["y"]

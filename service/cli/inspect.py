@@ -11,6 +11,7 @@ from .common import (
     output_file,
     reading_from,
     refuse_to_overwrite,
+    shown_name,
 )
 
 
@@ -43,7 +44,7 @@ def inspect(
 
     refuse_to_overwrite(Path(file), output, plot, picture)
     check_picture_name(picture)
-    drawing = plot and SpotPlot(plot, Path(file).name)
+    drawing = plot and SpotPlot(plot, shown_name(file))
     with reading_from(file, config, assignments) as reading, output_file(output) as out:
         settings = reading.settings
         found = survey(reading, settings)
@@ -55,7 +56,7 @@ def inspect(
         elif picture:
             log.warning("no spot was found, so %s was not written", picture)
         hot_pixels = described_pixels(found.tracker.hot_pixels)
-        lines, sections = report(Path(file).name, settings, found, hot_pixels, picture)
+        lines, sections = report(shown_name(file), settings, found, hot_pixels, picture)
         # Side by side, the two can be moved together.
         is_beside = picture and output and picture.absolute().parent == output.absolute().parent
         if picture and is_beside and sections["spot"].get("shape") == str(picture.absolute()):

@@ -63,7 +63,9 @@ def simulate(
         source = SimulatedSource(SimulatedArray(settings, on_truth), pace, until)
         reading, count = Reading(source, "simulating", settings), 0
         for batch in reading:
-            if batch.frame:
+            if batch.frame and output:
+                sink(batch.frame)
+            elif batch.frame:
                 sink.write_frame(batch.frame.t / SECOND, batch.frame.pixels)
             elif not has_frames:
                 sink.write(batch.events)

@@ -14,6 +14,7 @@ from .common import (
     output_file,
     reading_from,
     refuse_to_overwrite,
+    shown_name,
 )
 
 
@@ -54,7 +55,7 @@ def track(
     refuse_to_overwrite(Path(file), output, plot, knocks)
     if knocks and knocks.resolve() in [path.resolve() for path in (output, plot) if path]:
         raise PhotonlockError(f"{knocks} is already an output: choose another name for --knocks")
-    picture = TrackPlot(plot, Path(file).name) if plot else None
+    picture = TrackPlot(plot, shown_name(file)) if plot else None
     with (
         reading_from(file, config, assignments) as reading,
         output_file(output) as out,

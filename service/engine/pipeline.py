@@ -22,6 +22,7 @@ from ...core.settings.section import without_secrets
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.formats.skipping import skip_warnings
+from ...hardware.names import printable
 from ...hardware.opening import plain_udp, sized_for
 from ...hardware.ring import Ring
 from ...hardware.source import Source
@@ -239,7 +240,7 @@ class Pipeline:
             warnings += skip_warnings(self._source, self._settings, kept, dropped)
         return status | {
             "source": {
-                "name": self._job.source,
+                "name": printable(self._job.source),
                 "ended": self._intake.ended,
                 "port": address and address[1],
                 "progress": self._source.progress,

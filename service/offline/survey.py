@@ -14,7 +14,8 @@ from ...core.events import SECOND
 from ...core.learning.examination import Examination
 from ...core.settings import Camera
 from ...core.tracker import Tracker
-from ...hardware.opening import open_source, quietly
+from ...hardware.opening import open_source
+from ...hardware.quiet import quietly
 from ...hardware.source import Batch
 from ...hardware.wire.recording import follows_gap, play_notes
 from ..settings import ServiceSettings

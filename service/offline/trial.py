@@ -18,7 +18,7 @@ from ...core.events import SECOND, Events
 from ...core.learning.examination import Examination
 from ...core.model.mixture import Mixture
 from ...core.tracker import Tracker
-from ...hardware.opening import quietly
+from ...hardware.quiet import quietly
 from ...hardware.source import Batch
 from ...hardware.wire.recording import play_notes
 from ..settings import ServiceSettings
