@@ -29,6 +29,7 @@ NAMES = (
     "frames",
     "cameras",
     "frame_latency",
+    "films",
     "mirrors",
     "healthy_loop",
     "faulty_loop",

@@ -27,7 +27,8 @@ def main(trials: int, root: Path) -> int:
         victim = min(folder.iterdir()) if path.is_dir() else path
         sound = victim.read_bytes()
         for trial in range(trials):
-            victim.write_bytes(damaged(sound, rng))
+            # HDF5 itself can loop for ever on a damaged list of a virtual dataset's sources.
+            victim.write_bytes(damaged(sound, rng, is_only_cut=layout == "virtual"))
             faulthandler.dump_traceback_later(10, exit=True)
             try:
                 with closing(open_source(str(path), SourceSettings())) as source:

@@ -17,7 +17,7 @@ from .scene import FrameScene
 
 Ask = Callable[[Job, Callable[[Any], Any]], None]
 
-_MOST_CELLS, _FEWEST_PATCHES, _MOST_PATCHES = 2**18, 16, 128
+_FEWEST_CELLS, _USUAL_PATCHES, _MOST_CELLS = 2**16, 128, 2**18
 _FIRST_REVIEW, _GROWTH, _LONGEST_WAIT = 4, 3, 2**14
 _FIRST_SHOTS, _GROWTH_OF_SHOTS, _SHOTS_AFTER_AN_ALARM = 3, 1.7, 16
 # A change of the scatter or of the light by these factors begins the learning again.
@@ -60,8 +60,8 @@ class Reviews:
 
     def _begin_again(self) -> None:
         assert self._observer.scene is not None
-        most = _MOST_CELLS // math.prod(self._observer.scene.grid.shape)
-        self._most = min(max(most, _FEWEST_PATCHES), _MOST_PATCHES)
+        cells = math.prod(self._observer.scene.grid.shape)
+        self._most = max(min(_MOST_CELLS // cells, _USUAL_PATCHES), _FEWEST_CELLS // cells)
         self._kept: deque[tuple[Floats, Any, Floats, int]] = deque(maxlen=self._most)
         self._calm: tuple[float, float] | None = None
         self._began, self._stride, self.next = self.seen, 2, 0

@@ -150,8 +150,8 @@ class FrameScene:
 
     @property
     def total(self) -> float:
-        """The spot's usual light, summed over its pixels."""
-        return float(self.picture.sum()) * self.scale * math.prod(self.grid.cell)
+        """The spot's usual light, summed over its pixels. A dark rim takes none away."""
+        return float(self.picture.clip(0).sum()) * self.scale * math.prod(self.grid.cell)
 
     @property
     def weights(self) -> Noise:

@@ -57,7 +57,8 @@ class Following(Record):
     """The diffusivity from one frame to the next, which blurs an exposure."""
     extra_noise: float
     """The variance that frames' places have beyond their fits' own, in px²."""
-    shift: Annotated[Floats, 2]
+    mean_shift: Annotated[Floats, 2]
+    """The mirror's, over the exposure."""
     has_jumped: bool
     frames: int
     """Those of this lock in which the spot was seen."""
@@ -86,16 +87,19 @@ def aim(
 ) -> tuple[int, int, int, int]:
     """The left, top, width and height of the pixels that the update may read."""
     following, patch = records[0], patches[0]
-    following.period, following.shift[0], following.shift[1] = period, 0.0, 0.0
+    following.period, following.mean_shift[0], following.mean_shift[1] = period, 0.0, 0.0
     for moment in range(_MOMENTS if mirrors[0].moves > 1 else 0):
         apart = following.exposure * period * ((moment + 0.5) / _MOMENTS - 0.5)
         shift = shift_then(mirrors[0], moves, t + int(apart))
-        following.shift[0] += shift[0] / _MOMENTS
-        following.shift[1] += shift[1] / _MOMENTS
+        following.mean_shift[0] += shift[0] / _MOMENTS
+        following.mean_shift[1] += shift[1] / _MOMENTS
     place = position_at(design, models[0], memory, t)
     for axis in range(2):
         side, cell = following.detector[axis], patch.cell[axis]
-        length, at = min(2 * patch.size[axis] * cell, side), place[axis] + following.shift[axis]
+        length, at = (
+            min(2 * patch.size[axis] * cell, side),
+            place[axis] + following.mean_shift[axis],
+        )
         first = min(at - length / 2, side - length)
         patch.corner[axis], patch.extent[axis] = int(first) if first > 0 else 0, length
     return patch.corner[0], patch.corner[1], patch.extent[0], patch.extent[1]
@@ -125,14 +129,14 @@ def observe(
     wander = max(wander, following.wander) if is_wander and not model.modes.count else wander
     blur = wander * model.frame_time * following.exposure / 12 + following.extra_noise
     landing = _widened(prior, shot.jitter + blur)
-    usual.place[0] = to_cells(patch, 0, _near(x + following.shift[0], following.detector[0]))
-    usual.place[1] = to_cells(patch, 1, _near(y + following.shift[1], following.detector[1]))
+    usual.place[0] = to_cells(patch, 0, _near(x + following.mean_shift[0], following.detector[0]))
+    usual.place[1] = to_cells(patch, 1, _near(y + following.mean_shift[1], following.detector[1]))
     per_x, per_y = 1 / patch.cell[0], 1 / patch.cell[1]
     in_cells = _scaled(_widened(landing, 1e-12), per_x, per_y)
     fit_frame(patch, Arrays(*arrays), usual, in_cells, fit, fits[SPARE])
     seen = (
-        to_pixels(patch, 0, fit.seen[0]) - following.shift[0],
-        (to_pixels(patch, 1, fit.seen[1]) - following.shift[1]) * (design.dims - 1),
+        to_pixels(patch, 0, fit.seen[0]) - following.mean_shift[0],
+        (to_pixels(patch, 1, fit.seen[1]) - following.mean_shift[1]) * (design.dims - 1),
     )
     more = patch.noise[3] * max((fit.scatter + 0.5) / (usual.scatter + 0.5) / _NOISIER, 1.0)
     own = inverse((fit.information[0], fit.information[1], fit.information[2]))
@@ -172,7 +176,7 @@ def observe(
     sight[SIGHT_T], sight[SIGHT_NOISE] = (t - readers.track.began) * 1e-9, variance
     sight[SIGHT_X], sight[SIGHT_Y] = seen[0] - lines[0], seen[1] - lines[1]
     _follow_the_light(model, readers, following, usual, fit, variance)
-    shift = following.shift[0], following.shift[1]
+    shift = following.mean_shift[0], following.mean_shift[1]
     if shift[0] or shift[1] or readers.response.photons or readers.response.bin:
         worth = min(model.spot[0] / (prior[0] + noise[0]), MOST_PHOTONS)
         gain = prior[0] / (prior[0] + noise[0])

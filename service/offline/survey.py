@@ -86,7 +86,12 @@ class _Walk:
                         self._spend(times, None if is_after_gap else before, estimate)
                         is_after_gap = False
                     yield estimate
+        before = tracker.newest
         tracker.finish()
+        # A lone frame has been waiting for a second.
+        if before is None and (estimate := tracker.estimate()) is not None:
+            self.first = int(estimate["t"])
+            yield estimate
 
     def _spend(self, times: Ints, before: int | None, estimate: Any) -> None:
         gaps = np.diff(times, prepend=times[0] if before is None else before).clip(0)
@@ -103,7 +108,7 @@ def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     tracker, look, stretch = walk.tracker, None, Stretch()
     last_lock, camera = None, settings.input
     for estimate in walk.through(stretch.keeping(batches)):
-        if estimate["state"] == State.LOCKED and tracker.is_following:
+        if estimate["state"] == State.LOCKED and tracker.locks:
             first_lock, stretch.has_lock = estimate if first_lock is None else first_lock, True
             if look is None or tracker.age > _GROWTH_PER_LOOK * look.age:
                 look, last_lock, camera = (

@@ -72,7 +72,8 @@ def rgba(frames):
 
 
 def pgm(path, frame):
-    header = f"P5\n# a camera\n{frame.shape[1]} {frame.shape[0]}\n{255 if frame.itemsize == 1 else 4095}\n"
+    largest = 255 if frame.itemsize == 1 else 4095
+    header = f"P5\n# a camera\n{frame.shape[1]} {frame.shape[0]}\n{largest}\n"
     path.write_bytes(header.encode() + frame.astype(frame.dtype.newbyteorder(">")).tobytes())
 
 
@@ -244,10 +245,10 @@ LAYOUTS = {
 }
 
 
-def damaged(data, rng):
+def damaged(data, rng, is_only_cut):
     """Cut short, or with a few bytes changed where a header may be."""
     data, reach = bytearray(data), min(len(data), int(rng.choice([16, 200, 3000, 9000])))
-    if rng.random() < 0.25:
+    if is_only_cut or rng.random() < 0.25:
         return bytes(data[: rng.integers(reach)])
     for at in rng.integers(0, reach, rng.integers(1, 4)):
         at = at if rng.random() < 0.8 else len(data) - 1 - at

@@ -17,7 +17,7 @@ from ..scene import FEWEST_PHOTONS, FrameScene, Noise, Units
 from .residuals import Cuttings, Residuals
 
 _ROUNDS, _SIGNIFICANT = 3, 4.0
-_MOST_CELLS, _FEWEST_PATCHES = 2**15, 8
+_MOST_CELLS, _FEWEST_PATCHES = 2**16, 8
 # No floor is quieter than this share of the peak.
 _QUIETEST = 1e-4
 # A gain is known to this share, and is 1 if it is this near.

@@ -129,7 +129,9 @@ class Finder:
             middle, phase = np.divmod((place + 0.5) / grid.cell - 0.5, 1)
             start = Blob(height, tuple(phase), covariance / np.outer(grid.cell, grid.cell))
             found, score = self._on_grid(grid, (int(middle[0]), int(middle[1])), start)
-            if found is None or not self._could_be_a_spot(found, score > significance):
+            if found is None or found.blob.peak < _LEAST_SHARE * peak.height:
+                return None
+            if not self._could_be_a_spot(found, score > significance):
                 return None
             place, height, covariance = np.array(found.place), found.blob.peak, found.covariance
         return found if score > significance else None

@@ -11,17 +11,16 @@ from ...evidence.whiteness import Alarms
 from ...jobs.learner import Learner
 from ...jobs.search import NO_LOCK
 from ...model.mixture import Mixture
-from ..scene import FrameScene, Grid, Noise, Units, gaussian
+from ..scene import FrameScene, Noise, Units, gaussian
 from ..update import SIGHT_NOISE, SIGHT_T, SIGHT_X
-from .camera import saturation_of, with_camera
+from .camera import saturation_of
 from .finding import Finder, Found, cells_of, is_borne_out, is_missing_from
-from .fixed_light import with_fixed_light, with_flat
-from .picture import with_picture
-from .residuals import Cuttings, Residuals, refitted
+from .residuals import Cuttings
+from .review import reviewed
 from .shots import Shots, fit_shots
 
-_ROUNDS, _MOST_PIXELS = 2, 2**14
-# A spot whose width is within this factor keeps its grid, and is the same spot when it comes back.
+_MOST_PIXELS = 2**14
+# A spot that comes back with its width and light within these factors is the same one.
 _SAME_WIDTH, _SAME_LIGHT = 1.4, 4.0
 # In widths: light that is farther off is another spot.
 _APART = 3.0
@@ -82,45 +81,15 @@ def look(view: Look, learner: Learner) -> Sighting | None:
                     p for p in finder.peaks if math.dist(p[1:3], found.place) > _APART * found.width
                 )
                 is_alone = all(_SAME_LIGHT * p.height < found.blob.peak for p in others)
-                return Sighting(_first_scene(found, view, ceiling, learner), found.place, is_alone)
+                if scene := _first_scene(found, view, ceiling, learner):
+                    return Sighting(scene, found.place, is_alone)
         refusal = refusal or finder.refusal
     learner.light.contradictions.warn(NO_LOCK, refusal)
     return None
 
 
-def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene:
-    scene, left, has_fringes = replace(scene, flat=scene.flat[:0]), None, False
-    for _ in range(_ROUNDS + (len(cuttings.values) < 4)):
-        before, (scene, left, has_fringes) = scene, _round(scene, cuttings, left, learner)
-        if _is_settled(before, scene) and not has_fringes:
-            break
-    if has_fringes:
-        scene = with_flat(scene, cuttings, left := refitted(scene, cuttings, left))
-        scene = _round(scene, cuttings, left, learner)[0]
-    numbers = scene.floor, scene.place_variance, scene.total, *scene.tilt
-    if not (np.isfinite(numbers).all() and scene.total > 0):
-        raise ArithmeticError("these frames give no picture of the spot")
-    return _regridded(scene)
-
-
-def _is_settled(before: FrameScene, scene: FrameScene) -> bool:
-    """Whether the patches, fitted again, would come out the same."""
-    error = (before.place_variance / scene.place_variance) ** 0.5
-    change = np.abs(scene.picture - before.picture).max()
-    return change < 0.01 and abs(math.log(error)) < 0.1
-
-
-def _round(
-    scene: FrameScene, cuttings: Cuttings, last: Residuals | None, learner: Learner
-) -> tuple[FrameScene, Residuals, bool]:
-    spot, left, had_fixed = learner.settings.spot, refitted(scene, cuttings, last), scene.fixed.size
-    scene = with_camera(scene, cuttings, left, learner.settings.input)
-    scene = with_fixed_light(scene, cuttings, left)
-    if scene.fixed.size or had_fixed:
-        left = refitted(scene, cuttings, left)
-    learns = spot.gaussian is None and learner.given_picture is None, spot.shape == "auto"
-    scene, has_fringes = with_picture(scene, left, cuttings.middles, *learns)
-    return scene.tabulated(), left, has_fringes
+def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene | None:
+    return reviewed(scene, cuttings, learner.settings, learner.given_picture is not None)
 
 
 def review_shots(sights: Floats, exposure: float | None, learner: Learner) -> Shots:
@@ -136,7 +105,7 @@ def review_motion(alarms: Alarms, learner: Learner) -> None:
     learner.motion.review(alarms)
 
 
-def _first_scene(found: Found, view: Look, ceiling: float, learner: Learner) -> FrameScene:
+def _first_scene(found: Found, view: Look, ceiling: float, learner: Learner) -> FrameScene | None:
     grid, blob = found.grid, found.blob
     middle = np.add(found.middle, np.floor(blob.place)).astype(int)
     frames = [frame for frame in view.newest[::-1] if frame is not None]
@@ -174,18 +143,3 @@ def _with_given_picture(scene: FrameScene, picture: Mixture) -> FrameScene:
     image = picture.blurred(1 / 12).density(x * grid.cell[0], y * grid.cell[1])
     smooth = gaussian(scene.spot, x, y)
     return replace(scene, detail=image * np.sum(smooth**2) / np.sum(image * smooth) - smooth)
-
-
-def _regridded(scene: FrameScene) -> FrameScene:
-    """A spot that has outgrown its patch, or shrunk in it, begins again as a Gaussian."""
-    old, grid = scene.grid, Grid.about(scene.covariance, scene.grid.dims)
-    reaches = [(np.array(each.half) + 1) * each.cell for each in (old, grid)]
-    if np.abs(np.log(reaches[1] / reaches[0])).max() < math.log(_SAME_WIDTH) / 2:
-        return scene
-    ratio = np.divide(old.cell, grid.cell)
-    floor, slope, bend = np.multiply(scene.noise[:3], ratio.prod()).tolist()
-    noise = Noise(floor, slope, bend, scene.noise.dispersion)
-    spot, tilt = scene.spot * np.outer(ratio, ratio), tuple(np.divide(scene.tilt, ratio))
-    misfit = scene.misfit + (0.0 if scene.detail is None else float(np.mean(scene.detail**2)))
-    numbers = scene.floor, scene.scale, tilt, noise, scene.units, misfit
-    return FrameScene(grid, spot, *numbers).tabulated()

@@ -12,6 +12,8 @@ from ..scene import FrameScene, gaussian
 
 # A frame that places the spot worse than this many widths leaves it where the loop put it.
 _PLACED = 0.1
+# In levels. A fit with a larger number has run away.
+_WILDEST = 1e4
 _NO_MASK, _NO_DARK = np.zeros((0, 1), np.uint8), np.zeros((0, 0), np.float32)
 
 
@@ -88,43 +90,51 @@ def _under(scene: FrameScene, image: Singles, middles: Ints) -> Floats | float:
     return padded[y.clip(0, len(image) + 1), x.clip(0, image.shape[1] + 1)]
 
 
-def refitted(scene: FrameScene, cuttings: Cuttings, last: Residuals | None = None) -> Residuals:
+def refitted(scene: FrameScene, cuttings: Cuttings) -> tuple[Cuttings, Residuals | None]:
+    """The patches that can be fitted, with their new places, and what the fits leave of them."""
+    fits, grid = _fits(scene, cuttings), scene.grid
+    places = (fits["place"] - cuttings.middles).astype(float) * [1, grid.dims - 1]
+    is_sound = (np.abs(places) <= np.add(grid.half, 1) / 2).all(axis=1) & (fits["left_out"] < 0.5)
+    is_sound &= (np.abs(fits["plane"]).max(axis=1) < _WILDEST) & (fits["light_variance"] < _WILDEST)
+    is_sound &= (fits["light"] > 1 / _WILDEST) & (np.abs(fits["seen_light"]) < _WILDEST)
+    values, middles, _, numbers, pixels = cuttings
+    kept = Cuttings(*(part[is_sound] for part in (values, middles, places, numbers)), pixels)
+    return kept, _residuals(scene, kept, fits[is_sound]) if is_sound.any() else None
+
+
+def _fits(scene: FrameScene, cuttings: Cuttings) -> Any:
     grid, patches, fits = scene.grid, Patch.zeros(), Fit.zeros(2)
     patches[0].describe(replace(scene, grid=grid._replace(cell=(1, 1))))
     patches[0].extent[:], patches[0].saturation = grid.shape[::-1], np.inf
-    arrays = Arrays.of(scene, pixels := np.empty(grid.shape), _NO_MASK, _NO_DARK)
-    levels = levels_of(scene, cuttings) - _under(scene, scene.fixed, cuttings.middles)
-    weights = scene.weights
+    arrays = tuple(Arrays.of(scene, pixels := np.empty(grid.shape), _NO_MASK, _NO_DARK))
     information = np.sum(scene.picture**2 / scene.noise.variance(0.0, scene.picture))
     spread = float(scene.spot[0, 0]) if information * _PLACED**2 > 2 else 1e-12
-    results = np.zeros(len(levels), Fit.DTYPE)
-    starts = cuttings.middles + (cuttings.places if last is None else last.places)
-    for number, (values, middle) in enumerate(zip(cuttings.values, cuttings.middles, strict=True)):
+    results = np.zeros(len(cuttings.values), Fit.DTYPE)
+    for number, (values, middle, place) in enumerate(zip(*cuttings[:3], strict=True)):
         pixels[:], patches[0].corner[:] = values, middle - grid.half
-        fits[0].expect(starts[number], 1.0, (0.0, *scene.tilt))
-        fit_patch(patches, tuple(arrays), fits, (spread, 0.0, spread))
+        fits[0].expect(middle + place, 1.0, (0.0, *scene.tilt))
+        fit_patch(patches, arrays, fits, (spread, 0.0, spread))
         results[number] = fits[1]
-    places, planes = (
-        (results["place"] - cuttings.middles).astype(float) * [1, grid.dims - 1],
-        results["plane"],
-    )
+    return results
+
+
+def _residuals(scene: FrameScene, cuttings: Cuttings, fits: Any) -> Residuals:
+    grid, weights, places, planes = scene.grid, scene.weights, cuttings.places, fits["plane"]
     x, y = (offsets - places[:, axis, None, None] for axis, offsets in enumerate(grid.offsets))
-    details = np.zeros((len(levels), 1, 1))
+    details = np.zeros((len(places), 1, 1))
     if scene.detail is not None:
         details = grid.moved(scene.detail, (places[:, :1, None], places[:, 1:, None]))
     pictures = gaussian(scene.spot, x, y) + details
     floors = planes[:, :1, None] + planes[:, 1:2, None] * x + planes[:, 2:, None] * y
-    lights = np.maximum(results["seen_light"], 1e-3)
+    lights = np.maximum(fits["seen_light"], 1 / _WILDEST)
+    levels = levels_of(scene, cuttings) - _under(scene, scene.fixed, cuttings.middles)
     misses = levels - floors - (spots := lights[:, None, None] * pictures)
-    by_noise = np.sqrt(weights.variance(floors, spots)) + weights.slope
-    leeway = np.abs(pictures) + SKIRT
+    leeways = np.abs(pictures) + SKIRT
     for axis in range(grid.dims):
-        leeway += np.sqrt(scene.spot[axis, axis]) * np.abs(np.gradient(pictures, axis=2 - axis))
-    limit = OUTLIER * np.maximum(by_noise, results["misfit"][:, None, None] * leeway)
-    kept, noises = (
-        np.abs(misses) < limit,
-        weights.dispersion / results["information"][:, 0].clip(1e-9),
-    )
-    of_fits = places, lights, planes, noises, results["light_variance"]
-    of_cells = x, y, floors, pictures, details, leeway, np.where(kept, misses, 0.0), kept
+        leeways += np.sqrt(scene.spot[axis, axis]) * np.abs(np.gradient(pictures, axis=2 - axis))
+    by_noise = np.sqrt(weights.variance(floors, spots)) + weights.slope
+    kept = np.abs(misses) < OUTLIER * np.maximum(by_noise, fits["misfit"][:, None, None] * leeways)
+    noises = weights.dispersion / fits["information"][:, 0].clip(1e-9)
+    of_fits = places, lights, planes, noises, fits["light_variance"]
+    of_cells = x, y, floors, pictures, details, leeways, np.where(kept, misses, 0.0), kept
     return Residuals(*of_fits, *of_cells)

@@ -111,5 +111,5 @@ def require_readable(path: Path, stack: Stack) -> None:
     if is_too_large or not 0 < min(stack.shape) <= max(height, width) <= MAX_SIDE:
         raise PhotonlockError(
             f"{path} claims frames of {width}×{height} pixels of {stack.dtype.name}, and may be "
-            f"cut short or damaged: a frame has 1 to {MAX_SIDE:,} pixels a side, and at most 256 MiB"
+            f"cut short or damaged: a frame has 1 to {MAX_SIDE:,} pixels a side and up to 256 MiB"
         )

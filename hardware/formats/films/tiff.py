@@ -150,6 +150,8 @@ def _films_in(series: _Series) -> Iterator[tuple[int, int, int, int, int]]:
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     long = [axis for axis, side in enumerate(shape) if side > 1]
     channel = next((axis for axis in long if axes[axis] in "CS"), None)
+    # tifffile calls the first axis of an OME-TIFF channels, unless it is told otherwise.
+    channel = None if len(long) == 1 and shape[long[0]] > _MOST_CHANNELS else channel
     free = [axis for axis in long if axis != channel and axes[axis] not in _PLACES]
     time = next(
         (axis for axis in free if axes[axis] == "T"), max(free, key=shape.__getitem__, default=None)
@@ -178,7 +180,7 @@ def _stack(path: Path, file: Any, series: _Series, numbers: tuple[int, ...], nam
                 return
             yield parts[0] if channels == 1 else np.concatenate(parts)
 
-    shape = channels * key.samplesperpixel, key.imagelength, key.imagewidth
+    shape = channels * int(key.samplesperpixel), int(key.imagelength), int(key.imagewidth)
     is_grey = (
         channels > 1
         or key.samplesperpixel == 1

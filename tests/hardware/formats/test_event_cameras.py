@@ -1,7 +1,11 @@
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 from photonlock.core.errors import PhotonlockError
+from photonlock.hardware.opening import open_source
+from photonlock.hardware.settings import SourceSettings
 from tests.hardware.formats import synthetic
 from tests.hardware.formats.reading import opened, read
 
@@ -142,3 +146,19 @@ def test_a_damaged_packet_is_named(tmp_path):
     (tmp_path / "a.aedat4").write_bytes(b"JUNK".join(data.rsplit(b"EVTS", 1)))
     with pytest.raises(PhotonlockError, match="damaged"):
         read(tmp_path / "a.aedat4")
+
+
+@pytest.mark.parametrize(
+    ("header", "size"),
+    [
+        (b"% system_ID 21\n", (640, 480)),
+        (b"% system_ID 26\n", (1280, 720)),
+        (b"% system_ID 48\n% evt 2.0\n% geometry 320x320\n", (320, 320)),
+    ],
+)
+def test_an_early_header_s_system_gives_what_it_leaves_out(tmp_path, header, size):
+    words = np.array([8 << 28 | 3, 1 << 28 | 5 << 22 | 200 << 11 | 100], "<u4")
+    (path := tmp_path / "a.raw").write_bytes(b"% Date 2019-03-01\n" + header + words.tobytes())
+    with closing(open_source(str(path), SourceSettings())) as source:
+        events = [event for batch in source.batches() for event in batch.events.tolist()]
+        assert (source.size, events) == (size, [(197_000, 200, 100)])

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import os
 import tomllib
 
 import h5py
@@ -11,8 +12,9 @@ import tifffile
 from astropy.io import fits
 
 from photonlock.core import Tracker
+from tests.oracles.films import LAYOUTS
 from tests.oracles.frames import Camera
-from tests.running import read_csv, refusal, run
+from tests.running import read_csv, refusal, run, serving
 
 pytestmark = pytest.mark.slow
 
@@ -97,9 +99,6 @@ def test_a_file_s_own_times_are_used_and_their_lack_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("name", "frames", "cause"),
     [
-        ("a.tif", np.zeros((5, 80, 80, 3), "u1"), "in colour"),
-        ("a.npy", np.zeros((5, 80, 80, 3), "u1"), "in colour"),
-        ("a.npy", np.zeros((80, 80, 3), "u1"), "in colour"),
         ("a.h5", np.zeros((5, 6, 8, 8), "u1"), "not one stack of frames"),
         ("pages.tif", [*FRAMES[:3], FRAMES[3, :20]], "frame 3: a frame of 64×20 pixels"),
     ],
@@ -109,11 +108,63 @@ def test_what_is_no_stack_of_counts_is_refused(tmp_path, name, frames, cause):
     assert cause in refusal("track", tmp_path / name, *MILLISECOND)
 
 
-def test_convert_says_that_it_takes_no_frames(tmp_path):
-    np.save(tmp_path / "a.npy", FRAMES)
-    assert "holds frames" in refusal(
-        "convert", tmp_path / "a.npy", tmp_path / "b.csv", *MILLISECOND
-    )
+@pytest.mark.parametrize("name", ["b.plk", "b.npy"])
+def test_convert_keeps_the_frames_and_their_times(tmp_path, name):
+    hdf5(tmp_path / "a.h5", FRAMES, timestamps=1.7e9 + TIMES**2 * 1e3)
+    assert "wrote 40 frames" in run("convert", tmp_path / "a.h5", tmp_path / name).stderr
+    result = run("track", tmp_path / name)
+    assert result.stdout == run("track", tmp_path / "a.h5").stdout
+    assert result.stderr == "photonlock: tracked 40 frames\n"
+    assert name == "b.plk" or np.array_equal(np.load(tmp_path / name), FRAMES)
+    assert "must end in .plk or .npy" in refusal("convert", tmp_path / name, tmp_path / "c.csv")
+
+
+def test_every_layout_gives_the_same_estimates(tmp_path):
+    tracks = []
+    for number, (write, types) in enumerate(LAYOUTS.values()):
+        (folder := tmp_path / str(number)).mkdir()
+        path = write(folder, FRAMES[:12].astype(types[number % len(types)]))
+        result = run("track", path, *MILLISECOND, "--set", "input.exposure=0.001")
+        tracks.append(read_csv(result.stdout)["x"])
+    assert np.ptp(tracks, axis=0).max() < 1e-9
+
+
+def test_coarse_stamps_name_a_cure_that_works(tmp_path):
+    hdf5(tmp_path / "a.h5", FRAMES, timestamps=np.arange(40) // 10 * 1.0)
+    assert "Set input.frame_time" in run("track", tmp_path / "a.h5").stderr
+    assert run("track", tmp_path / "a.h5", *MILLISECOND).stderr == "photonlock: tracked 40 frames\n"
+
+
+def test_a_blank_frame_does_not_stop_a_run(tmp_path):
+    np.save(tmp_path / "a.npy", np.where(np.arange(40)[:, None, None] == 30, np.nan, FRAMES))
+    states = read_csv(run("track", tmp_path / "a.npy", *MILLISECOND).stdout)["state"]
+    assert states[29:32].tolist() == ["locked", "coasting", "locked"]
+
+
+def test_a_name_that_is_not_utf_8_is_shown_with_a_replacement_character(tmp_path):
+    (folder := tmp_path / os.fsdecode(b"caf\xe9")).mkdir()
+    LAYOUTS["folder of PNG"][0](folder, FRAMES)
+    run("inspect", folder, "-o", tmp_path / "a.toml", "--plot", tmp_path / "a.png")
+    run("track", folder, "--plot", tmp_path / "b.png")
+    assert "caf\ufffd: 40 frames" in (tmp_path / "a.toml").read_text(encoding="utf-8")
+    with serving(folder, *MILLISECOND) as service:
+        assert service.get("/v1/status")["source"]["name"].endswith("caf\ufffd")
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "end"),
+    [
+        ("brightfield", [255, 23], (255.11, 29.83)),
+        ("t-510mm.pgm", [445, 335], (453.15, 327.21)),
+        ("pMHC_AF647_200k_000_.npz", [57, 112], (55.9, 111.2)),
+        ("stuck.tif", [165, 71], (166.36, 69.61)),
+    ],
+)
+def test_real_films_are_tracked_and_inspected_as_they_lie(recordings, name, start, end):
+    words = recordings / name, *MILLISECOND, "--set", f"tracker.start={start}"
+    last = read_csv(run("track", *words).stdout).reshape(-1)[-1]
+    assert math.dist((last["x"], last["y"]), end) < 0.3
+    assert "A spot was at" in run("inspect", *words).stdout
 
 
 @pytest.mark.parametrize(
