@@ -116,7 +116,7 @@ def _unless_a_film(
             rows = table.rows
     except PhotonlockError:
         return None
-    is_stated = any(stack.mark is Mark.STATED for stack in stacks)
+    is_stated = any(stack.mark >= Mark.USUAL for stack in stacks)
     if is_stated or (films and rows < _FEWEST_EVENTS) or rows in (film.count for film in films):
         if len(stacks) == 1:
             log.info("%s: reading %s. input.columns can choose its table", path, stacks[0])

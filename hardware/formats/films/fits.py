@@ -37,7 +37,7 @@ def stacks(path: Path, _files: ExitStack, width: int | None) -> list[Stack]:
         elif header.text("XTENSION") in ("", "IMAGE"):
             found += _image(header, "", name, width, partial(_plain, path, header, start))
     return [
-        replace(stack, mark=Mark.USUAL) if stack.name.upper() in _USUAL_NAMES else stack
+        replace(stack, mark=Mark.FIRST) if stack.name.upper() in _USUAL_NAMES else stack
         for stack in found
     ]
 

@@ -92,7 +92,7 @@ def stacks(path: Path, files: ExitStack, width: int | None) -> list[Stack]:
             paths.sort(key=lambda name: (name not in signals, name not in _USUAL_PLACES))
             dataset, is_stated = contents.datasets[paths[0]], paths[0] in signals
             layout = Layout.of(dataset.shape, width)
-            mark = Mark.STATED if is_stated else Mark(paths[0] in _USUAL_PLACES)
+            mark = Mark.STATED if is_stated else Mark(Mark.USUAL * (paths[0] in _USUAL_PLACES))
             read = partial(read_blocks, path, dataset, layout)
             found.append(layout.stack(paths[0], dataset.dtype, read, mark=mark, aliases=(*paths,)))
         # A master file may also have a virtual dataset over the same parts.

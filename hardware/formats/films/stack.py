@@ -34,9 +34,11 @@ Times = Iterable[int | None]
 
 class Mark(IntEnum):
     NONE = 0
-    USUAL = 1
-    """By custom, it is the film among the file's stacks."""
-    STATED = 2
+    FIRST = 1
+    """By custom, it comes before the file's other stacks."""
+    USUAL = 2
+    """It lies where the file's data usually does, so it comes before any table too."""
+    STATED = 3
     """The file says that this is its data."""
 
 
