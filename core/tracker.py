@@ -16,6 +16,7 @@ from .events import EVENT, MAX_TIME, Events
 from .frames.checks import require_frame, timed_frames
 from .frames.clock import Admitted, FrameClock, Step
 from .frames.intake import FrameIntake
+from .frames.learning.jobs import load_the_jobs
 from .jobs.agenda import Agenda, LateJob
 from .jobs.runner import Runner
 from .light_files import with_light_files
@@ -266,6 +267,11 @@ class Tracker(Readings):
         for step in self.compile_steps():
             step()
         self.runner.compile()
+
+    def prepare_for_frames(self) -> None:
+        """Have the learner load what it needs for them now, and not at the first one."""
+        if plan(self.settings, has_frames=True).fitted_frames:
+            self.submit(load_the_jobs).exception()
 
     def compile_steps(self, has_frames: bool = False) -> list[Callable[[], object]]:
         """The loop's, which may run in any order. Neighbours share the most code."""

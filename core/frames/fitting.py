@@ -15,7 +15,7 @@ from typing import Annotated
 import numpy as np
 
 from ..arrays import Floats, Point, Singles
-from ..compiler.jit import inlined, kernel, vectorised
+from ..compiler.jit import inlined, kernel, outlined, vectorised
 from ..compiler.records import Record, Records
 from .patch import LEVEL, OFFSET_X, OFFSET_Y, USE, Arrays, Patch, read_cells
 
@@ -172,7 +172,7 @@ def _match(cells: Singles, picture: Singles, floor: float, ceiling: float) -> Po
     return float(match - mean * light), float(mean)
 
 
-@inlined
+@outlined
 def _refine(
     patch: Patch, arrays: Arrays, usual: Fit, prior: Symmetric, fit: Fit, freedom: int
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..arrays import Bits, Floats, Ints, Singles
-from ..compiler.jit import inlined, kernel
+from ..compiler.jit import inlined, kernel, outlined
 from ..compiler.records import Record, Records
 from .scene import FrameScene
 
@@ -85,7 +85,7 @@ def to_pixels(patch: Patch, axis: int, place: float) -> float:
     return (place + 0.5) * patch.cell[axis] - 0.5
 
 
-@inlined
+@outlined
 def read_cells(patch: Patch, arrays: Arrays, x: int, y: int) -> None:
     """About the cell (x, y), less what is fixed to the detector."""
     _read_pixels(patch, arrays, x, y)

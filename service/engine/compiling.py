@@ -67,10 +67,15 @@ class Compilation(contextlib.ExitStack):
                 self.callback(helper.kill)
 
 
+def may_have_frames(job: Job) -> bool:
+    """Any sender may turn out to have them, and then they must not wait for the compiler."""
+    if job.source == "sim":
+        return job.settings.simulation.frame_rate is not None
+    return not job.source.startswith("tpx3")
+
+
 def _steps(tracker: Tracker, job: Job) -> list[Callable[[], object]]:
-    # Any sender may turn out to have frames, and then they must not wait for the compiler.
-    may_have_frames = job.source != "sim" or job.settings.simulation.frame_rate is not None
-    steps = tracker.compile_steps(may_have_frames)
+    steps = tracker.compile_steps(may_have_frames(job))
     steps.insert(3, lambda: Controller(Tracker(tracker.settings)).compile())
     return steps
 

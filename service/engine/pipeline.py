@@ -29,7 +29,7 @@ from ...hardware.source import Source
 from ..learner.handle import LearnerProcess
 from ..logs import WarnOnce
 from .compiled_path import CompiledPath
-from .compiling import Compilation
+from .compiling import Compilation, may_have_frames
 from .feeder import Feeder
 from .intake import FEW_EVENTS, Arrival, Intake
 from .link import Job
@@ -96,6 +96,8 @@ class Pipeline:
         self._steerer = Steerer(tracker, self._feeder, outlet, recorder, keeper)
         if learner:
             learner.compile()
+            if may_have_frames(job):
+                tracker.prepare_for_frames()
             learner.may_wait = lambda: not self._is_closed() and self._feeder.has_time_to_spare
         self._path: CompiledPath | None = None
         if udp and (receiver := udp.receiver()):

@@ -11,11 +11,11 @@ from ...evidence.whiteness import Alarms
 from ...jobs.learner import Learner
 from ...jobs.search import NO_LOCK
 from ...model.mixture import Mixture
-from ..scene import FrameScene, Noise, Units, gaussian
+from ..scene import FrameScene, Noise, Units, gaussian, scene_of_counts
 from ..update import SIGHT_NOISE, SIGHT_T, SIGHT_X
 from .camera import saturation_of
 from .finding import Finder, Found, cells_of, is_borne_out, is_missing_from
-from .residuals import Cuttings
+from .residuals import Cuttings, refitted
 from .review import reviewed
 from .shots import Shots, fit_shots
 
@@ -90,6 +90,18 @@ def look(view: Look, learner: Learner) -> Sighting | None:
 
 def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene | None:
     return reviewed(scene, cuttings, learner.settings, learner.given_picture is not None)
+
+
+def load_the_jobs() -> None:
+    """Their kernels and libraries, so that the first frames need not wait for them."""
+    scene = scene_of_counts(np.eye(2), 100.0, 1.0, 2)
+    image = (scene.floor + scene.scale * scene.picture).astype(np.float32)
+    for found in Finder(image, math.inf, None).anywhere():
+        is_borne_out(found, image)
+    places = np.zeros((1, 2))
+    refitted(
+        scene, Cuttings(image[None].astype(float), places.astype(int), places, np.arange(1), image)
+    )
 
 
 def review_shots(sights: Floats, exposure: float | None, learner: Learner) -> Shots:

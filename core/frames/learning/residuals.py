@@ -98,7 +98,9 @@ def refitted(scene: FrameScene, cuttings: Cuttings) -> tuple[Cuttings, Residuals
     is_sound &= (np.abs(fits["plane"]).max(axis=1) < _WILDEST) & (fits["light_variance"] < _WILDEST)
     is_sound &= (fits["light"] > 1 / _WILDEST) & (np.abs(fits["seen_light"]) < _WILDEST)
     values, middles, _, numbers, pixels = cuttings
-    kept = Cuttings(*(part[is_sound] for part in (values, middles, places, numbers)), pixels)
+    kept = Cuttings._make(
+        [*(part[is_sound] for part in (values, middles, places, numbers)), pixels]
+    )
     return kept, _residuals(scene, kept, fits[is_sound]) if is_sound.any() else None
 
 

@@ -90,10 +90,11 @@ def _unzipped(path: Path, number: int, layout: Layout, dtype: Any) -> Iterator[A
     # astropy maps the file. Opening it again lets go of what has been read.
     for first in range(0, count, step):
         with ExitStack() as files:
+            unit = None
             for index in range(first, min(first + step, count)):
                 try:
                     with warnings.catch_warnings(action="ignore"):
-                        if index == first:
+                        if unit is None:
                             unit = files.enter_context(fits.open(path))[number]
                         at = np.unravel_index(index, layout.leading) if layout.leading else ()
                         pixels = unit.section[(*map(int, at), ...)]

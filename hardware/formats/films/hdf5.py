@@ -40,8 +40,8 @@ class _Contents:
             self.groups[path] = group
             for name in group:
                 node, inner = group.get(name), f"{path}/{name}"
-                if node is None and (file := missing_file(group, name)):
-                    self.missing[inner] = file
+                if node is None:
+                    self.missing |= {inner: file} if (file := missing_file(group, name)) else {}
                 elif is_dataset(node) and node.dtype.kind in "buif":
                     self.datasets[inner] = node
                 elif hasattr(node, "keys") and node.id not in seen:

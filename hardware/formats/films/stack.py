@@ -80,15 +80,15 @@ class Layout:
     @classmethod
     def of(cls, shape: Sequence[int], width: int | None = None) -> "Layout":
         """`width` is the detector's, if it is given."""
-        *before, last = shape = tuple(shape)
+        *before, last = shape
         if len(shape) == 3:
             is_last = last in (3, 4) and shape[1] > _TALLEST_STRIP * last
         else:
             is_last = len(shape) > 3 and last <= _MOST_CHANNELS < before[-1]
         if is_last and last != width:
-            return cls(shape, True, last)
+            return cls(tuple(shape), True, last)
         has_channels = sum(side > 1 for side in shape[:-2]) > 1 and shape[-3] <= _MOST_CHANNELS
-        return cls(shape, False, shape[-3] if has_channels else 1)
+        return cls(tuple(shape), False, shape[-3] if has_channels else 1)
 
     @property
     def stored(self) -> tuple[int, ...]:

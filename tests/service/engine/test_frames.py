@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -69,3 +70,44 @@ def test_the_example_sends_a_spot():
             finally:
                 example.kill()
     assert (row["x"], row["y"]) == pytest.approx((20, 40), abs=1)
+
+
+CMOS = {"frame_rate": 200, "signal_rate": 2e5, "background_rate": 2e5, "diffusion": 2, "tau": 1}
+CMOS |= {"gain": 2.2, "offset": 100, "read_noise": 3, "saturation": 4095}
+
+
+@pytest.mark.parametrize("is_emccd", [False, True])
+def test_the_simulated_camera_has_the_noise_that_it_is_given(tmp_path, is_emccd):
+    camera = CMOS | {"signal_rate": 0, "background_rate": 4096 * 400, "exposure": 0.0025}
+    words = flags({"simulation": camera | {"multiplication": is_emccd}})
+    run("simulate", "-o", tmp_path / "a.npy", "--duration", 0.5, *words)
+    frames = np.load(tmp_path / "a.npy")
+    assert frames.shape == (100, 64, 64)
+    assert frames.mean() == pytest.approx(100 + 2.2, abs=0.05)
+    assert frames.var() == pytest.approx(3**2 + 1 / 12 + 2.2**2 * (1 + is_emccd), rel=0.02)
+
+
+def test_the_simulated_camera_saturates_and_is_tracked_to_its_truth(tmp_path):
+    words = flags({"simulation": CMOS | {"saturation": 150}})
+    run("simulate", "-o", tmp_path / "a.plk", "--duration", 2, *words)
+    rows, truth = read_csv(run("track", tmp_path / "a.plk").stdout), tmp_path / "a.truth.csv"
+    t, x, _ = np.loadtxt(truth, delimiter=",", skiprows=1).T
+    assert np.sqrt(np.mean((rows["x"] - np.interp(rows["t"], t, x))[50:] ** 2)) < 0.12
+
+
+def test_the_simulated_camera_holds_a_closed_loop_and_shows_its_image():
+    settings = {"simulation": CMOS, "control": {"mode": "closed", "target": [25, 36]}}
+    with serving("sim", *flags(settings)) as service:
+        eventually(lambda: service.get("/v1/status")["events"]["processed"] > 800, 60)
+        estimate, status = service.get("/v1/estimate"), service.get("/v1/status")
+        assert (estimate["x"], estimate["y"]) == pytest.approx((25, 36), abs=1.5)
+        assert status["control"]["mode"] == "closed"
+        assert service.get("/v1/settings")["input"]["gain"] == pytest.approx(2.2, rel=0.2)
+        assert service.get("/v1/image")
+
+
+def test_calibrate_measures_a_mirror_with_the_simulated_camera():
+    matrix = [[0.9, -0.7], [0.5, 1.3]]
+    words = flags({"simulation": CMOS | {"mirror_matrix": matrix, "diffusion": 0.5}})
+    found = tomllib.loads(run("calibrate", *words).stdout)["control"]["matrix"]
+    assert np.array(found) == pytest.approx(np.array(matrix), abs=0.06)
