@@ -231,7 +231,10 @@ def _refine(
         fit.place[0], fit.place[1] = fit.place[0] + to_x, fit.place[1] + to_y
         fit.plane[_FLOOR] += fit.plane[_TILT_X] * to_x + fit.plane[_TILT_Y] * to_y
         errors, squared_step = times(total, (to_x, to_y)), to_x * to_x + to_y * to_y
-        is_settled = errors[0] * to_x + errors[1] * to_y < 1 or widths < _SETTLED_IN_WIDTHS
+        is_settled = (
+            errors[0] * to_x + errors[1] * to_y < min(patch.noise[3], 1.0)
+            or widths < _SETTLED_IN_WIDTHS
+        )
         is_settled &= is_steady
         if number and is_settled and doubt < patch.noise[0] + SKIRT * fit.light * patch.noise[1]:
             return
@@ -276,7 +279,8 @@ def _sum_up(patch: Patch, arrays: Arrays, fit: Fit, phase: Point, doubt: float) 
     level, tilt_x, tilt_y = f(fit.plane[_FLOOR]), f(fit.plane[_TILT_X]), f(fit.plane[_TILT_Y])
     noise, slope, bend = f(patch.noise[0] + doubt), f(patch.noise[1]), f(patch.noise[2])
     allowed, tail = f(OUTLIER * fit.misfit), f(OUTLIER * patch.noise[1])
-    width_x, width_y = f(patch.width[0]), f(patch.width[1])
+    width_x, width_y, speckle = f(patch.width[0]), f(patch.width[1]), f(patch.speckle)
+    bowl_xx, bowl_xy, bowl_yy = f(patch.bowl[0]), f(patch.bowl[1]), f(patch.bowl[2])
     ff = fu = fv = fp = fx = fy = fr = uu = uv = up = ux = uy = ur = vv = vp = vx = vy = zero
     vr = pp = px = py = pr = xx = xy = xr = yy = yr = zero
     dark = scatter = misfit = count = lost = spot = spot_lost = zero
@@ -285,13 +289,17 @@ def _sum_up(patch: Patch, arrays: Arrays, fit: Fit, phase: Point, doubt: float) 
         first, second = a[index] + across * upper, c[index] + across * lower
         p, y = first + down * (second - first), (second - first) * per_cell
         x, u, v = (upper + down * (lower - upper)) * per_cell, xs[index] - at_x, ys[index] - at_y
-        under, lit = level + tilt_x * u + tilt_y * v, max(light * p, zero)
+        under = level + (tilt_x + bowl_xx * u + bowl_xy * v) * u + (tilt_y + bowl_yy * v) * v
+        lit = max(light * p, zero)
         r, floor = levels[index] - under - light * p, max(noise + slope * under, f(0.5) * noise)
         variance = floor + lit * max(slope + bend * lit, f(0.25) * slope)
         use = one if uses[index] > zero or (uses[index] < zero and r > zero) else zero
         # A picture that is slightly out of place is most wrong where it is steep.
-        leeway = abs(p) + width_x * abs(x) + width_y * abs(y)
-        limit = max(f(OUTLIER) * np.sqrt(variance) + tail, allowed * (leeway + f(SKIRT)))
+        spread, leeway = (
+            variance + speckle * lit * lit,
+            abs(p) + width_x * abs(x) + width_y * abs(y),
+        )
+        limit = max(f(OUTLIER) * np.sqrt(spread) + tail, allowed * (leeway + f(SKIRT)))
         kept, per_variance = use if abs(r) < limit else zero, one / variance
         w, weight = kept * per_variance, use * leeway
         wu, wv, wp, wx, wy = w * u, w * v, w * p, w * x, w * y
@@ -302,7 +310,7 @@ def _sum_up(patch: Patch, arrays: Arrays, fit: Fit, phase: Point, doubt: float) 
         pp, px, py, pr = pp + wp * p, px + wp * x, py + wp * y, pr + wp * r
         xx, xy, xr, yy, yr = xx + wx * x, xy + wx * y, xr + wx * r, yy + wy * y, yr + wy * r
         dark, misfit = dark + wp * wp * floor, misfit + weight * min(abs(r), limit)
-        scatter += kept * min(r * r * per_variance, f(_LARGEST_SCATTER))
+        scatter += kept * min(r * r / spread, f(_LARGEST_SCATTER))
         count, lost = count + use, lost + use - kept
         spot, spot_lost = spot + weight * (leeway + f(SKIRT)), spot_lost + (weight - kept * weight)
     system = arrays.system

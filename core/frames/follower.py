@@ -74,8 +74,9 @@ class Follower:
         if self.scene is None:
             return {}
         learnt = self.scene.units._asdict() | {"exposure": self._observer.exposure}
+        learnt["gain"] = gain if (gain := learnt["gain"]) and gain > 1e-12 else None
         return {
-            name: value for name, value in learnt.items() if value is not None and abs(value) < 1e15
+            name: each for name, each in learnt.items() if each is not None and abs(each) < 1e15
         }
 
     def shown(self, count: int) -> Events:
@@ -187,6 +188,7 @@ class Follower:
         self._look_at, self._is_looking = sums.count + min(sums.count, longest), True
         if self._reviews and scene:
             peak = scene.scale * float(observer.usual.light)
+            peak = min(peak, max(scene.units.saturation - scene.floor, 1e-9 * peak))
             lost = Lost(self._state.place, scene.width, peak, self._is_alone)
         view = Look(sums.take_fresh(), sums.pairs[0], frame.copy(), self._start, lost)
         self._agenda.put_first(Item(partial(look, view), 0, self._looked, self._stop_looking))

@@ -33,6 +33,9 @@ class Patch(Record):
     scale: float
     saturation: float
     noise: Annotated[Floats, 4]
+    speckle: float
+    """The noise's `bend`, where the weights leave that out."""
+    bowl: Annotated[Floats, 3]
     fixed_from: Annotated[Ints, 2]
     dark_scale: float
     corner: Annotated[Ints, 2]
@@ -47,7 +50,8 @@ class Patch(Record):
         self.width[:], self.noise[:] = np.sqrt(scene.spot.diagonal()), scene.weights
         self.floor, self.scale, self.saturation = scene.floor, scene.scale, scene.units.saturation
         self.curvature = np.abs(np.diff(scene.picture, 2)).max()
-        self.fixed_from[:] = scene.fixed_from
+        self.bowl[:] = scene.bowl
+        self.fixed_from[:], self.speckle = scene.fixed_from, max(scene.noise.bend, 0.0)
 
 
 class Arrays(NamedTuple):

@@ -55,7 +55,7 @@ def sparse_total(photons: Singles, bits: Bits) -> float:
                 if _LONE * max(along, across) > count:
                     return -1.0
                 photons[y, x], total = 0, total + _MOST_PER_LIT_PIXEL
-            elif abs(count - round(count)) > 1e-3:
+            elif abs(count - round(count)) > 1e-3 * count:
                 return -1.0
             else:
                 total, lit = total + count, lit + 1

@@ -106,6 +106,8 @@ class FrameScene:
     units: Units
     misfit: float = 0.0
     """The mean square of what the picture always misses. It is no noise, but counts in weights."""
+    bowl: tuple[float, ...] = 0.0, 0.0, 0.0
+    """The floor's terms in x², xy and y², where the spot lies on a glow."""
     detail: Floats | None = None
     """What the picture has besides its Gaussian."""
     fixed: Singles = field(default_factory=lambda: np.zeros((0, 0), np.float32))
@@ -155,8 +157,16 @@ class FrameScene:
 
     @property
     def weights(self) -> Noise:
-        """The variances that a fit goes by, with the dispersion that keeps its errors right."""
-        noise, picture = self.noise._replace(floor=self.noise.floor + self.misfit), self.picture
+        """The variances that a fit goes by, with the dispersion that keeps its errors right.
+
+        Speckle is not weighed down, since a cloud's place is where its light is.
+        """
+        noise, picture = (
+            self.noise._replace(
+                floor=self.noise.floor + self.misfit, bend=min(self.noise.bend, 0.0)
+            ),
+            self.picture,
+        )
         used, slopes = noise.variance(0.0, picture), np.gradient(picture, axis=1) ** 2
         share = np.average(self.noise.variance(0.0, picture) / used, weights=slopes / used)
         return noise._replace(dispersion=noise.dispersion * float(share))

@@ -43,6 +43,8 @@ _BRIGHTEST = 5.0
 _FRAMES_REMEMBERED, _MOMENTS = 16, 8
 # Frames differ by chance, so only more scatter than this, over the usual, counts as more noise.
 _NOISIER = 1.5
+# With this much dispersion, the light itself moves about its beam from frame to frame.
+_SPECKLED = 4.0
 
 
 class Following(Record):
@@ -170,8 +172,9 @@ def observe(
     add_measurement(readers.track, t, (x + move[0], y + move[1]), left)
     weigh_miss(readers.whiteness, chi_squared, design.dims, readers.track.count)
     readers.lock.calling |= readers.whiteness.is_wanted
-    _note_shot(readers, t, pull, _widened(prior, shot.jitter), _widened(own, blur))
     variance = own[0] if design.dims == 1 else (own[0] + own[2]) / 2
+    speckle = variance * (1 - 1 / patch.noise[3]) if patch.noise[3] > _SPECKLED else 0.0
+    _note_shot(readers, t, pull, _widened(prior, shot.jitter), _widened(own, blur), speckle)
     sight = following.sights[following.frames % SIGHTS]
     sight[SIGHT_T], sight[SIGHT_NOISE] = (t - readers.track.began) * 1e-9, variance
     sight[SIGHT_X], sight[SIGHT_Y] = seen[0] - lines[0], seen[1] - lines[1]
@@ -218,10 +221,13 @@ def _is_lit(model: Model, readers: Readers, following: Following, t: int, eviden
 
 
 @inlined
-def _note_shot(readers: Readers, t: int, pull: Point, prior: Symmetric, noise: Symmetric) -> None:
-    shot = readers.shot
-    shot.t, shot.offset[0], shot.offset[1] = t, shot.jitter * pull[0], shot.jitter * pull[1]
-    xx, xy, yy = inverse(plus(inverse(prior), inverse(noise)))
+def _note_shot(
+    readers: Readers, t: int, pull: Point, prior: Symmetric, noise: Symmetric, speckle: float
+) -> None:
+    """The row follows a speckled frame's light, with a bar that covers the beam's axis."""
+    shot, landing = readers.shot, readers.shot.jitter + speckle
+    shot.t, shot.offset[0], shot.offset[1] = t, landing * pull[0], landing * pull[1]
+    xx, xy, yy = noise if speckle else inverse(plus(inverse(prior), inverse(noise)))
     shot.covariance[0], shot.covariance[1], shot.covariance[2] = xx, xy, yy
 
 

@@ -51,6 +51,13 @@ class Contradictions:
             if given is not None and max(given, found) > _PLAIN_MOTION * unseen and not may_vibrate:
                 self._compare("motion.diffusion", given, found, 4.0, fit.errors[DIFFUSION])
 
+    def check_width(self, found: float) -> None:
+        """For a fit to frames, which is good to well within the factor that is allowed."""
+        if (shape := self._settings.spot.gaussian) is not None:
+            name = "spot.sigma" if self._settings.spot.sigma else "spot.covariance"
+            given = _width(shape + np.eye(2) / 12, self._settings.detector.dims)
+            self._compare(name, given, found, 1.8, 0.0, "the spot's width")
+
     def check_pixels(self, scene: Scene, error: float = math.inf) -> None:
         """`error` is the standard error of ln(width), unless the width is given."""
         settings, given = self._settings, self._settings.spot.gaussian

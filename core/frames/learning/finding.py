@@ -15,7 +15,9 @@ from .peaks import Peak, despiked, find_peaks, flattened
 
 # In standard errors: by the scatter about the fit, or by the floor's alone, whose tail is long.
 _SIGNIFICANT, _SIGNIFICANT_AT_A_START, _OVERWHELMING, _BORNE_OUT = 5.5, 4.0, 50.0, 3.0
-_MOST_TRIED, _MOST_GRIDS, _OUTLIER = 6, 4, 6.0
+_MOST_TRIED, _MOST_GRIDS, _OUTLIER = 4, 4, 6.0
+# A fit that is this much wider than its peak has left it.
+_SPREAD = 3.0
 _NARROWEST, _WIDEST_SHARE, _LONGEST = 0.35, 0.45, 8.0
 # A spot is sought this many widths from where it was a moment later, with this share of its light.
 _WIDTHS_MOVED, _LEAST_SHARE = 5.0, 0.05
@@ -29,6 +31,8 @@ class Found(NamedTuple):
     blob: Blob
     noise: float
     """The variance of a cell of the image, away from the spot."""
+    height: float
+    """Its peak, as far as saturation lets that show."""
 
     @property
     def place(self) -> Point:
@@ -56,6 +60,7 @@ class Finder:
 
     def __init__(self, image: Singles, ceiling: float, shape: Floats | None) -> None:
         self.refusal: str | None = None
+        self._has_spread = False
         self._image, self._ceiling, self._shape = image, ceiling, shape
         self._dims, self._flat = 1 + (len(image) > 1), flattened(image)
         self._smooth = despiked(self._flat)
@@ -74,7 +79,9 @@ class Finder:
 
     def anywhere(self) -> Iterator[Found]:
         tried = set[Peak]()
-        for peak in self.peaks[:_MOST_TRIED]:
+        # A glow's peaks, which are refused, must not crowd out a narrow spot's.
+        strongest = {peak.width: peak for peak in reversed(self.peaks)}.values()
+        for peak in sorted({*self.peaks[:_MOST_TRIED], *strongest}, reverse=True):
             if middle := self._ring_through(peak):
                 self._refuse(middle, "it is a ring of bright patches, with no spot that fits it")
                 continue
@@ -116,6 +123,14 @@ class Finder:
         return found if found and 2 * found.width < wide.width else None
 
     def _fitted(self, peak: Peak, significance: float) -> Found | None:
+        """On a plane, unless the fit then runs off into a glow that the peak lies on."""
+        found = self._fitted_on(1, peak, significance)
+        if self._has_spread and (curved := self._fitted_on(2, peak, significance)):
+            return found if self._has_spread else curved
+        return found
+
+    def _fitted_on(self, degree: int, peak: Peak, significance: float) -> Found | None:
+        self._has_spread = False
         covariance = peak.width**2 * np.eye(2)
         if self._shape is not None:
             covariance = self._shape + PIXEL_VARIANCE * np.eye(2)
@@ -128,16 +143,17 @@ class Finder:
                 break
             middle, phase = np.divmod((place + 0.5) / grid.cell - 0.5, 1)
             start = Blob(height, tuple(phase), covariance / np.outer(grid.cell, grid.cell))
-            found, score = self._on_grid(grid, (int(middle[0]), int(middle[1])), start)
+            found, score = self._on_grid(grid, (int(middle[0]), int(middle[1])), start, degree)
             if found is None or found.blob.peak < _LEAST_SHARE * peak.height:
                 return None
+            self._has_spread |= found.width > _SPREAD * peak.width
             if not self._could_be_a_spot(found, score > significance):
                 return None
             place, height, covariance = np.array(found.place), found.blob.peak, found.covariance
         return found if score > significance else None
 
     def _on_grid(
-        self, grid: Grid, middle: tuple[int, int], start: Blob
+        self, grid: Grid, middle: tuple[int, int], start: Blob, degree: int
     ) -> tuple[Found | None, float]:
         values, flat, smooth = (
             cells_of(image, grid, middle) for image in (self._image, self._flat, self._smooth)
@@ -148,7 +164,7 @@ class Finder:
         level, is_given = float(np.nanmedian(smooth)), self._shape is not None
         smooth[np.abs(smooth - level) > _OUTLIER * start.peak] = np.nan
         first = blob = fit_gaussian(
-            smooth, grid, start._replace(plane=(level, 0.0, 0.0)), self._ceiling, is_given
+            smooth, grid, start._replace(plane=(level, 0.0, 0.0)), self._ceiling, is_given, degree
         )
         kept, noise = values, 0.0
         for _ in range(2):
@@ -161,7 +177,7 @@ class Finder:
             was, limit = kept, _OUTLIER * noise + blob.light(grid) + 0.3 * blob.peak
             kept = np.where(np.abs(misses) < limit, values, np.nan)
             if was is values or not np.array_equal(np.isnan(was), np.isnan(kept)):
-                blob = fit_gaussian(kept, grid, blob, self._ceiling, is_given)
+                blob = fit_gaussian(kept, grid, blob, self._ceiling, is_given, degree)
         if first is None or blob is None:
             return None, 0.0
         shape = np.where(np.isfinite(kept), blob.light(grid) / blob.peak, 0.0)
@@ -181,7 +197,7 @@ class Finder:
         )
         by_floor = min(first.peak, blob.peak) * math.sqrt(power / variance)
         score = max(by_scatter, by_floor * _SIGNIFICANT / _OVERWHELMING)
-        return Found(grid, middle, blob, variance), score
+        return Found(grid, middle, blob, variance, min(blob.peak, self._ceiling - level)), score
 
     def _could_be_a_spot(self, found: Found, is_significant: bool) -> bool:
         dims, sides = self._dims, self._image.shape[::-1]
@@ -208,13 +224,14 @@ def is_borne_out(found: Found, earlier: Singles) -> bool:
     smooth = despiked(flattened(cells_of(earlier, grid, found.middle).astype(np.float32)))
     height = 2 * float(gaussian_filter(smooth, widths[::-1]).max())
     error = math.sqrt(found.noise / max(math.pi * widths.prod(), 1.0))
-    return height > max(_LEAST_SHARE * found.blob.peak, _BORNE_OUT * error)
+    return height > max(_LEAST_SHARE * found.height, _BORNE_OUT * error)
 
 
 def is_missing_from(found: Found, frame: Singles) -> bool:
     """Whether this frame would show the spot, and does not. One bad frame can put it in a mean."""
     values = cells_of(frame, found.grid, found.middle) - found.blob.floor(found.grid)
     values, shape = values[np.isfinite(values)], found.blob.light(found.grid)[np.isfinite(values)]
+    shape = np.minimum(shape, found.height)
     if len(values) < 2:
         return True
     is_plain = shape @ shape > (_OUTLIER * np.percentile(np.abs(np.diff(values)), 90) / 2) ** 2

@@ -19,6 +19,8 @@ _APART = 3.0
 _MOST_NEIGHBOURS = 3
 # Undoing a lower response would make too much of its noise.
 _DULLEST = 0.5
+# Of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
 
 
 def with_fixed_light(scene: FrameScene, cuttings: Cuttings, left: Residuals) -> FrameScene:
@@ -46,10 +48,24 @@ def with_fixed_light(scene: FrameScene, cuttings: Cuttings, left: Residuals) -> 
     is_dim = left.floors + 2 * left.spots < ceiling
     is_stuck |= (counts == 0) & (_on_detector(grid, corners, is_dim) >= _FEWEST_FRAMES)
     is_bad = is_stuck | (np.abs(lone) > _SIGNIFICANT * deviation)
-    fixed = np.where(is_bad, np.nan, fixed + lone)
+    pattern = _pattern(usual - fixed - lone, errors, spot, (counts > 0) & ~is_bad)
+    fixed = np.where(is_bad, np.nan, fixed + lone + pattern)
     x, y = (cuttings.middles.min(axis=0) - scene.grid.half).tolist()
     fixed = fixed if (fixed != 0).any() else np.zeros((0, 0))
     return replace(scene, fixed=fixed.astype(np.float32), fixed_from=(x, y))
+
+
+def _pattern(means: Floats, errors: Floats, spot: Floats, is_known: Flags) -> Floats | float:
+    """Each pixel's own offset, if those far from the spot show that they differ."""
+    # A wrong picture is smooth, and drops out of the steps from one pixel to the next.
+    is_far = is_known & (spot < errors)
+    steps, is_far = np.diff(means) ** 2 / 2, is_far[:, 1:] & is_far[:, :-1]
+    chance = np.maximum(errors[:, 1:], errors[:, :-1])[is_far] ** 2
+    if not is_far.any() or np.median(steps[is_far] / chance) < _SIGNIFICANT * _MEDIAN_SQUARE / 2:
+        return 0.0
+    variance = float(np.median(steps[is_far])) / _MEDIAN_SQUARE
+    is_known = is_known & (means**2 < _SIGNIFICANT**2 * variance)
+    return is_known * means * variance / (variance + errors**2 + (SKIRT * spot) ** 2)
 
 
 def with_flat(scene: FrameScene, cuttings: Cuttings, left: Residuals) -> FrameScene:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Lost(NamedTuple):
         if not self.is_alone and math.dist(found.place, self.place) > _APART * self.width:
             return False
         is_as_wide = abs(math.log(found.width / self.width)) < math.log(_SAME_WIDTH)
-        return is_as_wide and abs(math.log(found.blob.peak / self.peak)) < math.log(_SAME_LIGHT)
+        return is_as_wide and abs(math.log(found.height / self.peak)) < math.log(_SAME_LIGHT)
 
 
 class Look(NamedTuple):
@@ -80,12 +81,19 @@ def look(view: Look, learner: Learner) -> Sighting | None:
                 others = (
                     p for p in finder.peaks if math.dist(p[1:3], found.place) > _APART * found.width
                 )
-                is_alone = all(_SAME_LIGHT * p.height < found.blob.peak for p in others)
+                is_alone = all(_SAME_LIGHT * p.height < found.height for p in others)
                 if scene := _first_scene(found, view, ceiling, learner):
+                    _check_the_width(found.place, later, ceiling, learner)
                     return Sighting(scene, found.place, is_alone)
         refusal = refusal or finder.refusal
     learner.light.contradictions.warn(NO_LOCK, refusal)
     return None
+
+
+def _check_the_width(place: Point, image: Singles, ceiling: float, learner: Learner) -> None:
+    if learner.settings.spot.gaussian is not None:
+        for found in islice(Finder(image, ceiling, None).near(place, 1.0), 1):
+            learner.light.contradictions.check_width(found.width)
 
 
 def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene | None:
@@ -124,13 +132,15 @@ def _first_scene(found: Found, view: Look, ceiling: float, learner: Learner) -> 
     values = np.array([cells_of(frame, grid, tuple(middle)) for frame in frames])
     if len(frames) == 2 and np.array_equal(*values, equal_nan=True):
         values = values[1:]
-    floor = blob.plane[0] + blob.plane[1] * blob.place[0] + blob.plane[2] * blob.place[1]
-    tilt = blob.plane[1] / blob.peak, blob.plane[2] / blob.peak
+    (x, y), (level, across, down), (xx, xy, yy) = blob.place, blob.plane, blob.bowl
+    floor = level + (across + xx * x + xy * y) * x + (down + yy * y) * y
+    tilt = (across + 2 * xx * x + xy * y) / blob.peak, (down + xy * x + 2 * yy * y) / blob.peak
     steps = np.abs(np.diff(values[-1])) / blob.peak
     variance = max(found.noise / blob.peak**2, float(np.nanmedian(np.append(steps, 0))) ** 2)
     units = Units(saturation=ceiling)
     noise = Noise(variance, variance**0.5)
     scene = FrameScene(grid, blob.spot, floor, blob.peak, tilt, noise, units, variance)
+    scene = replace(scene, bowl=tuple(term / blob.peak for term in blob.bowl))
     if (picture := learner.given_picture) is not None:
         scene = _with_given_picture(scene, picture)
     values[values >= ceiling] = np.nan

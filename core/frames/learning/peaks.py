@@ -54,7 +54,7 @@ def find_peaks(smooth: Singles, least: float | None = None) -> list[Peak]:
         band = smooth - _blurred(_blurred(_blurred(smooth)))
         sample = np.abs(band.ravel()[:: band.size // _SAMPLES_OF_NOISE | 1])
         noise *= 0.5 ** (dims / 2)
-        if step == 1 or (band.size >= _FEWEST_SAMPLES and noise):
+        if band.size >= _FEWEST_SAMPLES and (noise or step == 1):
             # A wide spot fills most of a coarse image, and is no noise.
             noise = min(MEDIAN_TO_DEVIATION * float(np.median(sample)), 2 * noise or math.inf)
         found = _summits(band, least * noise)

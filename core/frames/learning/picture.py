@@ -48,9 +48,12 @@ def with_picture(
     spot, grid = light * scene.picture, scene.grid
     if len(middles) * np.sum(spot**2 / scene.noise.variance(0.0, spot)) < _TO_FIT**2:
         return replace(scene, misfit=0.0), False
-    if not learns_shape:
-        return _rescaled(replace(scene, misfit=0.0), light), False
     mean = _mean_of(scene, left, middles, light)
+    if not learns_shape:
+        missed = _split(mean, Blob(1.0, (0, 0), scene.spot), grid, False)[1]
+        missed -= 0 if scene.detail is None else scene.detail
+        misfit = float(np.average(missed**2, weights=mean.image.clip(0)))
+        return _rescaled(replace(scene, misfit=misfit), light), False
     blob = fit_gaussian(_within(grid, mean.image, grid.half), grid, Blob(1.0, (0, 0), scene.spot))
     if blob is None or np.abs(blob.place).max() > 2 * np.sqrt(scene.spot.max()):
         return scene, False
@@ -117,7 +120,7 @@ def _with_detail(scene: FrameScene, blob: Blob, detail: Floats, image: Floats) -
     seen = np.minimum(image - floor, (scene.units.saturation - scene.floor) / scene.scale)
     core = _within(grid, seen, np.minimum(_CORE * np.sqrt(scene.spot.diagonal()) + 0.5, grid.half))
     start = blob._replace(plane=(0.0, 0.0, 0.0))
-    x, y = (fit_gaussian(core, grid, start, is_level=True) or blob).place
+    x, y = (fit_gaussian(core, grid, start, degree=0) or blob).place
     if max(abs(x), abs(y)) > 2 * np.sqrt(scene.spot.max()):
         x, y = blob.place
     moved = blob._replace(place=(blob.place[0] - x, blob.place[1] - y)).light(grid)
@@ -142,7 +145,8 @@ def _rescaled(scene: FrameScene, light: float) -> FrameScene:
         floor=scene.noise.floor / light**2, slope=scene.noise.slope / light
     )
     tilt, fixed = (scene.tilt[0] / light, scene.tilt[1] / light), scene.fixed / np.float32(light)
-    return replace(scene, scale=scene.scale * light, tilt=tilt, noise=noise, fixed=fixed)
+    bowl = tuple(term / light for term in scene.bowl)
+    return replace(scene, scale=scene.scale * light, bowl=bowl, tilt=tilt, noise=noise, fixed=fixed)
 
 
 def _mean_moved(grid: Grid, spectra: Complexes, weights: Floats, by: Floats | Ints) -> Complexes:

@@ -128,13 +128,15 @@ def _residuals(scene: FrameScene, cuttings: Cuttings, fits: Any) -> Residuals:
         details = grid.moved(scene.detail, (places[:, :1, None], places[:, 1:, None]))
     pictures = gaussian(scene.spot, x, y) + details
     floors = planes[:, :1, None] + planes[:, 1:2, None] * x + planes[:, 2:, None] * y
+    if any(scene.bowl):
+        floors += scene.bowl[0] * x * x + scene.bowl[1] * x * y + scene.bowl[2] * y * y
     lights = np.maximum(fits["seen_light"], 1 / _WILDEST)
     levels = levels_of(scene, cuttings) - _under(scene, scene.fixed, cuttings.middles)
     misses = levels - floors - (spots := lights[:, None, None] * pictures)
     leeways = np.abs(pictures) + SKIRT
     for axis in range(grid.dims):
         leeways += np.sqrt(scene.spot[axis, axis]) * np.abs(np.gradient(pictures, axis=2 - axis))
-    by_noise = np.sqrt(weights.variance(floors, spots)) + weights.slope
+    by_noise = np.sqrt(scene.noise.variance(floors, spots) + scene.misfit) + weights.slope
     kept = np.abs(misses) < OUTLIER * np.maximum(by_noise, fits["misfit"][:, None, None] * leeways)
     noises = weights.dispersion / fits["information"][:, 0].clip(1e-9)
     of_fits = places, lights, planes, noises, fits["light_variance"]

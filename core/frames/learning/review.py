@@ -101,4 +101,5 @@ def _regridded(scene: FrameScene) -> FrameScene:
     spot, tilt = scene.spot * np.outer(ratio, ratio), tuple(np.divide(scene.tilt, ratio))
     misfit = scene.misfit + (0.0 if scene.detail is None else float(np.mean(scene.detail**2)))
     numbers = scene.floor, scene.scale, tilt, noise, scene.units, misfit
-    return FrameScene(grid, spot, *numbers).tabulated()
+    bowl = np.divide(scene.bowl, [ratio[0] ** 2, ratio.prod(), ratio[1] ** 2])
+    return FrameScene(grid, spot, *numbers, tuple(bowl)).tabulated()
