@@ -34,6 +34,8 @@ ESTIMATE = np.dtype(
         ("background_rate", "<f8"),
     ]
 )
+FIELD_ESTIMATE = np.dtype([*ESTIMATE.descr, ("angle", "<f8"), ("var_angle", "<f8")])
+"""What takes its place with `spot.field`."""
 Estimates = NDArray[Any]
 Estimate = np.void
 
@@ -60,6 +62,10 @@ NEVER = np.iinfo(np.int64).max
 ROWS_PER_FLUSH = 8192
 MAX_ROWS_IN_A_SILENCE = 10_000_000
 _USUAL_STEP = 0.01
+
+
+def estimate_type(is_field: bool) -> np.dtype[Any]:
+    return FIELD_ESTIMATE if is_field else ESTIMATE
 
 
 def step_of(every: float) -> int:
@@ -95,12 +101,12 @@ class Reader:
 class Grids:
     """The readers, with the arrays through which the compiled loop serves them."""
 
-    def __init__(self, place: Callable[[Estimates], None]) -> None:
+    def __init__(self, place: Callable[[Estimates], None], dtype: np.dtype[Any] = ESTIMATE) -> None:
         """`place` adds the mirror's shift to rows."""
-        self._place = place
+        self._place, self.dtype = place, dtype
         self.readers: list[Reader] = []
         self.schedule = np.zeros(0, GRID)
-        self.rows = np.zeros((0, ROWS_PER_FLUSH), ESTIMATE)
+        self.rows = np.zeros((0, ROWS_PER_FLUSH), dtype)
         self.has_steps = False
         self.is_by_frame = False
         """If so, the loop writes no rows, and a step of 0 means one for each frame."""
@@ -116,7 +122,7 @@ class Grids:
         self.has_steps = any(each.step for each in self.readers)
         due = NEVER if after is None else _first_due(reader.step, after + 1)
         self.schedule = np.append(self.schedule, np.array((reader.step, due, 0), GRID))
-        self.rows = np.zeros((len(self.readers), ROWS_PER_FLUSH), ESTIMATE)
+        self.rows = np.zeros((len(self.readers), ROWS_PER_FLUSH), self.dtype)
 
     def remove(self, reader: Reader) -> None:
         index = self.readers.index(reader)
@@ -138,7 +144,7 @@ class Grids:
         for reader, grid in zip(self.readers, self.schedule, strict=True):
             if grid["due"] == t:
                 grid["due"] += reader.step
-                reader.take(np.array([estimate(t)], ESTIMATE))
+                reader.take(np.array([estimate(t)], self.dtype))
 
     def write_each(self, t: int, rows_at: Callable[[int], Estimates]) -> None:
         for reader in self.readers:

@@ -35,6 +35,7 @@ class Plan:
     sweep: bool
     closed_loop: bool
     fitted_frames: bool
+    field: bool
     off: dict[str, str]
     unmet: tuple[str, ...]
 
@@ -75,7 +76,12 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
     def thinner(pixels: int) -> object:
         return min(detector.size) < pixels and f"detector.width or height is under {pixels}"
 
-    no_blocks = unless("best-half", "ensemble"), knocks, fading, linear, picture, frames
+    a_line = detector.dims == 1 and "detector.height is 1"
+    pulsed = spot.pulse_rate and not has_frames and "spot.pulse_rate is set"
+    no_field = bare, unless("best-half"), blocks, knocks, fading, pulsed, a_line, channels
+    field = on("field", spot.field, *no_field, by="spot.field")
+    sources = field and "spot.field weighs each event against the sources near it"
+    no_blocks = unless("best-half", "ensemble"), knocks, fading, linear, picture, frames, sources
     on("auto_blocks", tracking.block == "auto", *no_blocks, by="tracker.block")
     on("fixed_blocks", blocks and ensemble, frames, by="tracker.block")
     block = 1 if "auto_blocks" in off or "fixed_blocks" in off else tracking.block
@@ -93,6 +99,7 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
         "motion.knock_size": not knocks and "motion.knock_rate is 0",
         "spot.pulse_tolerance": not pulses and "spot.pulse_rate is not given",
         "spot.pulse_rate": frames,
+        "motion.turning": not spot.field and "spot.field is not set",
     }
     for names, cause in unused.items():
         for setting in names.split():
@@ -103,7 +110,6 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
     no_picture = bare, unless("best-half", "direct"), blocks, width
     no_rescue = bare, unless("best-half"), unusual, blocks, knocks, fading
     tiny = max(detector.size) <= 3 and "the detector is at most 3 pixels across"
-    a_line = detector.dims == 1 and "detector.height is 1"
     return Plan(
         estimator=name,
         block=block,
@@ -120,6 +126,7 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
         sweep=on("sweep", True, bare, ensemble, unusual, thinner(10)),
         closed_loop=on("closed_loop", True, bare),
         fitted_frames=on("fitted_frames", has_frames, bare, ensemble, tiny),
+        field=field,
         off=off,
         unmet=tuple(unmet),
     )

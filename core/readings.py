@@ -10,6 +10,9 @@ from .estimators.bank import Bank
 from .evidence.lock import shortest_silence
 from .evidence.pulses import Train
 from .evidence.response import Response
+from .field.jobs import count_others
+from .field.keeper import Sources
+from .field.steadied import Steadied
 from .frames.follower import Follower
 from .frames.intake import FrameIntake
 from .frames.scene import FrameScene
@@ -97,6 +100,11 @@ class Readings:
         return self.bank.lines if self.is_following else []
 
     @property
+    def sources(self) -> Sources | None:
+        """Those of a field that are lit. None unless one is being followed."""
+        return field.sources() if (field := self.supervisor.followed_field) else None
+
+    @property
     def pulses(self) -> Train | None:
         return self.supervisor.readers.pulses.train
 
@@ -116,7 +124,7 @@ class Readings:
     def region(self) -> tuple[float, float, float] | None:
         """While the lock is calm: the spot's x and y, and how far about it the events matter."""
         supervisor = self.supervisor
-        is_calm = supervisor.lock.is_calm and not self._follower
+        is_calm = supervisor.lock.is_calm and not (self._follower or supervisor.followed_field)
         return (*supervisor.state.place, supervisor.reach) if is_calm else None
 
     def examine(self) -> Examination:
@@ -159,7 +167,18 @@ class Readings:
         """One for each given setting that the events contradict, and for light with no lock."""
         warnings = self.supervisor.state.warnings.items()
         texts = [text for name, text in warnings if name != NO_LOCK or not self.is_following]
-        return texts + (self._follower.warnings if self._follower else [])
+        return texts + self.field_warnings + (self._follower.warnings if self._follower else [])
+
+    @property
+    def field_warnings(self) -> list[str]:
+        """Those of them that say why `spot.field` is not following every source."""
+        return field.warnings if (field := self.supervisor.field) else []
+
+    def count_other_sources(self, frames: Steadied | None = None) -> int:
+        """Those in view beside the spot: in its recent events, or in an image of its frames."""
+        return count_others(
+            self.supervisor.state, frames, self._frame_scene and self._frame_scene.pixel_noise
+        )
 
     @property
     def settings_in_force(self) -> Settings:
@@ -167,10 +186,14 @@ class Readings:
         scene, follower = self.bank.scene, self._follower
         if follower and (rate := float(self.supervisor.readers.shot.signal_rate)):
             scene = replace(scene, signal_rate=min(max(rate, 1e-12), 1e15))
+        if field := self.supervisor.followed_field:
+            scene = replace(scene, signal_rate=scene.signal_rate * field.first_share)
         known = (scene, self.bank.dynamics) if self.locks else None
         estimate = self.estimate()
         background = math.nan if estimate is None else float(estimate["background_rate"])
         learnt = with_learnt(self.settings, known, background, bool(self.model.picture.count))
+        if field:
+            learnt = learnt.updated(motion={"turning": math.sqrt(self.model.turn.diffusivity)})
         if self._frames:
             return learnt.updated(input=self._frames.camera)
         if train := self.pulses:

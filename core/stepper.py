@@ -26,7 +26,7 @@ from .stream.history import EVENTS_PER_PASS, NO_SHIFTS
 
 
 class Stepper:
-    """Every loop takes the same arguments, but for two that are its estimator's own."""
+    """Every loop takes the same arguments, but for a few that are its estimator's own."""
 
     def __init__(
         self, settings: Settings, bank: Bank, supervisor: Supervisor, grids: Grids
@@ -61,6 +61,11 @@ class Stepper:
 
                 block = aligned_zeros(2 * MAX_BLOCK, np.float32).reshape(2, -1)
                 self._by_block = blocks.advance, waypoints, block
+        self._field, self._by_field = supervisor.field, ()
+        if self._field:
+            from .field import photons
+
+            self._by_field = photons.advance, *self._field.catalogue
         self.pacer = Pacer(planned, bank, supervisor.readers, elements)
         self._is_in_blocks = supervisor.readers.pace.size > 1
         self.report_updates(None)
@@ -79,6 +84,7 @@ class Stepper:
         self._loop = self._block_loop = bind(*self._by_event)
         if self._by_block:
             self._block_loop = bind(*self._by_block)
+        self._field_loop = bind(*self._by_field) if self._by_field else self._loop
 
     def choose_the_pace(self) -> None:
         """Call only at points that the events themselves fix."""
@@ -117,10 +123,13 @@ class Stepper:
         batch = self._history.space()[:0], NO_SHIFTS, (self._noise, np.zeros(0, bool))
         loops = [self._loop] * (not self._is_in_blocks)
         loops += [self._block_loop] * bool(self.pacer.chooses or self._is_in_blocks)
+        loops += [self._field_loop] * bool(self._field)
         return list(dict.fromkeys(loops)), (self._mask.pixels, batch, self._grids.output)
 
     @property
     def _chosen(self) -> Callable[..., int]:
+        if self._field and self._field.is_in_force:
+            return self._field_loop
         return self._block_loop if self._is_in_blocks else self._loop
 
     def step(self, events: Events, shifts: Floats) -> int:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .compiler.jit import bound
 from .errors import PhotonlockError
-from .estimates import ESTIMATE, Estimate, Estimates, Grids, Reader
+from .estimates import Estimate, Estimates, Grids, Reader, estimate_type
 from .estimators.knocks import Knock
 from .events import EVENT, MAX_TIME, Events
 from .frames.checks import require_frame, timed_frames
@@ -41,7 +41,8 @@ class Tracker(Readings):
 
     `settings` is a `Settings`, or a mapping laid out like a settings file. `feed` returns rows at
     the multiples of `every` seconds, after each event if it is 0, and none if it is None. `runner`
-    runs the learner's jobs, and by default does so at once.
+    runs the learner's jobs, and by default does so at once. With `spot.field`, rows also have
+    `angle` and `var_angle`.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Tracker(Readings):
         """The time of the newest event processed, in nanoseconds."""
         self.lateness = Lateness()
         self.mirror = Mirror(settings.control.pole)
-        self.grids = Grids(self.mirror.add_to)
+        self.grids = Grids(self.mirror.add_to, estimate_type(settings.spot.field))
         bare = settings.tracker.bare
         self._most_events = FULL_DEPTH if settings.tracker.estimator == "full" else math.inf
         self._screen = Screen(*settings.detector.size)
@@ -285,7 +286,7 @@ class Tracker(Readings):
             steps.append(lambda: Tracker(self.settings)._begin_frames().compile())
         if not self.settings.tracker.bare and self.stepper.ensemble is None:
             steps.append(copy.supervisor.compile)
-        steps.append(lambda: copy.mirror.compile(event, np.zeros(1, ESTIMATE)))
+        steps.append(lambda: copy.mirror.compile(event, np.zeros(1, self.grids.dtype)))
         steps.append(Lateness().compile)
         return [*steps, lambda: copy._screen.sift(event, copy._history.space())]
 
@@ -293,7 +294,7 @@ class Tracker(Readings):
         return self._rows_at(int(t), known and int(known))[0]
 
     def _rows_at(self, t: int, known: int | None = None) -> Estimates:
-        row = np.empty(1, ESTIMATE)
+        row = np.empty(1, self.grids.dtype)
         self._write_estimate(t, t if known is None else known, row)
         self.mirror.add_to(row)
         return row
@@ -412,4 +413,4 @@ class Tracker(Readings):
 
     def _collect(self) -> Estimates:
         collected, self._collected = self._collected, bytearray()
-        return np.frombuffer(collected, ESTIMATE)
+        return np.frombuffer(collected, self.grids.dtype)

@@ -117,6 +117,13 @@ class Simulation(Section):
     """Sudden changes, as `[[seconds, the signal's factor, the background's], ...]`."""
     others: tuple[_OtherSpot, ...] = ()
     """Neighbours and glows, as `[[x, y, rate, sigma], ...]`. A passer-by also has `vx, vy`."""
+    sources: Annotated[Whole, Field(ge=1, le=10_000)] = 1
+    """More make a [field](fields.md): the others lie at random places, and move with the spot."""
+    falloff: Annotated[NonNegative, Field(le=10)] = 0.5
+    """The k-th of them has the spot's rate over k to this power."""
+    turning: Annotated[NonNegative, Field(le=10)] | None = None
+    """The field's true diffusion in angle, about the detector's middle. Left out:
+    `motion.turning`, else 0."""
     noisy: tuple[Annotated[_Rectangle, AfterValidator(_in_order)], ...] = ()
     """Noisy pixels, rows and columns, as rectangles: `[[x0, y0, x1, y1, rate], ...]`."""
     diffusion: NonNegative | None = None

@@ -189,7 +189,7 @@ def _check_forecast(
 @inlined
 def _share_of_a_miss(model: Model) -> float:
     """Of the spot's variance. A bright frame shows a growing swing long before a few photons do."""
-    if not model.frame_information:
+    if not (model.measured_information and model.frame_time):
         return 1.0
     return min(_LEAST_MISS + _PHOTONS_OF_A_MISS / (model.seen_rate * model.frame_time), 1.0)
 

@@ -189,8 +189,8 @@ class Bank:
     def information(self) -> list[float]:
         """What the light says of the position along each axis, per px² and second."""
         model = self.model
-        if model.frame_information:
-            return [float(model.frame_information)] * 2
+        if model.measured_information:
+            return [float(model.measured_information)] * 2
         contrast = math.inf if model.picture.count else model.peak_odds
         return [model.seen_rate / photon_variance(model.spot[at], contrast) for at in (0, 2)]
 

@@ -10,6 +10,7 @@ from ..events import Event
 from ..model.design import Design
 from ..model.parameters import Model, derive
 from ..model.propagation import Step, slow_step, step_over
+from ..model.turn import angle_variance, arm_of
 from .block import forget_provisional, predict_provisional
 from .evidence import Evidence, Update, correct_modes, of_event
 from .gate_box import draw_box
@@ -83,7 +84,23 @@ def _rerun(
 def position_at(
     design: Design, model: Model, memory: Floats, t: int
 ) -> tuple[float, float, float, float, float]:
-    """x, y, var_x, cov_xy and var_y."""
+    """x, y, var_x, cov_xy and var_y. In a field, they are those of its first source."""
+    x, y, xx, xy, yy = bank_position_at(design, model, memory, t)
+    turn = model.turn
+    if rarely(turn.is_in_use):
+        (across, down), loose = (
+            arm_of(turn, turn.origin[0], turn.origin[1]),
+            angle_variance(turn, t),
+        )
+        x, y = x + turn.anchor[0] + across, y + turn.anchor[1] + down
+        xx, xy, yy = xx + loose * down**2, xy - loose * across * down, yy + loose * across**2
+    return x, y, xx, xy, yy
+
+
+@inlined
+def bank_position_at(
+    design: Design, model: Model, memory: Floats, t: int
+) -> tuple[float, float, float, float, float]:
     more = 0.0, 0.0, 0.0, 0.0, 0.0
     if model.has_provisional:
         step = step_over(design, model, memory, max(t - model.provisional_at, 0))

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Point
+from ..compiler.hints import rarely
 from ..compiler.jit import inlined
 from ..estimators.steps import write_moments
 from ..model.design import Design
 from ..model.parameters import Model
+from ..model.turn import arm_of
 from ..settings import MAX_LINES, MAX_STATES
 
 UPDATE = np.dtype(
@@ -25,6 +27,7 @@ UPDATE = np.dtype(
         ("known", "i8"),  # a block's time is its middle, but rows know of it only from its end
         ("slope", "f8", 2),
         ("frequency", "f4", MAX_LINES),
+        ("turn", "f8", 7),  # a field's angle, its variance and diffusivity, the anchor and the arm
     ],
     align=True,
 )
@@ -52,4 +55,9 @@ def log_update(
     entry.relaxation, entry.diffusivity = model.relaxation, model.diffusivity
     if not design.is_velocity:
         entry.diffusivity += max(modes.diffusivity[0], modes.diffusivity[1])
+    turn = model.turn
+    if rarely(turn.is_in_use):
+        entry.turn[0], entry.turn[1], entry.turn[2] = turn.angle, turn.variance, turn.diffusivity
+        entry.turn[3], entry.turn[4] = turn.anchor[0], turn.anchor[1]
+        entry.turn[5], entry.turn[6] = arm_of(turn, turn.origin[0], turn.origin[1])
     write_moments(design, memory, entry.moments[:])

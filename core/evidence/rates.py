@@ -59,6 +59,8 @@ class Review(Record):
     looks_from: float
     density: float
     """The background at the last look."""
+    field_due: float
+    """When to look for more of a field's sources. 0 is never."""
 
     def answer(self) -> float:
         """Call when `is_wanted` is set. Returns when it was due. A review sets the next."""

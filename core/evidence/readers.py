@@ -141,16 +141,8 @@ def close_window(
 ) -> None:
     """Learn from the window, and call the supervisor if a refit is due."""
     window, review = readers.window, readers.review
-    window.age += window.photons
-    readers.background.offset -= window.photons
     x, y = leading_position(design, memory)
-    jump = squared_jump(window, design.dims) if model.visible > WHOLLY_VISIBLE else 0.0
-    if jump:
-        loosen(design, memory, jump)
-        # Jumps that keep coming are a motion that has yet to be learnt.
-        _leave_the_old_place(model, readers, window.age > window.jumped_at + _PHOTONS_BETWEEN_JUMPS)
-        window.jumped_at = window.age
-    watch_motion(design, model, memory, readers)
+    jump = count_window(design, model, memory, readers)
     area = surround_area(design, model, window.surround_reach, detector, shift)
     is_due = readers.rates.has_leapt or window.closed % _WINDOWS_PER_REFRESH == 0
     has_leapt = follow_surround(model, readers.rates, window, area, shortest_silence(readers.lock))
@@ -172,6 +164,23 @@ def close_window(
     begin_window(window, model.t)
     put_off_the_look(model, readers.lock, readers.lock.since)
     look_ahead_for_edges(design, model, memory, readers.edges, is_steered)
+
+
+@inlined
+def count_window(design: Design, model: Model, memory: Floats, readers: Readers) -> float:
+    """What a spot and a field both learn from one. Returns the size² of any jump in it."""
+    window = readers.window
+    window.age += window.photons
+    readers.background.offset -= window.photons
+    jump = squared_jump(window, design.dims) if model.visible > WHOLLY_VISIBLE else 0.0
+    if jump:
+        loosen(design, memory, jump)
+        # Jumps that keep coming are a motion that has yet to be learnt.
+        _leave_the_old_place(model, readers, window.age > window.jumped_at + _PHOTONS_BETWEEN_JUMPS)
+        window.jumped_at = window.age
+    watch_motion(design, model, memory, readers)
+    readers.lock.calling |= 0 < readers.review.field_due <= window.age
+    return jump
 
 
 @inlined

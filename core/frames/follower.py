@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .sampler import photons_to_show
 from .scene import FrameScene
 from .sums import Sums, image_of
 from .update import DARK, LIT
+
+if TYPE_CHECKING:
+    from .field import FieldObserver
 
 # A search looks ever more rarely, up to whichever of these is the shorter.
 _FRAMES_PER_LOOK, _SECONDS_PER_LOOK = 16, 0.25
@@ -54,6 +57,15 @@ class Follower:
         self._sighting: Sighting | None = None
         self._sums, self._look_at, self._start = Sums(), 1, self._state.start
         self._is_alone = self._is_looking = False
+        self._keeper, self._field = supervisor.field, None
+        if self._keeper:
+            from .field import FieldObserver
+
+            self._field = FieldObserver(self._state, self._observer, self._keeper)
+
+    @property
+    def _followed_field(self) -> "FieldObserver | None":
+        return self._field if self._supervisor.followed_field else None
 
     @property
     def scene(self) -> FrameScene | None:
@@ -84,6 +96,8 @@ class Follower:
         image, corner = np.zeros((1, 1), np.float32), (0, 0)
         if self._sums.pairs:
             image = self._sums.pairs[0][0]
+        elif (field := self._followed_field) and field.newest is not None:
+            image = field.newest
         elif self._reviews:
             rows, columns = self._observer.region
             image, corner = image_of(self._observer.pixels), (columns.start, rows.start)
@@ -123,11 +137,13 @@ class Follower:
 
     def take(self, frame: Any, t: int, period: int) -> None:
         self.count, self._observer.period, reviews = self.count + 1, period, self._reviews
-        outcome = self._observer.observe(frame, t) if reviews else DARK
+        outcome = (self._followed_field or self._observer).observe(frame, t) if reviews else DARK
         if outcome == LIT and reviews:
             reviews.seen += 1
             if reviews.seen >= reviews.next:
                 self._learn(reviews, frame)
+            if self._field:
+                self._field.gather(frame, self._allowance)
         elif outcome == DARK:
             self._seek(frame, t)
         if self._sighting:
@@ -139,6 +155,8 @@ class Follower:
         if self._observer.observe(frame, t) == LIT:
             # The mirror waits for a second frame.
             reviews.seen, lock.following, lock.presumed = 1, self.count > 1, self.count == 1
+            if self._field:
+                self._field.gather(frame, 0)
         else:
             # One bad frame can put a spot in a mean of many.
             self._drop()
@@ -147,13 +165,17 @@ class Follower:
     def compile(self, scene: FrameScene) -> None:
         """It spoils the estimate."""
         self.take_over(0, SECOND, scene)
-        self._observer.observe(np.zeros(self._state.settings.detector.size[::-1]), 0)
+        self._observer.observe(blank := np.zeros(self._state.settings.detector.size[::-1]), 0)
         self._observer.cutting()
+        if self._field:
+            self._field.compile(blank)
 
     def _learn(self, reviews: Reviews, frame: Any) -> None:
         self._lock.following, self._lock.presumed = True, False
         if self._sums.count:
             self._sums, self._look_at = Sums(), 1
+        if self._followed_field:
+            return reviews.attend_to_the_motion()
         fits_badly = reviews.seen == 2 and self._observer.fit.scatter > CHANGE_OF_SCATTER**2
         if fits_badly and not self._state.start:
             self._look_for_a_cloud(frame)
@@ -186,6 +208,9 @@ class Follower:
         sums, scene, lost, observer = self._sums, self.scene, None, self._observer
         longest = min(_FRAMES_PER_LOOK, max(round(_SECONDS_PER_LOOK * SECOND / observer.period), 2))
         self._look_at, self._is_looking = sums.count + min(sums.count, longest), True
+        if field := self._followed_field:
+            job = field.matching([later for later, _ in sums.take_fresh()])
+            return self._agenda.put_first(Item(job, 0, self._matched, self._stop_looking))
         if self._reviews and scene:
             peak = scene.scale * float(observer.usual.light)
             peak = min(peak, max(scene.units.saturation - scene.floor, 1e-9 * peak))
@@ -195,6 +220,11 @@ class Follower:
 
     def _stop_looking(self) -> None:
         self._is_looking = False
+
+    def _matched(self, proposal: Proposal) -> None:
+        self._stop_looking()
+        if self._keeper and proposal.result and self._lock.coasting:
+            self._keeper.take_match(proposal.result, int(self._lock.since))
 
     def _looked(self, proposal: Proposal) -> None:
         proposal.put_in_force(self._state)
@@ -220,6 +250,9 @@ class Follower:
     def _drop(self) -> None:
         self._lock.drop()
         self._agenda.clear()
+        if self._keeper and self._field:
+            self._keeper.forget()
+            self._field.begin()
         self._reviews = self._sighting = self._start = None
         self._is_looking = False
 
@@ -231,6 +264,9 @@ class Follower:
             if take:
                 take(proposal.result)
 
+        self._agenda.add(Item(job, self._allowance, put_in_force, take and partial(take, None)))
+
+    @property
+    def _allowance(self) -> int:
         frames = max(round(_SECONDS_PER_REVIEW * SECOND / self._observer.period), 1)
-        allowance = min(frames, self._reviews.seen // 4 if self._reviews else 0)
-        self._agenda.add(Item(job, allowance, put_in_force, take and partial(take, None)))
+        return min(frames, self._reviews.seen // 4 if self._reviews else 0)

@@ -99,7 +99,8 @@ class FrameIntake:
             return self.follower.take(frame, t, period)
         self._take_photons(photons, total, t, period)
         is_bright = self._lock.is_calm and self._model.seen_rate * period > _BRIGHT * SECOND
-        if is_bright and self._may_fit:
+        # A field's photons say more one by one, since its sources may overlap.
+        if is_bright and self._may_fit and not self._supervisor.field:
             self._switch(t, period, True)
 
     def compile(self) -> None:
@@ -115,7 +116,7 @@ class FrameIntake:
         agenda.clear()
         agenda.counter = self.follower if is_fitting else self._state.history
         self.is_fitting = self._state.readers.shot.is_in_use = is_fitting
-        self._model.frame_information, self._lock.calling = 0.0, False
+        self._model.measured_information, self._lock.calling = 0.0, False
 
     def _switch(self, t: int, period: int, keeps_the_lock: bool) -> None:
         state, seconds = self._state, period / SECOND

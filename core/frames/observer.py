@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Point, Singles
-from ..compiler.jit import bound
+from ..compiler.jit import bound, in_python
 from ..events import SECOND
 from ..learning.fit import usual_diffusion
 from ..model.given import with_given
@@ -17,7 +18,7 @@ from ..stepper import Stepper
 from ..stream.mirror import Mirror
 from .fitting import Fit
 from .learning.shots import Shots
-from .patch import Arrays, Patch, copy_cells
+from .patch import Arrays, Patch, copy_cells, to_pixels
 from .scene import FrameScene
 from .sums import image_of
 from .update import FIT, MOST_PHOTONS, SIGHTS, USUAL, Following, aim, observe
@@ -36,7 +37,7 @@ class Observer:
         self._following, self._patch = self._records[0], self._patches[0]
         self._following.detector[:], self._following.exposure = self._settings.detector.size, 1.0
         self.usual, self.fit = self._fits[USUAL], self._fits[FIT]
-        self.masked = ~state.mask.live_pixels().T if state.settings.detector.mask else None
+        self.masked = ~state.mask.live_image() if state.settings.detector.mask else None
         self._stepper, own = stepper, (self._records, self._patches)
         self._aim = bound(aim, *stepper.parts[:3], mirror.states, mirror.moves, *own)
         self._update = bound(observe, *stepper.parts, *own, self._fits)
@@ -69,6 +70,12 @@ class Observer:
         return self._pixels
 
     @property
+    def seen(self) -> Point:
+        """Where the last frame by itself put the spot, on the detector."""
+        x, y = (in_python(to_pixels)(self._patch, axis, self.fit.seen[axis]) for axis in range(2))
+        return float(x), float(y)
+
+    @property
     def _dark_scale(self) -> float:
         return self.period / SECOND * (self._settings.input.gain or 1.0)
 
@@ -86,6 +93,12 @@ class Observer:
         self._pixels[...] = frame[top : top + height, left : left + width]
         return self._stepper.update_with(self._update, self._arrays, t)
 
+    def observe_with(self, update: Any, arguments: tuple[Any, ...], t: int) -> int:
+        """Another kernel takes the frame in, in place of the one for a lone spot."""
+        self._aim(t, self.period)
+        leading = partial(update, *self._stepper.parts, self._records)
+        return self._stepper.update_with(leading, *arguments, t)
+
     def begin(self, scene: FrameScene, centre: Point) -> None:
         """For a new lock, with a lively motion about `centre`."""
         following, model, seconds = self._following, self._bank.model, self.period / SECOND
@@ -100,7 +113,7 @@ class Observer:
         moving = Scene(rate, 1.0, np.eye(2), diffusion, 0.0, centre)
         self._bank.scene, self.usual.scatter = with_given(moving, self._settings), 1.0
         model.seen_rate, model.frame_time = rate, seconds
-        model.frame_information = 1 / (following.noise * seconds)
+        model.measured_information = 1 / (following.noise * seconds)
         self._state.readers.lock.period = self.period
         self.use(scene)
 
@@ -113,7 +126,7 @@ class Observer:
         self._arrays = tuple(Arrays.of(scene, self._pixels, state.mask.bits, state.noise.dark))
         self.usual.expect((0.0, 0.0), 1.0, (0.0, *scene.tilt))
         gain, area = scene.units.gain or 1.0, math.prod(self._settings.detector.size)
-        following.photons_per_light = scene.total / gain
+        following.photons_per_light, following.photons_per_value = scene.total / gain, 1 / gain
         following.photons_per_level = scene.scale / gain * area
         following.photons_of_floor = (scene.floor - scene.units.offset) / gain * area
         shot, seconds = state.readers.shot, self.period / SECOND

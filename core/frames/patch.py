@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Bits, Floats, Ints, Singles
 from ..compiler.jit import inlined, kernel, outlined
 from ..compiler.records import Record, Records
+from ..model.mask import is_masked_at
 from .scene import FrameScene
 
 # The rows of `Arrays.cells`. A cell's use is 1, or 0 if it says nothing, or −1 if it is saturated.
@@ -72,11 +73,6 @@ class Arrays(NamedTuple):
         return cls(
             pixels, bits, dark, scene.fixed, scene.flat, scene.table, cells, np.zeros((6, 7))
         )
-
-
-@inlined
-def is_masked_at(bits: Bits, x: int, y: int) -> bool:
-    return len(bits) > 0 and bits[y, x >> 3] >> (x & 7) & 1 != 0
 
 
 @inlined

@@ -8,8 +8,8 @@ import numpy as np
 from ..arrays import Bits, Singles
 from ..compiler.jit import inlined, kernel
 from ..events import EVENT, Events
+from ..model.mask import is_masked_at
 from ..settings import Camera
-from .patch import is_masked_at
 
 _GOLDEN_RATIO, _MIXERS = (
     np.uint64(0x9E3779B97F4A7C15),

@@ -46,13 +46,18 @@ class Reviews:
             self._keep(number)
         if self.seen >= self._review_at and not self._is_waiting:
             self._review(frame)
+        self.attend_to_the_motion()
+        self.next = min(self._check_at, self._keep_at, self._review_at, self.next)
+
+    def attend_to_the_motion(self) -> None:
+        """For a field, which learns its own light, this is all."""
         if self.seen >= self._shots_at:
             observer, count = self._observer, self.seen - self._shots_from
             wait = min(math.ceil((_GROWTH_OF_SHOTS - 1) * count), _LONGEST_WAIT)
             job = partial(review_shots, observer.sights(count), observer.given_exposure)
             self._shots_at = self.seen + wait
             self._ask(job, lambda shots: shots and observer.take_shots(shots))
-        self.next = min(self._check_at, self._keep_at, self._review_at, self._shots_at)
+        self.next = self._shots_at
 
     def note_new_motion(self) -> None:
         self._shots_from, self._shots_at = self.seen, self.seen + _SHOTS_AFTER_AN_ALARM

@@ -178,6 +178,12 @@ class FrameScene:
         slopes = np.gradient(picture, axis=1) / self.grid.cell[0]
         return noise.dispersion / float(np.sum(slopes**2 / noise.variance(0.0, picture)))
 
+    @property
+    def pixel_noise(self) -> tuple[float, float]:
+        """In the frame's own values: a pixel's variance on the floor, and what light adds to it."""
+        per_level = self.scale * math.prod(self.grid.cell)
+        return max(self.noise.floor, 1e-8) * per_level * self.scale, self.noise.slope * per_level
+
     def seen_by(self, offset: float | None, gain: float | None) -> "FrameScene":
         """A scene of counts, in a camera's units."""
         units = Units(offset or 0.0, gain or 1.0)

@@ -7,7 +7,7 @@ from ..arrays import Floats, Ints, Point
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Record, Records
 from ..estimators.block import absorb
-from ..estimators.filtering import position_at
+from ..estimators.filtering import bank_position_at, position_at
 from ..estimators.steps import loosen
 from ..evidence.journal import Journal, log_update
 from ..evidence.lock import TESTED_BRIGHTNESS
@@ -36,7 +36,7 @@ MOST_PHOTONS = 192.0
 # Chance gives a miss of this χ² once in millions of frames, once the motion has been learnt.
 _JUMP, _FRAMES_TO_TRUST_THE_MOTION = 30.0, 8
 # In nats. A spot at its usual brightness takes the CUSUM this high about as rarely.
-_CUSUM_TO_COAST = 5.0
+CUSUM_TO_COAST = 5.0
 _DIMMEST, _FITS, _MOST_LEFT_OUT = 0.02, 0.25, 0.25
 # One frame raises the usual light only as if it were this many times as bright.
 _BRIGHTEST = 5.0
@@ -71,6 +71,7 @@ class Following(Record):
     photons_per_level: float
     photons_of_floor: float
     """These three turn the usual fit into photons a frame."""
+    photons_per_value: float
     sights: Annotated[Floats, (SIGHTS, 4)]
     """A ring of where each of those frames put the spot, less the mirror's shift and any lines."""
 
@@ -123,14 +124,9 @@ def observe(
     """Call `aim`, and fill the pixels, first. Returns DARK, UNSURE or LIT."""
     model, readers, following, patch = models[0], all_readers[0], records[0], patches[0]
     usual, fit, shot = fits[USUAL], fits[FIT], readers.shot
-    x, y, xx, xy, yy = position_at(design, model, memory, t)
+    x, y, xx, xy, yy = position = bank_position_at(design, model, memory, t)
     prior = xx, xy, yy if design.dims == 2 else 1.0
-    # The frame shows the mean place over its exposure, and not the place at its middle.
-    is_wander = not (design.is_velocity or design.is_linear)
-    wander = model.modes.diffusivity[0] + model.diffusivity * is_wander
-    wander = max(wander, following.wander) if is_wander and not model.modes.count else wander
-    blur = wander * model.frame_time * following.exposure / 12 + following.extra_noise
-    landing = _widened(prior, shot.jitter + blur)
+    landing = _widened(prior, shot.jitter + blur_of(design, model, following))
     usual.place[0] = to_cells(patch, 0, _near(x + following.mean_shift[0], following.detector[0]))
     usual.place[1] = to_cells(patch, 1, _near(y + following.mean_shift[1], following.detector[1]))
     per_x, per_y = 1 / patch.cell[0], 1 / patch.cell[1]
@@ -143,12 +139,61 @@ def observe(
     more = patch.noise[3] * max((fit.scatter + 0.5) / (usual.scatter + 0.5) / _NOISIER, 1.0)
     own = inverse((fit.information[0], fit.information[1], fit.information[2]))
     own = _scaled(own, more**0.5 / per_x, more**0.5 / per_y)
+    evidence = _evidence(fit, usual.light, more) if fit.left_out < _MOST_LEFT_OUT else -math.inf
+    speckled = 1 - 1 / patch.noise[3] if patch.noise[3] > _SPECKLED else 0.0
+    outcome = take_sight(
+        design,
+        model,
+        memory,
+        readers,
+        following,
+        journal,
+        t,
+        position,
+        seen,
+        own,
+        evidence,
+        speckled,
+    )
+    if outcome == LIT:
+        _follow_the_light(readers, following, usual, fit)
+    return outcome
+
+
+@inlined
+def blur_of(design: Design, model: Model, following: Following) -> float:
+    """A frame shows the mean place over its exposure, and not the place at its middle."""
+    is_wander = not (design.is_velocity or design.is_linear)
+    wander = model.modes.diffusivity[0] + model.diffusivity * is_wander
+    wander = max(wander, following.wander) if is_wander and not model.modes.count else wander
+    return wander * model.frame_time * following.exposure / 12 + following.extra_noise
+
+
+@inlined
+def take_sight(
+    design: Design,
+    model: Model,
+    memory: Floats,
+    readers: Readers,
+    following: Following,
+    journal: Journal | None,
+    t: int,
+    position: tuple[float, float, float, float, float],
+    seen: Point,
+    own: Symmetric,
+    evidence: float,
+    speckled: float,
+) -> int:
+    """The light was predicted at `position`, and `seen` at a place with its `own` covariance.
+
+    `evidence` is for its being lit, and `speckled` the share of that covariance which is speckle's.
+    """
+    (x, y, xx, xy, yy), shot, blur = position, readers.shot, blur_of(design, model, following)
+    prior = xx, xy, yy if design.dims == 2 else 1.0
     miss, noise = (seen[0] - x, seen[1] - y), _widened(own, shot.jitter + blur)
     pull = times(inverse(plus(prior, noise)), miss)
     chi_squared = miss[0] * pull[0] + miss[1] * pull[1]
-    is_sound = fit.left_out < _MOST_LEFT_OUT and chi_squared < math.inf
-    evidence = _evidence(fit, usual.light, more) if is_sound else -math.inf
-    if not _is_lit(model, readers, following, t, evidence):
+    if not _is_lit(model, readers, following, t, evidence if chi_squared < math.inf else -math.inf):
         return DARK
     has_jumped = following.has_jumped
     following.has_jumped = chi_squared > _JUMP * (
@@ -173,12 +218,12 @@ def observe(
     weigh_miss(readers.whiteness, chi_squared, design.dims, readers.track.count)
     readers.lock.calling |= readers.whiteness.is_wanted
     variance = own[0] if design.dims == 1 else (own[0] + own[2]) / 2
-    speckle = variance * (1 - 1 / patch.noise[3]) if patch.noise[3] > _SPECKLED else 0.0
+    speckle = variance * speckled
     _note_shot(readers, t, pull, _widened(prior, shot.jitter), _widened(own, blur), speckle)
     sight = following.sights[following.frames % SIGHTS]
     sight[SIGHT_T], sight[SIGHT_NOISE] = (t - readers.track.began) * 1e-9, variance
     sight[SIGHT_X], sight[SIGHT_Y] = seen[0] - lines[0], seen[1] - lines[1]
-    _follow_the_light(model, readers, following, usual, fit, variance)
+    _follow_the_noise(model, readers, following, variance)
     shift = following.mean_shift[0], following.mean_shift[1]
     if shift[0] or shift[1] or readers.response.photons or readers.response.bin:
         worth = min(model.spot[0] / (prior[0] + noise[0]), MOST_PHOTONS)
@@ -202,7 +247,7 @@ def _evidence(fit: Fit, usual: float, dispersion: float) -> float:
     ratio = ((light + floor) * math.log1p(tested / floor) - tested) / (quantum * dispersion)
     is_plain = light * light > OUTLIER**2 * dispersion * fit.light_variance
     is_plain &= light > _DIMMEST * usual and (fit.misfit < _FITS * light or fit.scatter < _NOISIER)
-    return max(ratio, _CUSUM_TO_COAST) if is_plain else ratio
+    return max(ratio, CUSUM_TO_COAST) if is_plain else ratio
 
 
 @inlined
@@ -210,8 +255,8 @@ def _is_lit(model: Model, readers: Readers, following: Following, t: int, eviden
     """Time with no frame is no darkness, so a coast is counted in frames."""
     lock = readers.lock
     cusum = lock.cusum - evidence if evidence > -math.inf else math.inf
-    lock.coasting = cusum > 0 if lock.coasting else cusum > _CUSUM_TO_COAST
-    lock.cusum = min(max(cusum, 0.0), _CUSUM_TO_COAST)
+    lock.coasting = cusum > 0 if lock.coasting else cusum > CUSUM_TO_COAST
+    lock.cusum = min(max(cusum, 0.0), CUSUM_TO_COAST)
     following.dark_frames = (following.dark_frames + 1) * lock.coasting
     faded = following.longest_step - following.longest_step // _FRAMES_REMEMBERED
     lock.period = following.longest_step = max(faded, following.period, t - lock.since)
@@ -232,33 +277,33 @@ def _note_shot(
 
 
 @inlined
-def _follow_the_light(
-    model: Model,
-    readers: Readers,
-    following: Following,
-    usual: Fit,
-    fit: Fit,
-    variance: float,
+def _follow_the_noise(
+    model: Model, readers: Readers, following: Following, variance: float
 ) -> None:
     following.frames += 1
+    gain, period = 1 / min(following.frames, _FRAMES_REMEMBERED), following.period * 1e-9
+    following.noise += gain * (min(variance, 4 * following.noise) - following.noise)
+    noise = following.noise + following.extra_noise + readers.shot.jitter
+    model.measured_information = 1 / (noise * period)
+    model.seen_rate = min(model.spot[0] / noise, MOST_PHOTONS) / period
+    readers.window.age += model.seen_rate * period
+
+
+@inlined
+def _follow_the_light(readers: Readers, following: Following, usual: Fit, fit: Fit) -> None:
     gain = 1 / min(following.frames, _FRAMES_REMEMBERED)
     light = min(max(fit.seen_light, 0.0), _BRIGHTEST * usual.light)
     usual.light = max(usual.light + gain * (light - usual.light), usual.light / 2)
     usual.scatter += gain * (fit.scatter - usual.scatter)
-    following.noise += gain * (min(variance, 4 * following.noise) - following.noise)
     # One flash changes nothing. The fit has already weighed its tilt against the usual one.
     if usual.is_anew or not fit.is_anew:
         usual.plane[0] += (1.0 if fit.is_anew else gain) * (fit.plane[0] - usual.plane[0])
         usual.plane[1], usual.plane[2] = fit.plane[1], fit.plane[2]
     usual.is_anew = fit.is_anew
     shot, period = readers.shot, following.period * 1e-9
-    noise = following.noise + following.extra_noise + shot.jitter
-    model.frame_information = 1 / (noise * period)
-    model.seen_rate = min(model.spot[0] / noise, MOST_PHOTONS) / period
     shot.signal_rate = usual.light * following.photons_per_light / period
     floor = following.photons_of_floor + usual.plane[0] * following.photons_per_level
     shot.background_rate = max(floor, 0.0) / period
-    readers.window.age += model.seen_rate * period
 
 
 @inlined

@@ -43,33 +43,33 @@ class Learner:
         self.light = LightLearner(state)
         self.motion = self.light.motion
         self.settings, self.given_picture = state.settings, state.given_picture
-        self._state, self._bank, self._history = state, state.bank, state.history
+        self.state, self._bank, self._history = state, state.bank, state.history
         self._search: Search | None = None
 
     @cached_property
     def _finder(self) -> Finder:
-        return Finder(self._state)
+        return Finder(self.state)
 
     def compile_steps(self) -> list[Callable[[], object]]:
         event = np.zeros(1, EVENT)
         return [
             self.light.fitter.compile,
             lambda: OddsMap(np.ones((2, 2), bool), 1.0).take_in(event),
-            lambda: find_peaks(event, self._state.mask),
+            lambda: find_peaks(event, self.state.mask),
             lambda: (earlier_mates(event, 1.0, 1.0), self._history.count_since(0)),
             self.light.surroundings.compile,
-            lambda: self._state.settings.spot.pulse_rate and import_module("scipy.fft"),
+            lambda: self.state.settings.spot.pulse_rate and import_module("scipy.fft"),
         ]
 
     def search(self, quest: Quest) -> int | None:
         """One look. Unless it locks, returns the history's count at which to look again."""
         if self._search is None or self._search.quest.number != quest.number:
-            self._search = Search(quest, self._state, self._finder, self.light)
+            self._search = Search(quest, self.state, self._finder, self.light)
         if isinstance(found := self._search.look(), int):
             return found
         spot, is_same_spot, beacon = found
         if beacon:
-            set_duty(self._state, min(TIGHT_GATE * beacon.train.width, 1.0))
+            set_duty(self.state, min(TIGHT_GATE * beacon.train.width, 1.0))
         self._adopt(spot, is_same_spot)
         if beacon:
             self.light.timing.follow(beacon.train, spot.fit.run.photons, beacon.length)
@@ -77,7 +77,7 @@ class Learner:
 
     def reacquire(self, last_seen: LastSeen) -> None:
         """Look for the spot, dimmer or elsewhere, among the events since it was last sure."""
-        state, dark = self._state, self._history.count_since(last_seen.lit)
+        state, dark = self.state, self._history.count_since(last_seen.lit)
         if dark < self.light.timing.events_to_show_a_rate():
             return
         reacquisition = Reacquisition(self._finder, self._history, state.mask, last_seen)
@@ -96,7 +96,7 @@ class Learner:
         self.motion.review(alarms)
         # An unknown vibration has been making the spot look wide.
         if len(self._bank.dynamics.lines) != lines:
-            light.hasten_review(self._state)
+            light.hasten_review(self.state)
         self.motion.refresh()
 
     def look_about(self, allowed_from: float) -> None:
@@ -106,7 +106,7 @@ class Learner:
 
     def review_light(self, due_at: float) -> int | None:
         """If the lock should begin again, returns how many events to search."""
-        state = self._state
+        state = self.state
         # The dark would pass for a dimmer spot. The loop asks again when the light is back.
         if state.readers.lock.coasting:
             return light.schedule_review(state, 0.0, 0.0, due_at)
@@ -129,16 +129,16 @@ class Learner:
         self, t: int, place: Point, scene: Scene, sigma: float | None, is_same_spot: bool = False
     ) -> None:
         """Lock with no search. It fits nothing, so the loop runs it itself."""
-        x, y = np.subtract(place, self._state.shift(t)).tolist()
+        x, y = np.subtract(place, self.state.shift(t)).tolist()
         self.light.begin(scene, np.array([(t, x, y, 0.0)], WAYPOINT), 0.0, is_same_spot)
         spread = self._bank.scene.spot if sigma is None else sigma**2 * np.eye(2)
-        light.begin_lock(self._state, t, self._bank.prior((x, y), spread), t)
+        light.begin_lock(self.state, t, self._bank.prior((x, y), spread), t)
         self.motion.begin()
 
     def mask_hot_pixels(self, count: int) -> bool:
         """Look for them among the last `count` events. True if there were any."""
-        events, readers = self._history.whole(count).events, self._state.readers
-        found = self._finder.finds_hot_pixels and mask_hot_pixels(events, self._state.mask)
+        events, readers = self._history.whole(count).events, self.state.readers
+        found = self._finder.finds_hot_pixels and mask_hot_pixels(events, self.state.mask)
         if found:
             self.light.surroundings.recount(events, readers.review.rate * readers.lock.following)
         return found
@@ -148,7 +148,7 @@ class Learner:
 
     def _narrower_source(self, events: int) -> Spot | None:
         """A glow is found before a source in it, which has fewer photons but says more."""
-        state, width = self._state, self._state.width
+        state, width = self.state, self.state.width
         is_given = state.start is not None or state.settings.spot.gaussian is not None
         if is_given or width < _WIDE or state.notes.speckle:
             return None
@@ -166,7 +166,7 @@ class Learner:
 
     def _check_width(self) -> None:
         """A review looks only as far out as the given width suggests. A search does not."""
-        state, place = self._state, self._state.place
+        state, place = self.state, self.state.place
         state.notes.has_checked_width = True
         for length in (2**10, 2**13, 2**16):
             if spot := self._finder.find(self._history.last(length), place):
@@ -178,7 +178,7 @@ class Learner:
         self, spot: Spot, is_same_spot: bool = False, diffusion: float | None = None
     ) -> None:
         """`diffusion` takes the place of the fit's."""
-        state, history, fit, excerpt = self._state, self._history, spot.fit, spot.fit.excerpt
+        state, history, fit, excerpt = self.state, self._history, spot.fit, spot.fit.excerpt
         run, times, shift = fit.run, excerpt.events["t"], state.shift(excerpt.ended)
         if (gaps := np.diff(times)).any():
             light.notice_tick(state, int(gaps[gaps > 0].min()))

@@ -136,7 +136,8 @@ class MotionLearner:
             fits = self.fit(spectrum)
             dynamics = self._followed(self.dynamics_of(fits))
             has_modes = dynamics.lines or dynamics.is_smooth != self._bank.design.is_velocity
-            notes.is_loose &= not has_modes
+            # No fit of the light is made to a field, so only the track can show its motion.
+            notes.is_loose &= not (has_modes or self._bank.model.turn.is_in_use)
             if not notes.is_loose:
                 notes.diffusion_error = fits[0].diffusion_error * self._learns_slow
                 self._put_in_force(dynamics)

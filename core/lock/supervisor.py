@@ -6,6 +6,7 @@ It acts only at points that the events themselves fix, so batching changes nothi
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 
@@ -14,12 +15,14 @@ import numpy as np
 from ..acquisition.reacquisition import LastSeen
 from ..acquisition.schedule import FIRST_WAIT
 from ..estimates import NEVER, Estimate, State
+from ..field.keeper import Keeper
 from ..jobs.agenda import Agenda, Item
 from ..jobs.learner import Learner
 from ..jobs.runner import Runner
 from ..jobs.search import Quest
 from ..learning.fit import usual_diffusion
 from ..model.scene import Scene
+from ..plan import plan
 from ..state import light, surroundings
 from ..state.loop_state import LoopState
 from ..state.snapshot import Proposal
@@ -56,6 +59,7 @@ class Supervisor:
         self._rescue = Rescue(
             settings, state.bank, readers, self.history, self.mask, state.waypoint_ring
         )
+        self.field = Keeper(state, self.agenda) if plan(settings).field else None
         tracking, background, model = settings.tracker, settings.background.rate, state.bank.model
         model.brightness, model.may_be_continuous = 1.0, settings.detector.whole_pixels is None
         model.learns_relaxation = self.learner.motion.learns_relaxation
@@ -105,11 +109,21 @@ class Supervisor:
             self.lock.presumed = True
 
     def _forget(self, t: int) -> None:
+        self._leave_the_field()
         self._background.recount(t, 0.0)
         self.lock.grain = NEVER
         self.history.forget()
         self._stop_the_pulses()
         surroundings.forget_others(self.state)
+
+    def _leave_the_field(self) -> None:
+        if self.field:
+            self.field.forget()
+
+    @property
+    def followed_field(self) -> Keeper | None:
+        """Once it has more than its first source."""
+        return self.field if self.field and self.field.is_in_force else None
 
     def _stop_the_pulses(self) -> None:
         if self.readers.pulses.width:
@@ -128,12 +142,15 @@ class Supervisor:
     def compile(self) -> None:
         self.history.count_since(0)
         self._rescue.compile()
+        if self.field:
+            self.field.compile()
 
     def search(
         self, t: int, last_seen: LastSeen | None = None, head_start: int = 0, shortest: int = 0
     ) -> None:
         """Drop any lock, and search the next events and the `head_start` before them."""
         self.lock.drop()
+        self._leave_the_field()
         self._stop_the_pulses()
         self._clear_the_agenda()
         self.readers.window.begin(t)
@@ -165,6 +182,8 @@ class Supervisor:
             self._review(_QUICK_JOB, "look_about", review.answer_look())
         if review.is_wanted:
             self._review(_SLOW_JOB, "review_light", review.answer())
+        if self.field:
+            self.field.review_events(self._allowance(_SLOW_JOB))
 
     def review_motion(self) -> None:
         """If the loop has asked for that."""
@@ -172,10 +191,12 @@ class Supervisor:
             self._review(_QUICK_JOB, "review_motion", whiteness.answer(self.readers.track.count))
 
     def _review(self, photons: int, job: str, argument: object) -> None:
+        self.agenda.add(Item(methodcaller(job, argument), self._allowance(photons), self._reviewed))
+
+    def _allowance(self, photons: int) -> int:
         rate = float(self._bank.model.seen_rate)
         events = (rate + self.state.background_rate) / min(rate, _BRIGHT)
-        allowance = round(photons * min(events, _MOST_EVENTS_PER_PHOTON))
-        self.agenda.add(Item(methodcaller(job, argument), allowance, self._reviewed))
+        return round(photons * min(events, _MOST_EVENTS_PER_PHOTON))
 
     def _reviewed(self, proposal: Proposal) -> None:
         self._take(proposal)
@@ -187,16 +208,21 @@ class Supervisor:
             return
         estimate = self._estimate(int(self.lock.since))
         place = self.state.place if math.isnan(estimate["x"]) else (estimate["x"], estimate["y"])
-        seen = LastSeen(self.state.seen_scene, place, int(self.lock.lit))
-        self._is_reacquiring = True
-        take = partial(self._reacquired, seen, t)
-        self.agenda.put_first(Item(methodcaller("reacquire", seen), 0, take))
+        scene, field = self.state.seen_scene, self.followed_field
+        scene = (
+            replace(scene, signal_rate=scene.signal_rate * field.first_share) if field else scene
+        )
+        seen, self._is_reacquiring = LastSeen(scene, place, int(self.lock.lit)), True
+        job = field.matching() if field else methodcaller("reacquire", seen)
+        self.agenda.put_first(Item(job, 0, partial(self._reacquired, seen, t)))
 
     def _reacquired(self, seen: LastSeen, t: int, proposal: Proposal) -> None:
         self._is_reacquiring, t = False, max(t, self.state.newest(t))
         # If the answer is late, the light may have come back by itself.
         if not self.lock.coasting or self._take(proposal):
             return
+        if self.field and proposal.result is not None:
+            self.field.take_match(proposal.result, t)
         if self._estimate(t)["state"] == State.SEARCHING:
             self.search(t, seen if self.state.age else None, self.history.count_since(seen.lit))
         else:
@@ -208,7 +234,7 @@ class Supervisor:
         proposal.put_in_force(self.state)
         if has_locked := self.lock.count != locks:
             self._notice_lock()
-        elif self.lock.following:
+        elif self.lock.following and not self.followed_field:
             self._rescue.reconsider(self.state.notes.diffusion_error)
         self.log_warnings()
         return bool(has_locked)
@@ -221,6 +247,8 @@ class Supervisor:
 
     def _notice_lock(self) -> None:
         self._clear_the_agenda()
+        if self.field:
+            self.field.begin()
         self._rescue.stand_by(self.state.notes.diffusion_error)
         self.log_warnings()
 

@@ -1,6 +1,9 @@
 """Writing estimates from compiled code."""
 
 import math
+from typing import Any
+
+from numba.extending import overload
 
 from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
@@ -15,6 +18,7 @@ from ..evidence.readers import Readers
 from ..evidence.shot import Shot
 from ..model.design import Design
 from ..model.parameters import Model
+from ..model.turn import angle_variance
 
 _SEARCHING, _LOCKED = int(State.SEARCHING), int(State.LOCKED)
 
@@ -103,6 +107,17 @@ def _write_row(
             row.background_rate = readers.shot.background_rate
         elif math.isnan(row.background_rate):
             row.background_rate = background_rate(readers.background, readers.window.photons, known)
+    turn, unknown = model.turn, math.nan if row.state == _SEARCHING else 0.0
+    _write_angle(row, turn.angle + unknown, angle_variance(turn, t) + turn.blur + unknown)
+
+
+def _write_angle(row: Any, angle: float, variance: float) -> None:
+    row.angle, row.var_angle = angle, variance
+
+
+@overload(_write_angle, jit_options={"_nrt": False, "forceinline": True}, strict=False)
+def _if_the_row_has_one(row: Any, _angle: Any, _variance: Any) -> Any:
+    return _write_angle if "angle" in row.fields else lambda _row, _angle, _variance: None
 
 
 @inlined

@@ -58,8 +58,11 @@ class Mask:
 
     def live_pixels(self) -> Flags:
         """Indexed by x, then y."""
-        covered = np.unpackbits(self._all_bits[:-1], axis=1, count=self.width, bitorder="little")
-        return np.ascontiguousarray(covered.T == 0)
+        return np.ascontiguousarray(self.live_image().T)
+
+    def live_image(self) -> Flags:
+        """Indexed by y, then x."""
+        return np.unpackbits(self._all_bits[:-1], axis=1, count=self.width, bitorder="little") == 0
 
     def passes(self, events: Events) -> NDArray[np.bool_]:
         if not len(self.bits):
@@ -91,6 +94,18 @@ class Mask:
 def is_masked(bits: Bits, event: Event) -> bool:
     x, y = np.uint64(int(np.float64(event.x) + 0.5)), np.uint64(int(np.float64(event.y) + 0.5))
     return bits[y, x >> np.uint64(3)] >> (x & np.uint64(7)) & np.uint64(1) != 0
+
+
+@inlined
+def is_live_at(pixels: Pixels, x: float, y: float) -> bool:
+    bits, rectangles = pixels
+    is_inside = (min(x, y) > -0.5) & (x < rectangles[0, 2]) & (y < rectangles[0, 3])
+    return is_inside and not is_masked_at(bits, int(x + 0.5), int(y + 0.5))
+
+
+@inlined
+def is_masked_at(bits: Bits, x: int, y: int) -> bool:
+    return len(bits) > 0 and bits[y, x >> 3] >> (x & 7) & 1 != 0
 
 
 def pixels_of(events: Events) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -10,6 +10,7 @@ from ..settings import MAX_STATES
 from .design import Design
 from .modes import Modes
 from .picture import Picture, picture_reach
+from .turn import Turn
 
 
 class Model(Record):
@@ -17,8 +18,8 @@ class Model(Record):
     signal_rate: float
     background_density: float
     """Events per second per pixel, at the spot. With pulses, only those inside their gate."""
-    frame_information: float
-    """What fitted frames say of the position, per px² and second. It is 0 for photons."""
+    measured_information: float
+    """What fitted frames or a field say of the position, per px² and second. Otherwise 0."""
     has_provisional: bool
     frame_time: float
     """In seconds, or 0 if the events do not come from frames."""
@@ -81,6 +82,7 @@ class Model(Record):
     provisional_at: int
     provisional: Annotated[Floats, 1 + MAX_STATES + MAX_STATES * (MAX_STATES + 1) // 2]
     """One hypothesis for a block that is not yet full: the mean's move, and the new covariance."""
+    turn: Turn
 
 
 # Keeps the sum of two twins' weights from underflowing to zero.

@@ -18,6 +18,7 @@ from .section import Matrix, NonNegative, Number, Position, Positive, Section, W
 
 MAX_SIDE = 32_768
 MAX_STATES = MAX_LINES = 8
+MAX_SOURCES = 2000
 # In cycles.
 WIDEST_PULSE = 0.5
 
@@ -155,6 +156,9 @@ class Spot(Section):
     fading_time: Positive | None = None
     """Follow a flickering brightness whose amplitude forgets itself in this many seconds. `rate`
     is then its mean. Left out: the light is steady."""
+    field: bool = False
+    """All the sources in view move as one [field](fields.md), and up to 2,000 are followed. `x, y`
+    and the other keys of `[spot]` are about the one that would be followed alone."""
 
     @property
     def gaussian(self) -> NDArray[np.float64] | None:
@@ -224,6 +228,8 @@ class Motion(Section):
     lines: GivenLines | None = None
     """Up to eight vibrations, as `[[hertz, RMS pixels per axis, damping ratio], ...]`. The RMS may
     be `[x, y]`, and `[]` is none. Left out: learnt."""
+    turning: Annotated[NonNegative, Field(le=10)] | None = None
+    """With `spot.field`: the field's diffusion in angle, in rad/√s. 0 is none. Left out: learnt."""
     knock_rate: NonNegative = 0.0
     """Sudden jumps per second."""
     knock_size: Positive = 10.0

@@ -27,6 +27,7 @@ class Motion:
     def __init__(self, settings: Settings) -> None:
         self._bank = Bank(settings.model_copy(update={"tracker": Tracking(depth=1)}))
         self.axes, self.states = self._bank.design.dims, self._bank.design.states
+        self.is_field = settings.spot.field
         self._node = np.dtype(
             [
                 ("t", "i8"),
@@ -34,7 +35,7 @@ class Motion:
                 ("belief", "f8", (self.states + 1, self.states)),
                 ("knocked", "?"),
                 ("filters", "i4"),
-                *((name, UPDATE[name]) for name in _MODES),
+                *((name, UPDATE[name]) for name in _MODES + ("turn",) * settings.spot.field),
                 *((name, Model.DTYPE[name]) for name in _SCENE),
             ],
             align=True,
@@ -43,6 +44,8 @@ class Motion:
     def nodes_of(self, updates: Journal, models: Records[Model], filters: int) -> Nodes:
         nodes = np.empty(len(updates), self._node)
         _copy_updates(self._bank.design, updates, models, filters, nodes)
+        if self.is_field:
+            nodes["turn"] = updates["turn"] * models[0].turn.is_in_use
         return nodes
 
     def steps(self, gaps: NDArray[np.int64], nodes: Nodes) -> Floats:

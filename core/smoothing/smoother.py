@@ -15,6 +15,7 @@ from .modes import ModeSmoother
 from .nodes import Motion, Nodes
 from .passes import predict_each, smooth_backward
 from .sequential import JumpPrior
+from .turns import TurnSmoother
 
 _ROWS_PER_NODE = 16
 _PHOTONS_TO_LOOK_BACK = 40
@@ -123,13 +124,18 @@ class Smoother:
             for knock in stretch.knocks:
                 if self._on_knock is not None and knock.t <= settled:
                     self._on_knock(knock)
+        turns = TurnSmoother(nodes) if nodes is not None and self._motion.is_field else None
         for done in range(0, count, ROWS_PER_FLUSH):
             size = min(ROWS_PER_FLUSH, count - done)
             rows, shifts = self._rows.pop(size), self._shifts.pop(size)
             if stretch is not None and nodes is not None:
+                if turns:
+                    turns.take_off(rows)
                 live = rows.copy()
                 self._fill(rows, shifts, stretch)
                 self._modes.fill(rows, live, nodes)
+                if turns:
+                    turns.put_back(rows)
             self._take(rows)
 
     def _drop_before(self, until: int, stretch: Stretch) -> int:

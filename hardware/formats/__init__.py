@@ -148,6 +148,9 @@ def _identify(path: Path, head: bytes) -> Format:
         fitting = [known for known in fitting if len(known.magic or b"") > 4]
         if named is None or named.magic is None:
             fitting += [known for known in FORMATS if known.magic is None]
+    elif named and named.magic is None:
+        # A workbook is a zip archive too, and is often saved under a table's name.
+        fitting = [known for known in fitting if known.module != "npz"]
     if fitting:
         return fitting[0]
     if suffix == ".raw":

@@ -111,6 +111,7 @@ class _PlkWriter:
 
 
 _WRITERS = {".csv": _csv_writer, ".npy": _NpyWriter, ".plk": _PlkWriter}
+EVENT_SUFFIXES = tuple(_WRITERS)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from .brightness import Brightness
 from .camera import SimulatedCamera
 from .disturbances import Disturbances
 from .elements import ElementArray
+from .field import SourceField
 from .mirror import SimulatedMirror
 from .other_light import OtherLight
 from .paths import RandomPath
@@ -57,7 +58,9 @@ class SimulatedArray:
         self._path = RandomPath(settings, self._scene, start, self._rng)
         self._disturbances = Disturbances(settings)
         background = self._scene.background_density * math.prod(self.size)
-        self._brightness = Brightness(settings, self._scene.signal_rate, background)
+        self._field = SourceField(settings, start) if simulation.sources > 1 else None
+        light = self._scene.signal_rate * (self._field.light if self._field else 1.0)
+        self._brightness = Brightness(settings, light, background)
         self._shape, self._others = Shape(settings, self._scene.spot), OtherLight(simulation)
         self._air = Turbulence(simulation) if simulation.turbulence else None
         pace = min(max(self._scene.signal_rate, 0.01), 1e4)
@@ -102,6 +105,8 @@ class SimulatedArray:
         self._places = self._path.at(self._path_times) + self._disturbances.at(self._path_times)
         if self._air:
             self._places += self._air.tilts(self._path_times)
+        if self._field:
+            self._places += self._field.turn(self._path_times)
         self._shifts = np.zeros_like(self._places)
         self._truth = np.empty(len(grid), TRUTH)
         self._truth["t"] = grid
@@ -112,6 +117,8 @@ class SimulatedArray:
         else:
             blur = self._shape.offsets(rng, int(is_signal.sum()))
         positions[is_signal] = self._places_at(times[is_signal]) + blur
+        if self._field:
+            positions[is_signal] += self._field.offsets(times[is_signal])
         order = (times := np.r_[times, other_times]).argsort(kind="stable")
         self._times, self._positions = times[order], np.r_[positions, other_places][order]
         self._is_steered = np.r_[is_signal, is_other_spot][order]

@@ -105,7 +105,8 @@ class _Procedure:
         self._position, self._has_moved = self._initial, False
         self._tick = 1 / min(self._control.rate or 1000, 1000)
         self._rng = np.random.default_rng(0)
-        self._settings = settings
+        # The steps are fitted to one spot, which in a field is its first source.
+        self._settings = settings.updated(spot={"field": False})
         progress("looking for the spot", 0.0)
         self._spot = self._find_spot(1.0, "found no spot to calibrate with")
         self._overshoot = 1.0

@@ -12,7 +12,7 @@ from ...core.errors import PhotonlockError
 from ..children import Child, Link, link_to_parent
 from ..learner import spawn_learner
 from ..logs import start_logging
-from .link import GRID_ROW, SNAPSHOT, Expired, Failure, Job, Progress, Request
+from .link import SNAPSHOT, Expired, Failure, Job, Progress, Request, grid_row
 
 if TYPE_CHECKING:
     from .pipeline import Pipeline
@@ -84,7 +84,7 @@ def _serve(job: Job, listener: _Listener, child: Child | None, snapshots: str, r
         Compilation(job, listener.report) as compilation,
         contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
     ):
-        rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, GRID_ROW)
+        rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, grid_row(job.estimate_type))
         listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation, learner)
         listener.send(pipeline.status())
         pipeline.run()

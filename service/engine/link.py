@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.estimates import ESTIMATE
+from ...core.estimates import ESTIMATE, estimate_type
 from ..settings import ServiceSettings
 
 # The newest of everything, predicted to "now". A NaN stands for a value that does not exist.
@@ -22,6 +22,7 @@ SNAPSHOT = np.dtype(
         ("published", "<f8"),  # time.monotonic(), which the two processes share
         ("started", "<i8"),  # 0 until the first event
         ("estimate", ESTIMATE),
+        ("turn", [("is_field", "<i8"), ("angle", "<f8"), ("var_angle", "<f8")]),
         ("pitch", "<f8"),
         ("origin", "<f8", 2),
         ("command", [("seq", "<i8"), ("t", "<i8"), ("u", "<f8"), ("v", "<f8"), ("apply", "<i8")]),
@@ -31,13 +32,16 @@ SNAPSHOT = np.dtype(
 )
 SNAPSHOT_CAPACITY = 4096
 
-# One row of a grid. `index` counts that grid's rows, so a jump in it is a gap.
-GRID_ROW = np.dtype([("grid", "<i8"), ("index", "<i8"), ("estimate", ESTIMATE)])
 GRID_ROW_CAPACITY = 2**17
 
 LATENCY_BUCKETS = tuple(
     round(step * 10.0**power, 6) for power in range(-5, 0) for step in (1, 2.5, 5)
 )
+
+
+def grid_row(estimate: np.dtype[Any]) -> np.dtype[Any]:
+    """One row of a grid. `index` counts that grid's rows, so a jump in it is a gap."""
+    return np.dtype([("grid", "<i8"), ("index", "<i8"), ("estimate", estimate)])
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,10 @@ class Job:
     overwrite: bool = False
     output: Path | None = None
     every: float | None = None
+
+    @property
+    def estimate_type(self) -> np.dtype[Any]:
+        return estimate_type(self.settings.spot.field)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.estimates import Estimates, Reader, State
 from ...hardware.ring import Ring
 from ...hardware.settings import Physical
-from .link import GRID_ROW, SNAPSHOT
+from .link import SNAPSHOT, grid_row
 
 _NO_ESTIMATE = (0, *[math.nan] * 5, State.SEARCHING, math.nan, math.nan)
 _NO_COMMAND = (0, 0, math.nan, math.nan, False)
@@ -21,7 +21,8 @@ _OVERSAMPLING = 3.0
 
 
 class Snapshots:
-    def __init__(self, ring: Ring, physical: Physical | None) -> None:
+    def __init__(self, ring: Ring, physical: Physical | None, is_field: bool = False) -> None:
+        self._is_field = is_field
         self._physical = physical or Physical(math.nan, (0.0, 0.0))
         self.due = 0.0
         self.knock: tuple[int, int, float, float] = (0, 0, math.nan, math.nan)
@@ -37,11 +38,13 @@ class Snapshots:
     def publish(self, estimate: Any, command: Any, truth: Any) -> None:
         now = time.monotonic()
         self._seq += 1
+        fields = _NO_ESTIMATE if estimate is None else estimate.item()
         self._record[0] = (
             self._seq,
             now,
             estimate is not None,
-            _NO_ESTIMATE if estimate is None else estimate.item(),
+            fields[: len(_NO_ESTIMATE)],
+            (self._is_field, *(fields[len(_NO_ESTIMATE) :] or (math.nan, math.nan))),
             *self._physical,
             command or _NO_COMMAND,
             self.knock,
@@ -66,7 +69,7 @@ class GridOutlet:
 
     def _take(self, rows: Estimates) -> None:
         # No buffer is kept: this object is in a cycle, and would hold it until a full collection.
-        records = np.empty(len(rows), GRID_ROW)
+        records = np.empty(len(rows), grid_row(rows.dtype))
         records["grid"] = self._grid
         records["index"] = np.arange(self._index, self._index + len(rows))
         records["estimate"] = rows

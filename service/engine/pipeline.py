@@ -15,9 +15,11 @@ from ...core.estimates import round_step
 from ...core.estimators.knocks import Knock
 from ...core.events import Events
 from ...core.evidence.pulses import Train
+from ...core.field.keeper import Sources
 from ...core.model.dynamics import Line
 from ...core.model.mixture import Mixture
 from ...core.plan import plan
+from ...core.settings import MAX_SOURCES
 from ...core.settings.section import without_secrets
 from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
@@ -88,7 +90,7 @@ class Pipeline:
         recorder = self._open_files()
         speed = job.speed if self._is_replay or job.source == "sim" else 1.0
         max_lag = math.inf if self._is_replay else settings.service.max_lag
-        self._snapshots = Snapshots(snapshots, settings.physical)
+        self._snapshots = Snapshots(snapshots, settings.physical, settings.spot.field)
         tracker.on_knock = self._announce
         self._grids: dict[int, GridOutlet] = {}
         compilation.finish(tracker)
@@ -136,7 +138,7 @@ class Pipeline:
             usual = 0.0 if self._has_frames else round_step(settings.spot.rate)
             every = usual if job.every is None else job.every
             try:
-                self._files.append(saver := EstimateSaver(job.output, every, settings.physical))
+                self._files.append(saver := EstimateSaver(job.output, every, settings))
             except PhotonlockError:
                 if job.record and not job.overwrite:
                     job.record.unlink()
@@ -240,6 +242,17 @@ class Pipeline:
         if self._source.progress is not None:
             kept, dropped = (status["events"][key] for key in ("processed", "dropped"))
             warnings += skip_warnings(self._source, self._settings, kept, dropped)
+        if self._settings.spot.field:
+            used = (
+                sources.is_used
+                if (sources := self.sources())
+                else [True][: self._tracker.is_following]
+            )
+            status["field"] = {
+                "sources": len(used),
+                "in_use": int(np.sum(used)),
+                "limit": MAX_SOURCES,
+            }
         return status | {
             "source": {
                 "name": printable(self._job.source),
@@ -288,6 +301,9 @@ class Pipeline:
         """The web process draws it."""
         tracker = self._tracker
         return tracker.mixture if tracker.is_following else None, tracker.pulses
+
+    def sources(self) -> Sources | None:
+        return self._tracker.sources
 
     def _lines(self) -> list[dict[str, float]]:
         return [line.described(self._settings.detector.dims) for line in self._tracker.lines]

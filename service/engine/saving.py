@@ -13,7 +13,7 @@ from ...core.errors import PhotonlockError
 from ...core.estimates import Estimates, Reader
 from ...core.events import Events
 from ...core.settings import Settings
-from ...hardware.settings import Physical
+from ...hardware.settings import SourceSettings
 from ...hardware.source import Frame
 from ...hardware.wire.frames import encode_frame
 from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
@@ -138,12 +138,12 @@ class Recorder(_Writer):
 
 
 class EstimateSaver(_Writer):
-    def __init__(self, path: Path, every: float, physical: Physical | None) -> None:
+    def __init__(self, path: Path, every: float, settings: SourceSettings) -> None:
         from ..offline.estimate_files import EstimateCsv
 
         self.reader = Reader(every, self._take, self._skip)
         file = _create(path, overwrite=True)
-        super().__init__(path, file, EstimateCsv(file, physical))
+        super().__init__(path, file, EstimateCsv(file, settings.physical, settings.spot.field))
 
     def _take(self, rows: Estimates) -> None:
         self.put(rows.copy(), rows.nbytes, len(rows))

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from ...core.estimates import ESTIMATE, Estimates, State
+from ...core.estimates import ESTIMATE, Estimates, State, estimate_type
 from ...hardware.formats.csv_writing import seconds_column
 from ...hardware.settings import Physical
 
@@ -18,13 +18,16 @@ _OPTIONS = csv.WriteOptions(include_header=False, quoting_style="none")
 class EstimateCsv:
     """Rows are gathered until `flush`, since formatting a few costs as much as a thousand."""
 
-    def __init__(self, file: BinaryIO, physical: Physical | None = None) -> None:
+    def __init__(
+        self, file: BinaryIO, physical: Physical | None = None, is_field: bool = False
+    ) -> None:
         self._file, self._physical = file, physical
-        self._names = list(ESTIMATE.names or ())
+        self._dtype, usual = estimate_type(is_field), list(ESTIMATE.names or ())
         self._gathered: list[bytes] = []
         self._count = 0
         more = ["x_physical", "y_physical"] if physical else []
-        file.write(",".join(self._names + more).encode() + b"\n")
+        self._names = usual + more + list(self._dtype.names or ())[len(usual) :]
+        file.write(",".join(self._names).encode() + b"\n")
 
     def write(self, rows: Estimates) -> None:
         self._gathered.append(rows.tobytes())
@@ -33,7 +36,7 @@ class EstimateCsv:
             self.flush()
 
     def flush(self) -> None:
-        rows = np.frombuffer(b"".join(self._gathered), ESTIMATE)
+        rows = np.frombuffer(b"".join(self._gathered), self._dtype)
         self._gathered, self._count = [], 0
         if len(rows):
             self._format(rows)
@@ -42,7 +45,7 @@ class EstimateCsv:
     def _format(self, rows: Estimates) -> None:
         columns = {
             name: pa.array(np.ascontiguousarray(rows[name]), from_pandas=True)
-            for name in self._names
+            for name in self._dtype.names or ()
         }
         columns["t"] = seconds_column(rows["t"])
         columns["state"] = pa.array(_STATE_NAMES).take(columns["state"])
@@ -51,5 +54,5 @@ class EstimateCsv:
                 places = origin + rows[axis] * self._physical.pitch
                 columns[f"{axis}_physical"] = pa.array(places, from_pandas=True)
         text = pa.BufferOutputStream()
-        csv.write_csv(pa.table(columns), text, _OPTIONS)
+        csv.write_csv(pa.table(columns).select(self._names), text, _OPTIONS)
         self._file.write(text.getvalue())

@@ -17,7 +17,7 @@ from .survey import Survey
 from .toml_text import rounded
 from .trial import Trial, Yardstick
 
-_UNEVEN = 2.0
+_UNEVEN, _FEWEST_OF_A_FIELD = 2.0, 2
 # Below that many events a second, updating on each takes under a thousandth of a core.
 _BLOCK_WORTH_A_MENTION, _RATE_WORTH_A_MENTION = 32, 20_000
 _RETREATS = ("", ()), ("the motion", ("motion",)), ("the light", ("spot", "background"))
@@ -73,6 +73,11 @@ def report(
             fitted[name] = {k: rounded(v, 3) for k, v in learnt[name].items() if k not in given}
     else:
         lines.append("No spot was found")
+    if found.others >= _FEWEST_OF_A_FIELD and not settings.spot.field:
+        lines.append(
+            f"It looks like a field: {found.others:,} other sources are in view. If they move with "
+            "the spot, spot.field = true follows them all, for a smaller error"
+        )
     return lines, _merged(values, fitted)
 
 

@@ -95,7 +95,10 @@ class TrackPlot(_Plot):
         self._stride, self._seen = 1, 0
 
     def write(self, rows: Estimates) -> None:
-        self._rows = np.concatenate([self._rows, rows[-self._seen % self._stride :: self._stride]])
+        picked = rows[-self._seen % self._stride :: self._stride]
+        self._rows = np.concatenate(
+            [self._rows, picked[list(ESTIMATE.names or ())].astype(ESTIMATE)]
+        )
         self._seen += len(rows)
         while len(self._rows) > _MOST_ROWS:
             self._rows, self._stride = self._rows[::2], self._stride * 2

@@ -11,6 +11,8 @@ import numpy as np
 from ...core.arrays import Ints
 from ...core.estimates import State
 from ...core.events import SECOND
+from ...core.field.steadied import Pose, Steadied
+from ...core.frames.sums import image_of
 from ...core.learning.examination import Examination
 from ...core.settings import Camera
 from ...core.tracker import Tracker
@@ -24,7 +26,8 @@ from .trial import Stretch
 _EVENTS_PER_LOOK = 4096
 _EVENTS_TO_FIND_A_RATE = 2**21
 _GROWTH_PER_LOOK = 1.25
-_SETTLED_PHOTONS, _PHOTONS_OF_A_SILENCE = 300, 40
+_FRAMES_TO_GATHER = 256
+_SETTLED_PHOTONS, _SETTLED_PHOTONS_OF_A_FIELD, _PHOTONS_OF_A_SILENCE = 300, 3000, 40
 # With no spot there are no signal events to count, so rows are about a thousand events apart.
 _NOTIONAL_SIGNAL_SHARE = 0.01
 
@@ -43,6 +46,8 @@ class Survey:
     look: Examination | None
     """These three are from the longest lock, near its end."""
     stretch: Stretch
+    others: int
+    """The other sources that were in view."""
 
 
 class _Walk:
@@ -52,6 +57,17 @@ class _Walk:
         self.tracker = Tracker(settings, every=None)
         self.first: int | None = None
         self.spent: Counter[int] = Counter()
+        self.frames: Steadied | None = None
+        """The first frames of the newest lock, with the spot's motion taken out."""
+        self._gathered = self._locks = 0
+
+    def _gather(self, pixels: Any, estimate: Any) -> None:
+        if self._locks != self.tracker.locks:
+            self.frames, self._gathered, self._locks = None, 0, self.tracker.locks
+        if estimate["state"] == State.LOCKED and self._gathered < _FRAMES_TO_GATHER:
+            pose, self._gathered = Pose(estimate["x"], estimate["y"], 0.0), self._gathered + 1
+            self.frames = self.frames or Steadied(pose, self.tracker.settings.detector.size)
+            self.frames.add_frame(image_of(pixels), pose)
 
     @property
     def seconds(self) -> float:
@@ -72,6 +88,7 @@ class _Walk:
                     if before is not None and not is_after_gap:
                         self.spent[int(estimate["state"])] += max(int(estimate["t"]) - before, 0)
                     is_after_gap = False
+                    self._gather(batch.frame.pixels, estimate)
                     yield estimate
             while len(events):
                 # Pieces grow with the count, so that a short recording is sampled finely too.
@@ -104,7 +121,9 @@ class _Walk:
 
 
 def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
-    walk, first_lock = _Walk(settings.updated(tracker={"bare": False})), None
+    # The fits are to one spot, which in a field is its first source.
+    walk = _Walk(settings.updated(tracker={"bare": False}, spot={"field": False}))
+    first_lock = None
     tracker, look, stretch = walk.tracker, None, Stretch()
     last_lock, camera = None, settings.input
     for estimate in walk.through(stretch.keeping(batches)):
@@ -121,19 +140,29 @@ def survey(batches: Iterable[Batch], settings: ServiceSettings) -> Survey:
     tracker.find_hot_pixels()
     share = walk.spent[State.LOCKED] / max(walk.spent.total(), 1)
     return Survey(
-        walk.tracker, walk.first, walk.seconds, share, first_lock, last_lock, camera, look, stretch
+        tracker,
+        walk.first,
+        walk.seconds,
+        share,
+        first_lock,
+        last_lock,
+        camera,
+        look,
+        stretch,
+        tracker.count_other_sources(walk.frames) if tracker.is_following else 0,
     )
 
 
 def first_rate(name: str, settings: ServiceSettings) -> float:
     """The signal rate early in a recording."""
     walk, rate = _Walk(settings.updated(tracker={"bare": False})), None
+    settled = _SETTLED_PHOTONS_OF_A_FIELD if settings.spot.field else _SETTLED_PHOTONS
     with quietly(), closing(open_source(name, settings)) as source:
         for estimate in walk.through(source.batches()):
             tracker = walk.tracker
             if tracker.is_following:
                 rate = float(estimate["signal_rate"]) if estimate["state"] == State.LOCKED else rate
-            if tracker.age > _SETTLED_PHOTONS or walk.tracker.processed > _EVENTS_TO_FIND_A_RATE:
+            if tracker.age > settled or walk.tracker.processed > _EVENTS_TO_FIND_A_RATE:
                 break
     overall = walk.tracker.processed / walk.seconds if walk.seconds else 0.0
     return rate or _NOTIONAL_SIGNAL_SHARE * overall or 1.0

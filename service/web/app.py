@@ -28,8 +28,10 @@ from .messages import (
     ControlChange,
     ControlStatus,
     Estimate,
+    Field,
     Image,
     Problem,
+    Source,
     Spectrum,
     Spot,
     Status,
@@ -114,7 +116,7 @@ def _tracker_routes(
         snapshot = feed.newest()
         return Estimate(type="estimate", seq=int(snapshot["seq"]), **estimate_fields(snapshot))
 
-    @routes.get("/status")
+    @routes.get("/status", response_model_exclude_unset=True)
     async def status() -> Status:
         """Counters and states."""
         counts = await feed.status()
@@ -144,6 +146,13 @@ def _tracker_routes(
     async def spot() -> Spot:
         """The spot's picture, and its pulses."""
         return await asyncio.to_thread(draw_spot, *await engine.call("spot"))
+
+    @routes.get("/field")
+    async def field() -> Field:
+        """Where a field's sources are, and which of them are in use."""
+        sources = await engine.call("sources")
+        rows = zip(*(column.tolist() for column in sources), strict=True) if sources else ()
+        return Field(sources=[Source(x=x, y=y, share=s, in_use=used) for x, y, s, used in rows])
 
     @routes.patch("/control", responses=_MAY_BE_REFUSED)
     async def control(change: ControlChange) -> ControlStatus:

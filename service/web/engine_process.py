@@ -16,7 +16,6 @@ from ...core.errors import PhotonlockError
 from ...hardware.ring import Ring
 from ..children import spawn
 from ..engine.link import (
-    GRID_ROW,
     GRID_ROW_CAPACITY,
     SNAPSHOT,
     SNAPSHOT_CAPACITY,
@@ -25,6 +24,7 @@ from ..engine.link import (
     Job,
     Progress,
     Request,
+    grid_row,
 )
 
 _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
@@ -90,7 +90,8 @@ class EngineProcess:
         self._verdict: str | None = None
         self._files = [str(path) for path in (job.record, job.output) if path]
         self.snapshots = Ring.create(SNAPSHOT, SNAPSHOT_CAPACITY)
-        self.rows = Ring.create(GRID_ROW, GRID_ROW_CAPACITY)
+        self.rows = Ring.create(grid_row(job.estimate_type), GRID_ROW_CAPACITY)
+        self.estimate_type = job.estimate_type
         self._replies: deque[asyncio.Future[Any]] = deque()
         self._turns = asyncio.Semaphore(_MOST_WAITING // 2)
         self._reader: threading.Thread | None = None

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...core.errors import PhotonlockError
-from ...core.estimates import ESTIMATE
 from .engine_process import EngineProcess, Unavailable
 
 MAX_GRIDS = 8
@@ -24,14 +23,15 @@ _ROWS_PER_MESSAGE = 8192
 class Mailbox:
     """Batches of rows that wait for one subscriber, and the number of rows in each gap."""
 
-    def __init__(self) -> None:
+    def __init__(self, row_bytes: int) -> None:
+        self._row_bytes = row_bytes
         self._items: deque[bytes | int] = deque()
         self._bytes = 0
         self._filled = asyncio.Event()
 
     def put_rows(self, data: bytes) -> None:
         if self._bytes + len(data) > MAX_BACKLOG_BYTES:
-            self.put_gap(len(data) // ESTIMATE.itemsize)
+            self.put_gap(len(data) // self._row_bytes)
             return
         self._items.append(data)
         self._bytes += len(data)
@@ -62,7 +62,7 @@ class _Grid:
 
 class GridHub:
     def __init__(self, engine: EngineProcess) -> None:
-        self._engine = engine
+        self._engine, self.dtype = engine, engine.estimate_type
         self._grids: dict[float, _Grid] = {}
         self._numbers = itertools.count()
         self._wanted = asyncio.Event()
@@ -72,7 +72,7 @@ class GridHub:
         if every not in self._grids and len(self._grids) == MAX_GRIDS:
             raise PhotonlockError(f"at most {MAX_GRIDS} different values of every can be in use")
         grid = self._grids.setdefault(every, _Grid(next(self._numbers)))
-        grid.mailboxes.append(mailbox := Mailbox())
+        grid.mailboxes.append(mailbox := Mailbox(self.dtype.itemsize))
         self._wanted.set()
         try:
             await self._engine.call("open_grid", grid.number, every)

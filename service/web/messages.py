@@ -32,6 +32,9 @@ class Estimate(Message):
     x_physical: float | None = None
     """x by `detector.pitch`, or by `input.origin` and `pixel_size`. Absent if none is set."""
     y_physical: float | None = None
+    angle: float | None = None
+    """A field's turn since the lock began, in radians from x towards y. Only with `spot.field`."""
+    var_angle: float | None = None
 
 
 class SourceStatus(Message):
@@ -91,6 +94,28 @@ class Spot(Message):
     """The true rate of the pulses that are being followed, in hertz."""
     pulse_width: float | None = None
     """In seconds."""
+
+
+class Source(Message):
+    x: float
+    y: float
+    share: float
+    """Of the light of all the sources."""
+    in_use: bool
+    """False for one that moves by itself, or has yet to show that it does not."""
+
+
+class Field(Message):
+    """The sources that are lit. There are none until `spot.field` has found a second."""
+
+    sources: list[Source]
+
+
+class FieldStatus(Message):
+    sources: int
+    in_use: int
+    limit: int
+    """Past this many, the faintest count as background, and a warning says so."""
 
 
 class Line(Message):
@@ -202,6 +227,8 @@ class Status(Message):
     """How many times a lock has begun."""
     learner: LearnerStatus
     lines: list[Line]
+    field: FieldStatus | None = None
+    """Only with `spot.field`."""
     hot_pixels: list[tuple[int, int]]
     """Those that were found unaided."""
     warnings: list[str]
@@ -231,6 +258,9 @@ def estimate_fields(snapshot: Any) -> dict[str, Any]:
         for axis, origin in zip("xy", snapshot["origin"].tolist(), strict=True):
             place = fields[axis]
             fields[f"{axis}_physical"] = None if place is None else origin + place * pitch
+    is_field, *turn = snapshot["turn"].item()
+    for name, value in zip(("angle", "var_angle"), turn, strict=True) if is_field else ():
+        fields[name] = value if math.isfinite(value) else None
     return fields
 
 

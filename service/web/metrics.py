@@ -38,6 +38,11 @@ class Scrape(Collector):
             yield from _accounting(self.status)
             yield from _learner(self.status["learner"])
             yield from _vibration(self.status["lines"])
+            if field := self.status.get("field"):
+                counts = {"yes": field["in_use"], "no": field["sources"] - field["in_use"]}
+                yield _gauge(
+                    "field_sources", "The sources of a field that are lit", counts, "in_use"
+                )
             yield from _control(self.status["control"])
             yield from _timing(self.status)
         if self.estimate is not None:
@@ -130,6 +135,9 @@ def _estimate(estimate: dict[str, Any]) -> Iterator[Metric]:
         spread = {axis: estimate[f"var_{axis}"] ** 0.5 for axis in "xy"}
         yield _gauge("position_pixels", "The spot's estimated place", position, "axis")
         yield _gauge("position_sigma_pixels", "Its RMS uncertainty", spread, "axis")
+    if (angle := estimate.get("angle")) is not None:
+        yield _gauge("angle_radians", "The field's turn, from x towards y", angle)
+        yield _gauge("angle_sigma_radians", "Its RMS uncertainty", estimate["var_angle"] ** 0.5)
     for name in ("signal", "background"):
         if (rate := estimate[f"{name}_rate"]) is not None:
             yield _gauge(f"{name}_rate_hertz", f"The {name} rate in force", rate)

@@ -8,7 +8,7 @@ from fastapi import WebSocket, WebSocketDisconnect
 from pydantic import Field
 
 from ...core.errors import PhotonlockError
-from ...core.estimates import ESTIMATE, State, step_of
+from ...core.estimates import State, step_of
 from ...core.settings.section import Section
 from .engine_process import Unavailable
 from .feed import Feed, ticks
@@ -98,7 +98,8 @@ class Streams:
             raise PhotonlockError(f"every must be 0, or at least {MIN_EVERY:g} s")
         async with self._grids.subscription(every) as mailbox:
             states = [str(state) for state in State]
-            await websocket.send_json({"type": "dtype", "dtype": ESTIMATE.descr, "states": states})
+            dtype = self._grids.dtype.descr
+            await websocket.send_json({"type": "dtype", "dtype": dtype, "states": states})
             while True:
                 item = await mailbox.get()
                 if isinstance(item, bytes):

@@ -97,7 +97,7 @@ def _check_the_width(place: Point, image: Singles, ceiling: float, learner: Lear
 
 
 def review(scene: FrameScene, cuttings: Cuttings, learner: Learner) -> FrameScene | None:
-    return reviewed(scene, cuttings, learner.settings, learner.given_picture is not None)
+    return reviewed(scene, cuttings, learner.settings, learner.given_picture is not None, False)
 
 
 def load_the_jobs() -> None:
@@ -150,7 +150,7 @@ def _first_scene(found: Found, view: Look, ceiling: float, learner: Learner) -> 
     cuttings = Cuttings(
         values, np.tile(middle, (count, 1)), np.tile(place, (count, 1)), np.arange(count), pixels
     )
-    return review(scene.tabulated(), cuttings, learner)
+    return reviewed(scene.tabulated(), cuttings, learner.settings, picture is not None, True)
 
 
 def _has_moved(values: Floats, scene: FrameScene) -> bool:

@@ -24,6 +24,7 @@ _FINE = 4.0
 _MOVED = 9.0
 # In widths, each way: the cells whose best Gaussian gives the point that `x, y` means.
 _CORE = 2.5
+_USUAL_WIDTH = 1.5
 
 
 class _Mean(NamedTuple):
@@ -45,10 +46,9 @@ def with_picture(
     """Also returns whether some of what the picture misses stays with the detector."""
     level, *tilt = np.mean(left.planes, axis=0).tolist()
     scene, light = replace(_refloored(scene, level), tilt=tuple(tilt)), float(np.mean(left.lights))
-    spot, grid = light * scene.picture, scene.grid
-    if len(middles) * np.sum(spot**2 / scene.noise.variance(0.0, spot)) < _TO_FIT**2:
+    if not _shows_a_shape(scene, light, len(middles)):
         return replace(scene, misfit=0.0), False
-    mean = _mean_of(scene, left, middles, light)
+    mean, grid = _mean_of(scene, left, middles, light), scene.grid
     if not learns_shape:
         missed = _split(mean, Blob(1.0, (0, 0), scene.spot), grid, False)[1]
         missed -= 0 if scene.detail is None else scene.detail
@@ -63,6 +63,24 @@ def with_picture(
     if detail.any():
         scene = _with_detail(scene, blob._replace(peak=1.0), detail, mean.image / blob.peak)
     return scene, bool(mean.is_fixed.any())
+
+
+def _shows_a_shape(scene: FrameScene, light: float, patches: int) -> bool:
+    spot = light * scene.picture
+    return bool(patches * np.sum(spot**2 / scene.noise.variance(0.0, spot)) >= _TO_FIT**2)
+
+
+def unless_a_clump(scene: FrameScene, patches: int) -> FrameScene:
+    """A faint spot's first fit is often to a chance clump of its photons, and would stay so narrow.
+
+    It is given the usual width instead, until more frames show its own.
+    """
+    usual = _USUAL_WIDTH**2 * np.eye(2)
+    is_narrow = scene.grid.dims == 2 and np.linalg.eigvalsh(scene.covariance)[0] < usual[0, 0] / 2
+    if not is_narrow or scene.grid.cell != (1, 1) or _shows_a_shape(scene, 1.0, patches):
+        return scene
+    peak = 2 * float(np.linalg.det(scene.spot) / np.linalg.det(scene.spot + usual)) ** 0.5
+    return replace(_rescaled(scene, min(peak, 1.0)), spot=usual, detail=None).tabulated()
 
 
 def _mean_of(scene: FrameScene, left: Residuals, middles: Ints, light: float) -> _Mean:

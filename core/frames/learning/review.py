@@ -9,7 +9,7 @@ from ...settings import Settings
 from ..scene import FrameScene, Grid, Noise
 from .camera import with_camera
 from .fixed_light import with_fixed_light, with_flat
-from .picture import with_picture
+from .picture import unless_a_clump, with_picture
 from .residuals import Cuttings, Residuals, refitted
 
 _ROUNDS, _FEW_PATCHES = 2, 4
@@ -24,7 +24,7 @@ class _NoPicture(Exception):
 
 
 def reviewed(
-    scene: FrameScene, cuttings: Cuttings, settings: Settings, has_picture: bool
+    scene: FrameScene, cuttings: Cuttings, settings: Settings, has_picture: bool, is_first: bool
 ) -> FrameScene | None:
     """`has_picture` says that the user gave it. None if the patches do not show the spot."""
     review = _Review(scene, cuttings, settings, has_picture)
@@ -37,7 +37,8 @@ def reviewed(
             review.learn_any_flat()
     except _NoPicture:
         return None
-    return _regridded(review.scene)
+    is_guessed = is_first and settings.spot.gaussian is None and not has_picture
+    return _regridded(unless_a_clump(review.scene, len(cuttings.values)) if is_guessed else review.scene)
 
 
 class _Review:

@@ -19,9 +19,10 @@ def stacks(path: Path, files: ExitStack, _width: int | None) -> list[Stack]:
     plugin = import_extra("PIL.PngImagePlugin", "png")
     with library_errors(path, "PNG"):
         file = files.enter_context(path.open("rb"))
-        depth, colour = file.read(_DEPTH_AT + 2)[_DEPTH_AT:]
+        head = file.read(_DEPTH_AT + 2)
         file.seek(0)
-        image, channels = plugin.PngImageFile(file), _CHANNELS[colour]
+        image, (depth, colour) = plugin.PngImageFile(file), head[_DEPTH_AT:]
+        channels = _CHANNELS[colour]
         count, (width, height) = image.n_frames, image.size
 
     def decoded(number: int) -> Any:

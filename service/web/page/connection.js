@@ -21,6 +21,7 @@ export function connect(model) {
     if (document.hidden) return;
     model.image = await request(`v1/image?zoom=${model.zoom}`);
     model.imageAt = now();
+    model.sources = model.status?.field ? (await request("v1/field")).sources : [];
   });
   poll(model, 2, async () => {
     if (document.hidden) return;

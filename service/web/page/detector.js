@@ -4,6 +4,7 @@ import { clipped, colour, label, stroke, surface, ticks } from "./canvas.js";
 import { heatmap } from "./heatmap.js";
 
 const TRAIL_SECONDS = 1.5;
+const MANY_SOURCES = 200;
 const THINNEST_SIDE = 96;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -88,6 +89,7 @@ export class DetectorView {
       context.imageSmoothingEnabled = false;
       const size = [image.columns, image.rows].map((bins, axis) => bins * image.bin * scale[axis]);
       context.drawImage(this.#picture, box.left, box.top, ...size);
+      this.#drawSources(context);
       this.#drawTrail(context);
       if (target) this.#drawReticle(context, target, "target");
       if (this.#cursor) this.#drawReticle(context, this.#cursor, "text");
@@ -113,6 +115,19 @@ export class DetectorView {
       stroke(context, [[box.left - 4, y], [box.left, y]], "muted");
       label(context, text, box.left - 7, y, "right");
     }
+  }
+
+  #drawSources(context) {
+    const radius = this.#model.sources.length > MANY_SOURCES ? 4 : 8;
+    context.lineWidth = 1;
+    for (const { x, y, in_use: isUsed } of this.#model.sources) {
+      context.beginPath();
+      context.arc(...this.#view.toCanvas([x, y]), radius, 0, 2 * Math.PI);
+      context.setLineDash(isUsed ? [] : [2, 3]);
+      context.strokeStyle = colour(isUsed ? "x" : "bad");
+      context.stroke();
+    }
+    context.setLineDash([]);
   }
 
   // On a line detector the trail falls away from the line as it ages.

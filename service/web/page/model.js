@@ -26,6 +26,7 @@ export class Model {
   image = null;
   spectrum = null;
   spot = null;
+  sources = [];
   latency = null;
   estimateAt = -Infinity;
   statusAt = -Infinity;

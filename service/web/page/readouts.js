@@ -17,6 +17,7 @@ export function showReadouts(model) {
   if (model.status) {
     showCounters(model);
     showNotices(model.status);
+    showField(model);
   }
   if (model.image) {
     const { seconds, bin } = model.image;
@@ -68,6 +69,15 @@ function showCounters({ status, detector, latency }) {
     `lost in transit ${compact(events.lost)}`,
     ...reasons.map(([reason, count]) => `dropped as ${reason} ${compact(count)}`),
   ].join(" · "));
+}
+
+function showField({ status: { field }, estimate }) {
+  element("in-use").hidden = !field;
+  element("not-in-use").hidden = !field || field.in_use === field.sources;
+  if (!field) return;
+  const turn = estimate?.angle ? `, turned ${fixed((estimate.angle * 180) / Math.PI)}°` : "";
+  write("in-use", `${field.in_use} ${field.in_use === 1 ? "source" : "sources"} in use${turn}`);
+  write("not-in-use", `${field.sources - field.in_use} left out`);
 }
 
 function showNotices({ control, files, warnings }) {

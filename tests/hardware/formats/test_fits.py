@@ -131,9 +131,10 @@ def test_a_cut_file_gives_its_whole_rows(saved, caplog, gzipped):
     assert "good-time intervals past that point" in caplog.text
 
 
-def test_an_image_is_refused(saved):
+def test_a_file_with_neither_a_table_nor_an_image_is_refused(tmp_path):
+    fits.PrimaryHDU().writeto(path := tmp_path / "empty.evt")
     with pytest.raises(PhotonlockError, match="no binary table"):
-        read(saved())
+        read(path)
 
 
 def test_a_vector_column_is_refused(saved):
