@@ -26,6 +26,7 @@ NAMES = (
     "light",
     "turbulence",
     "star",
+    "fields",
     "frames",
     "cameras",
     "frame_latency",

@@ -24,7 +24,7 @@ SLACK = 0.5
 _SIDE = 256
 # A source that has gone dark keeps this share of its light, or it could never be seen to return.
 _LEAST_LIGHT = 1 / 32
-_PHOTONS_REMEMBERED, _MOST_GAIN = 24.0, 0.4
+_PHOTONS_REMEMBERED, _MOST_GAIN, _MOST_RISE = 24.0, 0.4, 0.25
 
 
 class Source(Record):
@@ -40,7 +40,8 @@ class Source(Record):
     is_loose: bool
     burst: float
     burst_at: int
-    """Its recent photons beyond twice its rate, and the time of the last."""
+    burst_count: float
+    """Its recent photons beyond twice its rate, and the time and `all_photons` at the last."""
     # Sums since it was last judged.
     photons: float
     score_x: float
@@ -76,6 +77,7 @@ class Field(Record):
     """The light of the sources that are not loose."""
     brightness: float
     """What their light is multiplied by just now, as under a cloud."""
+    all_photons: float
     holds_first: bool
     """Whether `x, y` is still the first source's own place. If that comes loose, it is not."""
     lean: Annotated[Floats, 2]
@@ -93,7 +95,7 @@ class Field(Record):
     indexed_at: Annotated[Floats, 2]
     zero: Annotated[Floats, 4]
     """The bank's position when the index was last told it, and the field's (0, 0), cos and sin."""
-    near: Annotated[Floats, (MOST_NEAR, 4)]
+    near: Annotated[Floats, (MOST_NEAR, 5)]
     everyone: Pose
     jury: Pose
     """These three are room to work in."""
@@ -156,7 +158,8 @@ def build_index(catalogue: Catalogue, width: float) -> None:
 
 @inlined
 def follow_light(source: Source, photons: float, expected: float) -> None:
-    """One round can do little more than double it, since the light may have been a passer-by's."""
+    """It rises only slowly past what it was found with, since the light may be a passer-by's."""
     gain = min(expected / (expected + _PHOTONS_REMEMBERED), _MOST_GAIN)
-    change = min(gain * (photons / (expected + 1e-300) - 1), 1.0)
+    most = 1.0 if source.light < source.found_light / 2 else _MOST_RISE
+    change = min(gain * (photons / (expected + 1e-300) - 1), most)
     source.light = max(source.light * (1 + max(change, -0.5)), _LEAST_LIGHT * source.found_light)

@@ -54,7 +54,7 @@ class Survey:
     def _measure(self, is_floor: Flags) -> None:
         exposure, (floor, gain) = self._image.exposure, self._noise
         self.floor = self._floor_of(self._rest * is_floor, exposure * is_floor)
-        seen = np.maximum(self._exposure, 1e-300)
+        seen = np.maximum(self._exposure, 1e-9 * self._exposure.max() + 1e-100)
         self._excess = self._blurred(self._rest - self.floor * exposure) / seen
         variance = (self.floor.clip(0) if floor is None else floor) + gain * self._expected
         variance += (_MISFIT * self._expected) ** 2 * self._area * seen

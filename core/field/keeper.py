@@ -97,7 +97,7 @@ class Keeper:
             if not shot.is_in_use:
                 model.seen_rate = model.signal_rate = self.first_share * model.seen_rate
                 model.measured_information = 0.0
-                self._lock.coast_least, self._lock.coast_most = self._coast
+            self._lock.coast_least, self._lock.coast_most = self._coast
             cast(Any, self._state.bank.models)["turn"] = 0
             self.is_in_force = self.is_full = False
 
@@ -214,6 +214,7 @@ class Keeper:
         reach = math.hypot(*state.settings.detector.size) / 2
         turn.variance = 0.0 if given == 0 else (_PLACED * state.width / reach) ** 2
         field.turning.is_learnt, self.is_in_force = given is None, True
+        self._coast = float(self._lock.coast_least), float(self._lock.coast_most)
         if not readers.shot.is_in_use:
             self._leave_the_lone_spot()
 
@@ -221,7 +222,6 @@ class Keeper:
         """What was being learnt or watched of it would now be about the whole field's light."""
         state, model, readers, lock = self._state, self._model, self._state.readers, self._lock
         self._agenda.clear()
-        self._coast = float(lock.coast_least), float(lock.coast_most)
         light.show_picture(state, bytes(Picture.DTYPE.itemsize))
         light.settle_light(state, 0.0, 0.0, 0.0)
         surroundings.forget_others(state)
@@ -234,10 +234,9 @@ class Keeper:
     def _settle(self) -> None:
         state, (x, y) = self._state, self._state.bank.leading_position
         _settle(state.bank.models, state.all_readers, *self.catalogue, state.width, x, y)
-        if not state.readers.shot.is_in_use:
-            # A field is waited for as long as its first source alone would be.
-            share = self.catalogue.sources[0].found_light / self._field.total
-            self._lock.coast_least, self._lock.coast_most = np.divide(self._coast, min(share, 1.0))
+        # A field is waited for as long as its first source alone would be.
+        share = self.catalogue.sources[0].found_light / self._field.total
+        self._lock.coast_least, self._lock.coast_most = np.divide(self._coast, min(share, 1.0))
 
     def compile(self) -> None:
         arguments = self._state.bank.models, self._state.all_readers, *self.catalogue, 1.0, 0.0, 0.0

@@ -22,7 +22,7 @@ from ..estimators.evidence import Evidence, correct_modes
 from ..estimators.gate_box import leading_position
 from ..evidence.background import background_rate, forget_background
 from ..evidence.journal import Journal, log_update
-from ..evidence.lock import calls_for_a_look, put_off_the_look, shortest_silence
+from ..evidence.lock import calls_for_a_look, put_off_the_look
 from ..evidence.rates import follow_signal
 from ..evidence.readers import FILLED_WINDOW, Readers, count_window, read
 from ..evidence.window import begin_window
@@ -41,7 +41,8 @@ from .keeping import count_the_light, learn_the_width, note_pose, point_the_inde
 from .turning import close_entry
 
 # A source's photons beyond twice its rate, past which they are a satellite's or a hot pixel's.
-_LARGEST_BURST = 5.0
+# They are counted up to the second, so that the source is left out until that has gone.
+_LARGEST_BURST, _LONGEST_BURST = 5.0, 32.0
 
 
 @kernel
@@ -131,13 +132,15 @@ def _take_in(
             contrast = source.light / (source.floor * model.background_density + noise)
             odds = _falloff(distance, peak * contrast)[0]
             near[count, 0], near[count, 1], near[count, 2], near[count, 3] = number, odds, ex, ey
-            count, total, held = count + 1, total + odds, held + odds * (not source.is_loose)
+            near[count, 4], count, total = distance, count + 1, total + odds
     photons = used = pull_x = pull_y = mxx = mxy = myy = 0.0
     for index in range(count):
         source, ex, ey = sources[np.uint64(near[index, 0])], near[index, 2], near[index, 3]
         p = near[index, 1] / total
-        photons, source.photons = photons + p * (not source.is_loose), source.photons + p
-        is_usual = _is_usual(source, field, readers, t, p)
+        is_usual = _is_usual(source, field, t, p, near[index, 4])
+        source.photons += p
+        if is_usual and not source.is_loose:
+            photons, held = photons + p, held + near[index, 1]
         # An edge or a mask that hides one side of a source would pull it to the other.
         if is_usual and is_live_at(
             pixels, place[0] + shift[0] - 2 * ex, place[1] + shift[1] - 2 * ey
@@ -188,13 +191,20 @@ def _take_in(
 
 
 @inlined
-def _is_usual(source: Source, field: Field, readers: Readers, t: int, photon: float) -> bool:
-    """False during a burst. A frame's photons all come at once, which is no burst."""
-    most = 2e-9 * source.light * field.brightness
-    limit = _LARGEST_BURST + most * shortest_silence(readers.lock)
-    burst = max(source.burst - most * (t - source.burst_at), 0.0)
-    source.burst, source.burst_at = min(burst + photon, 2 * limit), t
-    return burst < limit
+def _is_usual(source: Source, field: Field, t: int, photon: float, distance: float) -> bool:
+    """False during a burst, by the clock and by the other sources' photons alike.
+
+    So it is none if the whole field brightens, or if a frame's photons all come at once.
+    """
+    by_clock = field.brightness * (t - source.burst_at) * 1e-9
+    others = max(field.total - source.light, 1e-9)
+    by_others = (field.all_photons - source.burst_count + 1) / others
+    burst = max(source.burst - 2 * source.light * max(by_clock, by_others), 0.0)
+    field.all_photons += photon
+    # Light that comes from one side pulls the most, and so counts for more.
+    source.burst, source.burst_at = min(burst + photon * max(distance, 2.0) / 3, _LONGEST_BURST), t
+    source.burst_count = field.all_photons
+    return burst < _LARGEST_BURST
 
 
 @inlined

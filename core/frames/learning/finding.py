@@ -78,12 +78,15 @@ class Finder:
                 yield found
 
     def anywhere(self) -> Iterator[Found]:
-        tried = set[Peak]()
+        tried, rings = set[Peak](), list[tuple[Point, float]]()
         # A glow's peaks, which are refused, must not crowd out a narrow spot's.
         strongest = {peak.width: peak for peak in reversed(self.peaks)}.values()
         for peak in sorted({*self.peaks[:_MOST_TRIED], *strongest}, reverse=True):
             if middle := self._ring_through(peak):
                 self._refuse(middle, "it is a ring of bright patches, with no spot that fits it")
+                rings.append((middle, math.dist(middle, peak[1:3])))
+            # Its arcs make peaks of other widths too.
+            if any(abs(math.dist(at, peak[1:3]) - radius) < peak.width for at, radius in rings):
                 continue
             for start in dict.fromkeys([self._cloud_about(peak), peak]):
                 if start not in tried and (found := self._fitted(start, _SIGNIFICANT)):

@@ -38,7 +38,9 @@ def reviewed(
     except _NoPicture:
         return None
     is_guessed = is_first and settings.spot.gaussian is None and not has_picture
-    return _regridded(unless_a_clump(review.scene, len(cuttings.values)) if is_guessed else review.scene)
+    return _regridded(
+        unless_a_clump(review.scene, len(cuttings.values)) if is_guessed else review.scene
+    )
 
 
 class _Review:

@@ -302,3 +302,22 @@ def test_a_first_start_shows_its_progress_and_stops_when_asked(page, tmp_path):
     eventually(
         lambda: not any(each.is_running() and each.status() != "zombie" for each in helpers), 60
     )
+
+
+def test_it_marks_the_sources_of_a_field(page, errors):
+    simulation = {"sources": 12, "sigma": 1.5, "diffusion": 1, "tau": 5, "turning": 0.01}
+    field = {"detector": {"width": 200, "height": 200}, "simulation": simulation}
+    circles = """() => new Promise((done) => {
+        const radii = [], arc = CanvasRenderingContext2D.prototype.arc;
+        CanvasRenderingContext2D.prototype.arc = function (...all) {
+            radii.push(all[2]);
+            arc.apply(this, all);
+        };
+        setTimeout(() => done(radii), 1000);
+    })"""
+    with serving(*flags(field | {"spot": {"field": True}})) as service:
+        page.goto(service.url)
+        expect(page.locator("#in-use")).to_have_text(re.compile(r"1\d sources in use, turned .*°"))
+        radii = page.evaluate(circles)
+        assert radii.count(8) > 9 * radii.count(1.5) > 0
+        assert not errors
