@@ -86,6 +86,8 @@ class Reader(contextlib.ExitStack):
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "sh", "python")))
 @isolated
 def test_the_commands_and_scripts_run(page, tmp_path):
+    for name, text in re.findall(r"as `(\w+\.toml)`[^`]*```toml\n(.*?)```", PAGES[page], re.S):
+        (tmp_path / name).write_text(text)
     with Reader(tmp_path) as reader:
         for language, text in blocks(page, "sh", "python"):
             if language == "sh":

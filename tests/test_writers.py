@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 
 # The loop: its compiled steps, and the Python that it runs between two passes.
 LOOP = (
-    "core/{estimators,evidence,frames,lock,loops,model,state,stream}",
+    "core/{estimators,evidence,field,frames,lock,loops,model,state,stream}",
     "core/{pacer,passes,stepper}",
 )
 # Where each piece's records are declared, and what may assign to their fields.
@@ -18,6 +18,7 @@ PIECES = {
     "scene": (["core/model"], LOOP),
     "posterior, lock and track": (["core/estimators", "core/evidence", "core/lock"], LOOP),
     "a frame's fit": (["core/frames"], ["core/frames"]),
+    "a field's sources": (["core/field"], ["core/field", "core/frames/field"]),
     "history": (["core/stream"], ["core/stream"]),
     "notes": (["core/state"], ["core/{learning,jobs}", "core/state/snapshot"]),
     "plant": (["core/control"], ["core/control"]),

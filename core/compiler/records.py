@@ -1,7 +1,17 @@
 """Typed records that Python and compiled code share, and both read by attribute."""
 
 import inspect
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeVar, get_origin
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    ClassVar,
+    Generic,
+    Self,
+    SupportsIndex,
+    TypeVar,
+    get_origin,
+)
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +27,7 @@ if TYPE_CHECKING:
     class Records(Generic[Kind]):
         """An array of records. A kernel takes one far faster than it takes a lone record."""
 
-        def __getitem__(self, index: int) -> Kind: ...
+        def __getitem__(self, index: SupportsIndex) -> Kind: ...
         def __len__(self) -> int: ...
 
 else:

@@ -77,7 +77,7 @@ def steadied_events(state: LoopState, pose: Pose, poses: Floats, since: int) -> 
     seconds = (times - track.began) / SECOND
     # An entry's prior knows nothing of its own photons, so the next one's is nearer the truth.
     x, y = (np.interp(seconds, entries[:-1, SECONDS], entries[1:, PRIOR + axis]) for axis in (0, 1))
-    angle: Floats | float = 0.0
+    angle = 0.0
     if len(poses):
         angle, across, down = (np.interp(seconds, poses[:, 0], each) for each in poses.T[1:])
         x, y = x + across, y + down

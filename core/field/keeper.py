@@ -277,8 +277,8 @@ class Keeper:
     @property
     def warnings(self) -> list[str]:
         is_judged = self.is_in_force and (self._table["rounds"] >= _ROUNDS_TO_DOUBT).any()
-        is_used = self.sources().is_used if is_judged else []
-        is_alone = len(is_used) > 1 and not is_used[1:].any()
+        is_used = self.sources().is_used
+        is_alone = bool(is_judged) and len(is_used) > 1 and not is_used[1:].any()
         return [_ALONE] * is_alone + [_FULL] * self.is_full
 
 

@@ -222,7 +222,7 @@ def _turn(
     turn, turning, (x, y) = model.turn, field.turning, lever
     torque = x * slope[0] + y * slope[1]
     bend = x * (x * curvature[0] + 2 * y * curvature[1]) + y * y * curvature[2]
-    turning.events, turning.angle = turning.events + 1, turning.angle + turn.angle
+    turning.updates, turning.angle = turning.updates + 1, turning.angle + turn.angle
     turning.slope, turning.squares = turning.slope + torque, turning.squares + torque * torque
     step = variance * torque
     turn.t, turn.angle, turn.variance = model.t, turn.angle + step, variance * (1 + variance * bend)

@@ -1,7 +1,7 @@
 """An image with the motion taken out: light and exposure, summed where they would have fallen."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,9 @@ _POSES_OF_AN_EXPOSURE = 16
 class Pose(NamedTuple):
     """A place p in the field is at (x, y) + R(angle) p on the detector. Each may be an array."""
 
-    x: Floats | float
-    y: Floats | float
-    angle: Floats | float
+    x: Any
+    y: Any
+    angle: Any
 
     def on_detector(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         cos, sin = np.cos(self.angle), np.sin(self.angle)

@@ -33,7 +33,7 @@ class Turning(Record):
     newest: float
     """The angle by the best."""
     # Sums over the events of a window.
-    events: int
+    updates: int
     angle: float
     slope: float
     squares: float
@@ -48,9 +48,9 @@ def close_entry(turning: Turning, t: int, photons: float, diffusivity: float) ->
         gain = 1 / min(turning.entries + 1, _ENTRIES_REMEMBERED)
         turning.usual_information += gain * (turning.squares / photons - turning.usual_information)
         noise = 1 / max(turning.usual_information * photons, turning.squares / 2)
-        angle = turning.angle / turning.events + turning.slope * noise
+        angle = turning.angle / turning.updates + turning.slope * noise
         diffusivity = weigh_angle(turning, t, angle, noise)
-    turning.events, turning.angle, turning.slope, turning.squares = 0, 0.0, 0.0, 0.0
+    turning.updates, turning.angle, turning.slope, turning.squares = 0, 0.0, 0.0, 0.0
     return diffusivity
 
 

@@ -100,7 +100,7 @@ class FieldObserver:
     def _reviewed(self) -> None:
         self._is_waiting, field = False, self._field
         if self._keeper.is_in_force and not field.camera.floor:
-            field.camera.floor, field.camera.gain = self._noise()
+            field.camera.floor, field.camera.gain = self._scene.pixel_noise
             field.level, field.camera.least_floor = (
                 self._scene.floor,
                 (1e-4 * self._scene.scale) ** 2,

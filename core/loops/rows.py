@@ -1,7 +1,7 @@
 """Writing estimates from compiled code."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 from numba.extending import overload
 
@@ -115,7 +115,7 @@ def _write_angle(row: Any, angle: float, variance: float) -> None:
     row.angle, row.var_angle = angle, variance
 
 
-@overload(_write_angle, jit_options={"_nrt": False, "forceinline": True}, strict=False)
+@overload(_write_angle, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)
 def _if_the_row_has_one(row: Any, _angle: Any, _variance: Any) -> Any:
     return _write_angle if "angle" in row.fields else lambda _row, _angle, _variance: None
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, Point
+from ...core.arrays import Complexes, Floats, Ints, Point
 from ...core.events import SECOND
 from ..settings import SourceSettings
 
@@ -37,5 +37,5 @@ class SourceField:
         return _pairs((self._places[sources] - self._places[0]) * turns)
 
 
-def _pairs(places: np.ndarray) -> Floats:
-    return np.column_stack([places.real, places.imag])
+def _pairs(places: Complexes) -> Floats:
+    return np.column_stack([np.real(places), np.imag(places)])

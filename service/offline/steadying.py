@@ -115,7 +115,7 @@ class Steadier:
                 pose, frames[:] = self._trail.at(np.array([batch.frame.t])), [True]
                 if self._count(~np.isnan(pose.x)).all():
                     pixels = np.where(live, image_of(batch.frame.pixels), np.float32(np.nan))
-                    image.add_frame(pixels, Pose(*np.ravel(pose)))
+                    image.add_frame(pixels, Pose(*np.concatenate(pose)))
 
         yield take
         seconds = 1.0 if frames else self._expose(image, live)

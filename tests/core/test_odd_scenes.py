@@ -6,14 +6,15 @@ import sys
 
 import pytest
 
-from tests.oracles.odd_scenes import KINDS
+from tests.oracles.odd_scenes import FIRST_FIELD, KINDS
 
-SEEDS = range(2 * KINDS)
+FIELDS = pytest.param(range(FIRST_FIELD, FIRST_FIELD + 4 * KINDS), marks=pytest.mark.statistical)
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_odd_scenes_are_tracked_with_bounds_checks_on(request, tmp_path):
+@pytest.mark.parametrize("seeds", [range(2 * KINDS), FIELDS], ids=["spots", "fields"])
+def test_odd_scenes_are_tracked_with_bounds_checks_on(request, tmp_path, seeds):
     cache = getattr(request.config, "cache", None)
     checked = {
         "NUMBA_BOUNDSCHECK": "1",
@@ -22,7 +23,7 @@ def test_odd_scenes_are_tracked_with_bounds_checks_on(request, tmp_path):
         "NUMBA_OPT": "1",
     }
     result = subprocess.run(
-        [sys.executable, "-X", "faulthandler", "-m", "tests.oracles.odd_scenes", *map(str, SEEDS)],
+        [sys.executable, "-X", "faulthandler", "-m", "tests.oracles.odd_scenes", *map(str, seeds)],
         cwd=request.config.rootpath,
         env=os.environ | checked,
         capture_output=True,
@@ -31,4 +32,4 @@ def test_odd_scenes_are_tracked_with_bounds_checks_on(request, tmp_path):
     lines = result.stdout.splitlines()
     assert result.returncode == 0, f"{result.stderr}\nThe last to start: {lines[-2:]}"
     # Most kernels run only in a lock.
-    assert lines.count("locked") > len(SEEDS) / 3
+    assert lines.count("locked") > len(seeds) / 3

@@ -29,6 +29,8 @@ LIGHTS = "steady", "steady", "blinking", "darkness", "flood", "leaping", "hot pi
 TURNS = 160
 # So many seeds in a row try each timing with events and frames, in an open and a closed loop.
 KINDS = 6 * len(STEPS)
+FIRST_FIELD = 1000
+"""From this seed on, the spot is one of several, and `spot.field` is set."""
 
 
 class OddScene:
@@ -48,6 +50,8 @@ class OddScene:
         self.photons, self.noise = pick(3, 30, 300, 1000), pick(0, 0.1, 1, 10)
         self.period, self.began = pick(1e-6, 1e-3, 0.02, 0.02, 5), pick(0, -3, 1e5)
         self.is_whole, self.is_masked = pick(True, False), pick(True, False, False)
+        self.sources = pick(2, 3, 10) if seed >= FIRST_FIELD else 1
+        self._others = rng.uniform(-0.5, 0.5, (self.sources - 1, 2)) * self.size
 
     def __str__(self):
         return ", ".join(f"{key}={value}" for key, value in vars(self).items() if key[0] != "_")
@@ -60,7 +64,7 @@ class OddScene:
             detector["mask"] = [(width - 1, height - 1)]
         control = {"mode": "closed" if self.is_closed else "advise"}
         tracker = Tracker(
-            {"detector": detector, "control": control},
+            {"detector": detector, "control": control, "spot": {"field": self.sources > 1}},
             (None, 0.0, 30 * self.period)[rng.integers(3)],
         )
         controller, shift, has_locked = Controller(tracker), np.zeros(2), False
@@ -95,6 +99,8 @@ class OddScene:
         if self.light == "flood" and turn % 60 >= 58:
             noise = 10_000
         spot = rng.normal(place, self.sigma, (rng.poisson(photons), 2))
+        others = [rng.normal(place + at, self.sigma, (photons // 2, 2)) for at in self._others]
+        spot = np.concatenate([spot, *others])
         spot[:, 1] *= size[1] > 1
         parts = [spot, rng.uniform(-0.5, size - 0.5, (rng.poisson(noise), 2))]
         if self.light == "hot pixel":
