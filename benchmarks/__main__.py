@@ -32,6 +32,7 @@ NAMES = (
     "frame_latency",
     "films",
     "mirrors",
+    "benches",
     "healthy_loop",
     "faulty_loop",
     "batches",

@@ -9,12 +9,14 @@ from .events import EVENT, make_events
 from .settings import Settings
 
 if TYPE_CHECKING:
+    from .control.bench import Bench
     from .control.controller import Controller
     from .tracker import Tracker
 
 __all__ = [
     "ESTIMATE",
     "EVENT",
+    "Bench",
     "Controller",
     "PhotonlockError",
     "Settings",
@@ -26,6 +28,11 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # The client and `--help` need this package but not numba, which is slow to import.
-    if module := {"Tracker": ".tracker", "Controller": ".control.controller"}.get(name):
+    modules = {
+        "Tracker": ".tracker",
+        "Controller": ".control.controller",
+        "Bench": ".control.bench",
+    }
+    if module := modules.get(name):
         return getattr(importlib.import_module(module, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -44,7 +44,9 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
     """Raises `PhotonlockError` for a combination that cannot work."""
     detector, spot, motion = settings.detector, settings.spot, settings.motion
     tracking, off, unmet = settings.tracker, dict[str, str](), list[str]()
-    given = {f"{name}.{key}" for name, part in settings for key in part.model_fields_set}
+    given = {
+        f"{name}.{key}" for name, part in settings.tables.items() for key in part.model_fields_set
+    }
 
     def on(feature: str, is_wanted: object, *causes: object, by: str = "") -> bool:
         """Each of `causes` is false, or else the words for what stands in the way."""

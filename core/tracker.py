@@ -53,6 +53,9 @@ class Tracker(Readings):
         runner: Runner | None = None,
     ) -> None:
         settings = Settings.parse(settings)
+        if settings.beams:
+            names = ", ".join(settings.beams)
+            raise PhotonlockError(f"a Tracker follows one beam, and there are {names}: use a Bench")
         self.plan = plan(settings)
         if self.plan.estimator != settings.tracker.estimator:
             settings = settings.updated(tracker={"estimator": self.plan.estimator})
@@ -60,7 +63,9 @@ class Tracker(Readings):
         self.newest: int | None = None
         """The time of the newest event processed, in nanoseconds."""
         self.lateness = Lateness()
-        self.mirror = Mirror(settings.control.pole)
+        drives = [settings.of_mirror(name) for name in settings.mirror_names]
+        coarse = [part for part, drive in enumerate(drives) if drive.is_coarse]
+        self.mirror = Mirror(*(drive.control.pole for drive in drives), coarse=coarse)
         self.grids = Grids(self.mirror.add_to, estimate_type(settings.spot.field))
         bare = settings.tracker.bare
         self._most_events = FULL_DEPTH if settings.tracker.estimator == "full" else math.inf

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from photonlock.core.settings.bench import Beam, Mirror
 from photonlock.service.settings import ServiceSettings
 
 PAGE = Path(__file__).with_name("settings.md")
@@ -30,8 +31,10 @@ clock. Rates are events per second.
 
 def page() -> str:
     lines = [_INTRODUCTION]
-    for name, section in ServiceSettings():
-        lines += [f"## `[{name}]`", "", "| key | default | meaning |", "|---|---|---|"]
+    bench = {"beams.NAME": Beam(), "mirrors.NAME": Mirror()}
+    for name, section in (ServiceSettings().tables | bench).items():
+        more = [" ".join((section.__doc__ or "").split()), ""] if name in bench else []
+        lines += [f"## `[{name}]`", "", *more, "| key | default | meaning |", "|---|---|---|"]
         for key, value in section.model_dump(mode="json").items():
             default = "" if value in (None, [], {}) else f"`{json.dumps(value)}`"
             meaning = " ".join((type(section).model_fields[key].description or "").split())

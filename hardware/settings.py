@@ -6,6 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from ..core.errors import PhotonlockError
 from ..core.settings import Camera, GivenLines, Settings
 from ..core.settings.control import Resonance
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
@@ -58,6 +59,9 @@ class Input(Camera):
     series' number from 1. Left out: the one that the format marks."""
     channel: Annotated[Whole, Field(ge=1)] | None = None
     """For a file of frames: which colour or channel, from 1. Left out: their sum."""
+    beam: str | None = None
+    """On a [bench](benches.md#recordings): the one beam that a command is to read. Left out: all,
+    where the command can take them."""
     decimal: Literal["point", "comma"] | None = None
     """For CSV: the decimal mark. Left out: the one that the numbers show."""
     reorder: Annotated[NonNegative, Field(le=3600)] | None = None
@@ -179,6 +183,8 @@ class Simulation(Section):
     mirror_hysteresis: Annotated[NonNegative, Field(le=0.4)] = 0.0
     """The width of its hysteresis loop, as a share of a swing between its limits. A bare piezo has
     0.02 to 0.15."""
+    mirror_backlash: NonNegative | None = None
+    """Its true backlash. Left out: `control.backlash`."""
     mirror_limit: Positive | None = None
     """Where it really stops. Left out: at `control.limit` or `control.range`."""
     start: Position | None = None
@@ -218,6 +224,21 @@ class SourceSettings(Settings):
         if self.input.is_physical:
             return Physical(self.input.pixel_size, self.input.origin)
         return Physical(self.detector.pitch, (0.0, 0.0)) if self.detector.pitch else None
+
+    def of_beam(self, name: str) -> Self:
+        if not self.beams:
+            return self
+        if name not in self.beams:
+            raise PhotonlockError(
+                f"there is no beam {name[:40]!r}: there are {', '.join(self.beams)}"
+            )
+        return super().of_beam(name).updated(input={"beam": name})
+
+    def of_one_beam(self) -> Self:
+        """For a command that takes only one."""
+        if self.input.beam is None and len(self.beams) > 1:
+            raise PhotonlockError(f"set input.beam to one of the beams: {', '.join(self.beams)}")
+        return self.of_beam(self.input.beam or self.beam_names[0])
 
     def sized(self, size: tuple[int, int] | None) -> Self:
         """These settings, with a source's own size for whatever `[detector]` leaves out."""

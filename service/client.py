@@ -43,15 +43,19 @@ def subscribe(
     types: Collection[str] = ("estimate",),
     patience: float | None = None,
     token: str | None = None,
+    beam: str | None = None,
+    mirror: str | None = None,
 ) -> Iterator[dict[str, Any]]:
     """Yield the newest message of each of `types`, `rate` times a second.
 
     It reconnects by itself, for ever or for `patience` seconds at a time. `token` defaults to
-    `PHOTONLOCK_TOKEN`.
+    `PHOTONLOCK_TOKEN`. On a bench, `beam` and `mirror` keep to those of that name.
     """
     types = types.split(",") if isinstance(types, str) else types
     for text in _messages(
-        _stream_url(url, {"rate": rate, "types": ",".join(types)}), patience, token
+        _stream_url(url, {"rate": rate, "types": ",".join(types), "beam": beam, "mirror": mirror}),
+        patience,
+        token,
     ):
         message = json.loads(text)
         if message["type"] in types:
@@ -64,13 +68,15 @@ def subscribe_batches(
     every: float = 0.0,
     patience: float | None = None,
     token: str | None = None,
+    beam: str | None = None,
 ) -> Iterator[Estimates]:
     """Yield arrays that hold every estimate on a grid of `every` seconds (0: each event).
 
     Rows that the service had to leave out are logged as a warning.
     """
     dtype = None
-    for data in _messages(_stream_url(url, {"format": "binary", "every": every}), patience, token):
+    query = {"format": "binary", "every": every, "beam": beam}
+    for data in _messages(_stream_url(url, query), patience, token):
         if isinstance(data, bytes):
             yield np.frombuffer(data, dtype)
             continue
@@ -89,6 +95,7 @@ def _stream_url(url: str, query: dict[str, Any]) -> str:
         parts, usable = None, False
     if parts is None or not usable:
         raise PhotonlockError(f"{url!r} is not a service's address, such as {DEFAULT_URL}")
+    query = {key: value for key, value in query.items() if value is not None}
     path = parts.path.rstrip("/").removesuffix("/v1/stream")
     return f"{_SCHEMES[parts.scheme]}://{parts.netloc}{path}/v1/stream?{urlencode(query)}"
 

@@ -23,6 +23,7 @@ _PREFIX = "PHOTONLOCK_"
 # The service's token, the container's source, and two for the tests.
 _OTHER_VARIABLES = "TOKEN", "SOURCE", "TEST_DATA", "REQUIRE_TOOLS"
 _FILES = ("spot", "shape"), ("background", "dark"), ("simulation", "shape"), ("simulation", "path")
+_BENCH = "beams", "mirrors"
 _PUBLISHED = re.compile(
     r"pva://[^\s,]+|(?:nats|tls)://(?:[^\s/@?#\[\]]+@)?(?:[\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?"
     r"/[\w-]+(?:[./][\w-]+)*/?",
@@ -103,8 +104,7 @@ def load_settings(
     `PHOTONLOCK_SECTION__KEY` variables, and `section.key=VALUE` flags."""
     values = {} if source == "sim" else recorded_settings(source)
     for name, section in (_with_files_in(file.parent, _read_file(file)) if file else {}).items():
-        merges = isinstance(section, dict) and isinstance(values.get(name), dict)
-        values[name] = values[name] | section if merges else section
+        values[name] = _laid_over(values.get(name), section, 3 if name in _BENCH else 1)
     for name, text in _environment(os.environ):
         _assign(values, name, text)
     for assignment in assignments or ():
@@ -115,6 +115,14 @@ def load_settings(
     return ServiceSettings.parse(_with_files_in(Path.cwd(), values))
 
 
+def _laid_over(under: Any, over: Any, depth: int) -> Any:
+    if not (depth and isinstance(under, dict) and isinstance(over, dict)):
+        return over
+    return under | {
+        key: _laid_over(under.get(key), value, depth - 1) for key, value in over.items()
+    }
+
+
 def _with_files_in(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """Names that are found in `folder` are made absolute, so that a recording can be replayed."""
     for section, key in _FILES:
@@ -122,6 +130,9 @@ def _with_files_in(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
         with contextlib.suppress(OSError, ValueError):
             if isinstance(name, str) and "." in name and (folder / name).is_file():
                 values[section][key] = str((folder / name).absolute())
+    for beam in values["beams"].values() if isinstance(values.get("beams"), dict) else ():
+        if isinstance(beam, dict):
+            _with_files_in(folder, beam)
     # The state file need not exist yet, and must be the same one wherever the service starts.
     state = values["service"].get("state") if isinstance(values.get("service"), dict) else None
     if isinstance(state, str) and state.strip():
@@ -153,7 +164,7 @@ def warn_of_unknown_variables() -> None:
 
 def _assign(values: dict[str, Any], name: str, text: str) -> None:
     *tables, key = name.split(".")
-    if tables == ["motion"] and key in ("f", "g", "h"):
+    if tables[-1:] == ["motion"] and key in ("f", "g", "h"):
         key = key.upper()
     for table in tables:
         values = values.setdefault(table, {})

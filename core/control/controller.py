@@ -13,15 +13,13 @@ from ..compiler.linking import Linked, linked
 from ..errors import PhotonlockError
 from ..estimates import State
 from ..events import MAX_TIME, SECOND
-from ..evidence.track import PRIOR, SECONDS
-from ..settings.control import Bounds, ByHand, outside
+from ..settings.control import Bounds, ByHand, Control, outside
 from ..tracker import Tracker
 from .faults import REASONS, Fault
 from .safety import Safety
 from .spiral import Spiral
 from .steering import ADVISING, APPLYING, MOVING, PROBING, Steering, steer
 
-_FEWEST_STEPS_OF_A_GLIDE = 16
 # As a share of the range. A ringing mirror is eased towards the end, and not sent straight there.
 _NEAR_AN_END = 0.01
 
@@ -35,14 +33,36 @@ class Command(NamedTuple):
     """Whether the mirror must now be sent there. If not, this is only advice."""
 
 
+def checked_wish(tracker: Tracker, mode: str, target: Point | None) -> Control:
+    control = tracker.settings.updated(control={"mode": mode, "target": target}).control
+    if control.mode == "closed" and not tracker.plan.closed_loop:
+        raise PhotonlockError("tracker.bare cannot check the mirror, so the loop may not close")
+    return control
+
+
+class Member(NamedTuple):
+    """A mirror's place on a bench. `control.matrix` is for the beam of the controller's tracker."""
+
+    control: Control
+    name: str | None = None
+    part: int = 0
+    is_coupled: bool = False
+    is_coarse: bool = False
+
+
 class Controller:
     """Steers by `tracker`'s estimate, as its `[control]` settings say.
 
     The tracker assumes that every command with `apply` set is sent at the time it was asked for.
     """
 
-    def __init__(self, tracker: Tracker) -> None:
-        self.settings = control = tracker.settings.control
+    def __init__(self, tracker: Tracker, *, member: Member | None = None) -> None:
+        if member is None and tracker.settings.mirrors:
+            raise PhotonlockError("a Controller steers by [control] alone: [mirrors] needs a Bench")
+        self.member = member = member or Member(tracker.settings.control)
+        self.settings = control = member.control
+        self.is_waiting = False
+        """Whether the bench keeps it from checking its mirror just now."""
         self.mode = "off"
         self.holding = True
         """Whether the last command stood still, for want of a lock or of a way to the mirror."""
@@ -53,10 +73,16 @@ class Controller:
         self._tracker, self._response = tracker, tracker.response
         self._steerings = Steering.zeros()
         self._steering = steering = self._steerings[0]
+        steering.part, steering.is_coupled, gears = member.part, member.is_coupled, steering.gears
+        gears.is_in_use, gears.step, gears.backlash = (
+            control.is_geared,
+            control.step or 0,
+            control.backlash,
+        )
         mirror, dims = tracker.mirror, tracker.settings.detector.dims
         self._parts = *tracker.parts, mirror.states, mirror.moves, self._steerings
         self._steer = bound(steer, *self._parts)
-        self._safety = Safety(tracker, steering)
+        self._safety = Safety(tracker, steering, control)
         self._suspect = self._has_errand = self._is_by_hand = self._has_searched = False
         self._spiral: Spiral | None = None
         self._sent: int | None = None
@@ -64,11 +90,12 @@ class Controller:
         self._limits = limits = steering.limits
         limits.slew, limits.period = control.slew, 1 / control.rate if control.rate else 0.0
         self.start_from(control.initial)
-        steering.law.design(control)
+        if not member.is_coarse:
+            steering.law.design(control)
         matrix, inverse = np.array(control.matrix), np.zeros((2, 2))
         inverse[:, :dims] = np.linalg.pinv(matrix[:dims])
         steering.set_matrix(matrix, inverse, dims)
-        steering.glide, steering.delay = control.glide, round(control.delay * SECOND)
+        steering.aim.glide, steering.delay = control.glide, round(control.delay * SECOND)
         if control.adaptive:
             from .adaptive import Adaptation
 
@@ -79,11 +106,17 @@ class Controller:
         """Before the first command: the mirror is at `position`, and must keep to `bounds`."""
         self.bounds = bounds or self.settings.bounds
         self._limits.set_range(self.bounds)
+        self._steering.gears.origin[:] = self._limits.clipped(position)
         self._place_mirror(position)
 
     def _place_mirror(self, position: Floats | Point) -> None:
         """The modelled shift stays as it is, since the estimate has taken up its error."""
-        steering, position = self._steering, self._limits.clipped(position)
+        steering, position = self._steering, self._steering.reachable(position)
+        # The motor did not go through the slack that it was thought to.
+        play, slack = steering.gears.backlash / 2, steering.gears.slack
+        slack[:] = np.clip(slack + position - steering.applied, -play, play) * (
+            self._sent is not None
+        )
         steering.command[:] = steering.applied[:] = steering.usual[:] = position
         if self.mode == "closed" and not self._is_by_hand:
             self._take_over()
@@ -91,8 +124,13 @@ class Controller:
             steering.action = MOVING
 
     @property
+    def parts(self) -> tuple[Steering, Safety]:
+        """For the bench that it is a member of."""
+        return self._steering, self._safety
+
+    @property
     def target(self) -> tuple[float, float]:
-        return tuple(self._steering.target.tolist())
+        return tuple(self._steering.aim.target.tolist())
 
     @property
     def matrix(self) -> list[list[float]]:
@@ -107,8 +145,7 @@ class Controller:
     @property
     def residual(self) -> float | None:
         """The spot's RMS distance from the target per axis, in pixels, over about a second."""
-        is_known = self.mode != "off" and self._steering.miss_seconds and not self._steering.is_dark
-        return float(self._steering.squared_miss**0.5) if is_known else None
+        return None if self.mode == "off" else self._steering.aim.residual
 
     @property
     def faults(self) -> int:
@@ -135,7 +172,7 @@ class Controller:
             return False
         place = steering.goal if steering.action == PROBING else steering.applied
         wanted = self._limits.ends_at(steering.usual) * (np.diag(steering.metric) > 0)
-        near = _NEAR_AN_END * (self._limits.most - self._limits.least)
+        near = _NEAR_AN_END * (self._limits.most - self._limits.least) + steering.gears.step
         return bool(np.any((wanted != 0) & (np.abs(place - steering.usual) <= near)))
 
     @property
@@ -159,17 +196,14 @@ class Controller:
 
         Raises `PhotonlockError`, and changes nothing, if any of them is wrong.
         """
-        wanted = {"mode": mode or self.mode, "target": self.target if target is None else target}
-        control = self._tracker.settings.updated(control=wanted).control
-        if control.mode == "closed" and not self._tracker.plan.closed_loop:
-            raise PhotonlockError("tracker.bare cannot check the mirror, so the loop may not close")
+        control = checked_wish(
+            self._tracker, mode or self.mode, self.target if target is None else target
+        )
         if position is not None:
-            position = self._checked(position, control.mode)
+            position = self.checked_position(position, control.mode)
         steering, was, self.mode = self._steering, self.mode, control.mode
-        if (control.mode, control.target) != (was, self.target):
-            steering.miss_seconds = 0.0
-        if control.target != self.target:
-            steering.target[:], steering.gliding = control.target, False
+        steering.aim.miss_seconds *= control.mode == was
+        steering.aim.point_at(control.target or self.target)
         if control.mode == "closed" and was != "closed":
             self.fault = self.fault_reason = None
             if not self._is_by_hand:
@@ -180,7 +214,7 @@ class Controller:
             self._move_to(position)
             self._is_by_hand = True
 
-    def _checked(self, position: Point, mode: str) -> Point:
+    def checked_position(self, position: Point, mode: str) -> Point:
         if mode == "closed":
             raise PhotonlockError(
                 'position cannot be set while the loop is closed: set the mode to "advise" first'
@@ -193,7 +227,7 @@ class Controller:
     def _take_over(self) -> None:
         """Feedback begins afresh, from where the mirror is."""
         steering = self._steering
-        steering.action, steering.gliding, steering.parking_gain = APPLYING, False, 1.0
+        steering.action, steering.aim.gliding, steering.parking_gain = APPLYING, False, 1.0
         steering.goal[:] = steering.usual[:] = steering.applied
         self._suspect = self._has_errand = self._is_by_hand = self._has_searched = False
         self._spiral = None
@@ -201,7 +235,7 @@ class Controller:
 
     def _let_go(self) -> None:
         steering = self._steering
-        is_resting = steering.is_dark or steering.action != APPLYING
+        is_resting = steering.is_blind or steering.action != APPLYING
         rest = steering.goal.copy() if is_resting else steering.usual
         is_on_its_way = self._is_by_hand or self.settings.resonance
         self._safety.reset()
@@ -211,30 +245,20 @@ class Controller:
         elif is_on_its_way:
             self._move_to(rest)
 
-    def note_delivery(self, is_failing: bool, delivered: Point) -> None:
-        """While commands fail, the mirror stays at the last one that was `delivered`."""
+    def note_delivery(self, is_failing: bool, delivered: Point, is_relative: bool = False) -> None:
+        """While commands fail, the mirror stays at the last one that was `delivered`.
+
+        A relative move may have been made though it seemed to fail, so a move by hand is given up.
+        """
+        if is_failing and is_relative and self._has_errand:
+            self._move_to(delivered)
         if is_failing or self._steering.is_cut_off:
             self._steering.is_cut_off = is_failing
             self._place_mirror(delivered)
 
-    def held(self, entries: Floats) -> Floats:
-        """Those of the track's `entries` since the spot was led to the target, as it then moved."""
-        steering, mirror = self._steering, self._tracker.mirror
-        if self.mode != "closed" or not steering.gliding:
-            return entries[:0]
-        began = self._tracker.track_began
-        times = began + np.rint(entries[:, SECONDS] * SECOND).astype(np.int64)
-        since = max(int(steering.glide_began) + int(self.settings.glide * SECOND), mirror.oldest)
-        entries = entries[times > since + steering.delay]
-        entries[:, PRIOR : PRIOR + 2] += mirror.shifts_at(times[len(times) - len(entries) :])
-        return entries
-
     def excuse(self, stall: int) -> None:
         """Commands were held up for `stall` nanoseconds. A glide resumes, and does not leap."""
-        longest_step = self.settings.glide * SECOND / _FEWEST_STEPS_OF_A_GLIDE
-        steering = self._steering
-        if steering.sent - steering.glide_began < self.settings.glide * SECOND:
-            steering.glide_began += max(stall - round(longest_step), 0)
+        self._steering.aim.excuse(stall)
 
     def compile(self) -> None:
         """Compile the kernel, or load it from the cache, now and not at the first command."""
@@ -248,9 +272,11 @@ class Controller:
     def is_routine(self) -> bool:
         """Whether the next command needs nothing but `steer`, whatever events come first."""
         steering = self._steering
+        if self.member.is_coupled:
+            return False
         if self.mode != "closed":
             return self.mode == "advise" and steering.action == ADVISING and not steering.is_cut_off
-        may_search = self.settings.search and (steering.is_dark or self._has_searched)
+        may_search = self.settings.search and (steering.aim.is_dark or self._has_searched)
         needs_a_look = self._suspect or self._safety.is_alert or self._adaptation or may_search
         return steering.action == APPLYING and not (needs_a_look or steering.is_cut_off)
 
@@ -259,18 +285,24 @@ class Controller:
         if self.mode == "closed" and not (self._is_by_hand or self._spiral):
             self._take_over()
 
-    def _open(self, fault: Fault) -> None:
+    def open(self, fault: Fault) -> None:
         """Fall back to `advise`, with the mirror where the spot was last held unless it parks."""
-        held = self._safety.rest_after(fault)
+        self.give_way(fault)
+        self.fault_reason, message, self._steering.parking_gain = fault
+        self.fault = f"mirror {name}: {message}" if (name := self.member.name) else message
+        self.openings[fault.reason] += 1
+        log.error("the loop has opened: %s", self.fault)
+
+    def give_way(self, fault: Fault) -> None:
+        """The same, without the blame: the `fault` may be another mirror's."""
+        # A stage's own way back would be long, and the beams were held wherever it now is.
+        held = self.position if self.member.is_coarse else self._safety.rest_after(fault)
         self.change("advise")
         if self.settings.on_stop != "park":
             self._move_to(held)
-        self.fault_reason, self.fault, self._steering.parking_gain = fault
-        self.openings[fault.reason] += 1
-        log.error("the loop has opened: %s", fault.message)
 
     def _move_to(self, position: Floats | Point) -> None:
-        self._steering.action, self._steering.goal[:] = MOVING, self._limits.clipped(position)
+        self._steering.action, self._steering.goal[:] = MOVING, self._steering.reachable(position)
         self._has_errand, self._is_by_hand = True, False
 
     def command(self, now: int, elapsed: float | None = None) -> Command | None:
@@ -286,7 +318,9 @@ class Controller:
         if elapsed is None:
             elapsed = self._limits.period if self._sent is None else (now - self._sent) / SECOND
         known = self._tracker.lateness.known_until(now)
-        if self.mode == "closed" and not (self._is_by_hand or steering.is_cut_off):
+        if self.mode == "closed" and not (
+            self._is_by_hand or steering.is_cut_off or self.is_waiting
+        ):
             self._supervise(now, elapsed)
         return self.accept(now, self._steer(now, known, float(elapsed)))
 
@@ -295,7 +329,7 @@ class Controller:
         steering, self._sent = self._steering, now
         apply = bool(steering.action != ADVISING)
         u, v, self.holding, self._suspect = steered
-        self._tracker.mirror.notice_moves()
+        self._tracker.mirror.notice_moves(self.member.part)
         if self.parking and [u, v] == steering.goal.tolist() and not steering.is_cut_off:
             self._arrive()
         return Command(u, v, apply)
@@ -312,13 +346,13 @@ class Controller:
         if self._steering.action == MOVING:
             return
         if (self._suspect or self._safety.is_alert) and (fault := self._safety.check(now)):
-            self._open(fault)
+            self.open(fault)
         elif self._adaptation and self._adaptation.is_due(self._response):
             self._adaptation.step(self._response, self._steering, self._tracker.model)
 
     def _search(self, now: int, elapsed: float) -> None:
         tracker, steering = self._tracker, self._steering
-        if tracker.is_following and not steering.is_dark:
+        if tracker.is_following and not steering.aim.is_dark:
             if self._spiral or self._has_searched:
                 self._take_over()
             return
@@ -332,7 +366,7 @@ class Controller:
             if not (is_given_up and is_at_rest):
                 return
             self._take_over()
-            self._spiral = Spiral(tracker, steering)
+            self._spiral = Spiral(tracker, steering, self.settings.search)
         elapsed *= not self._safety.has_source_stopped(now)
         beat = steering.beat + tracker.lateness.state.oldest_age / SECOND + self.settings.slowness
         goal = self._spiral.goal(max(elapsed, 0.0), beat)

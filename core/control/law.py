@@ -48,7 +48,7 @@ class Law(Record):
     step: Annotated[Floats, 2]
 
     def design(self, control: Control) -> None:
-        if not (pole := control.pole):
+        if not (pole := control.pole) or control.is_geared:
             return
         pace, asked = abs(pole), 1 / control.rate if control.rate else 0.0
         period = max(asked, _SHORTEST_PERIOD / pace) if asked else _PERIOD_OF_BATCHES / pace

@@ -43,6 +43,7 @@ class Probe:
         self._is_waiting, width = False, math.sqrt(scene.spot[0, 0])
         self._response, self._way, self._width = response, way, width
         travel = np.abs(np.linalg.solve(control.matrix, way)).max() * FULL_STEP * width
+        travel += control.backlash
         settling = 0.5 * control.delay + 2 * control.slowness + travel / control.slew
         useful_rate = scene.signal_rate * width**2 / scene.photon_variance()
         dwell = max(PHOTONS_PER_STEP / useful_rate, _SHORTEST_DWELL, settling, period)

@@ -16,6 +16,7 @@ from ..arrays import Floats
 from ..estimates import State
 from ..estimators.edges import WHOLLY_VISIBLE
 from ..events import SECOND
+from ..settings import Control
 from ..tracker import Tracker
 from .faults import Fault, Verdict, judge
 from .probe import FULL_STEP, Probe
@@ -41,12 +42,12 @@ _LONGEST_WAIT, _EVENTS_TO_MISS = 0.25, 10
 
 
 class Safety:
-    def __init__(self, tracker: Tracker, steering: Steering) -> None:
+    def __init__(self, tracker: Tracker, steering: Steering, control: Control) -> None:
         self.probes = 0
         self._tracker, self._steering, self._model = tracker, steering, tracker.model
         self._response = tracker.response
         self._unrest, self._resting = steering.unrest, steering.resting
-        self._control = tracker.settings.control
+        self._control = control
         self._settling = round((2 * self._control.delay + 3 * self._control.slowness) * SECOND)
         self._listening = Listening(self._unrest)
         self._probe: Probe | None = None
@@ -96,6 +97,25 @@ class Safety:
             self._response.forget_excess()
         return None
 
+    @property
+    def has_gone_back(self) -> bool:
+        """Whether a pause has sent the mirror to where the spot was last held."""
+        return bool(all(self._steering.goal == self._steering.reachable(self._held)))
+
+    def pause_for_another(self, now: int, goes_back: bool) -> None:
+        """Another mirror of the bench is suspected."""
+        self._pause(now, self._held if goes_back else self._place, _CAUTIOUS_STEP)
+
+    def wait(self, now: int, goes_back: bool) -> None:
+        """Keep still while another is probed, and go back if that has."""
+        steering = self._steering
+        goal = self._held if goes_back else steering.goal
+        steering.action, steering.goal[:], self._settled_at = PROBING, steering.reachable(goal), now
+
+    def resume(self) -> None:
+        self._stand_down()
+        self._steering.action, self._steering.is_thrown = APPLYING, False
+
     def _is_trusted(self, photons: float) -> bool:
         misses = self._unrest.misses - self._cleared_after
         since = min((photons - self._cleared_at) / _PHOTONS_OF_TRUST, misses / _MISSES_OF_TRUST)
@@ -113,7 +133,7 @@ class Safety:
 
     def _is_lost(self, now: int) -> bool:
         tracker = self._tracker
-        if tracker.newest is None or not self._steering.is_dark:
+        if tracker.newest is None or not self._steering.aim.is_dark:
             return tracker.newest is None
         is_long = now - tracker.newest > _LONGEST_WAIT * SECOND
         is_locked = tracker.estimate()["state"] == State.LOCKED
@@ -140,8 +160,8 @@ class Safety:
 
     def _rest_at(self, base: Floats, now: int) -> None:
         steering, self._settled_at = self._steering, now
-        steering.gliding &= np.array_equal(base, self._place)
-        steering.goal[:] = base
+        steering.aim.gliding &= np.array_equal(base, self._place)
+        steering.goal[:] = steering.reachable(base)
         self._end_probe()
 
     def _carry_on(self, now: int) -> Fault | None:
@@ -149,7 +169,9 @@ class Safety:
         held, reported = self._held, int(tracker.lateness.state.reported)
         is_lost, locks, self._locks = self._is_lost(now), self._locks, tracker.locks
         is_leaving = is_lost or self._model.visible < WHOLLY_VISIBLE
-        if (is_leaving and any(steering.goal != held)) or (is_lost and not probe):
+        if (is_leaving and any(steering.goal != steering.reachable(held))) or (
+            is_lost and not probe
+        ):
             self._rest_at(held, now)
         elif probe:
             if is_lost or locks != self._locks:
@@ -166,6 +188,7 @@ class Safety:
             period = max(steering.limits.period, (now - steering.sent) / SECOND)
             period = max(period, _FRAMES_PER_DWELL * float(self._model.frame_time))
             hertz = np.array([line.frequency for line in tracker.lines])
+            steering.gears.probed_slack[:], steering.gears.is_probed = steering.gears.slack, True
             self._probe = Probe(
                 self._response,
                 self._control,
@@ -224,6 +247,7 @@ class Safety:
 
     def _end_probe(self) -> None:
         self._probe, self._verdict, self._steering.dither[:] = None, None, 0.0
+        self._steering.gears.is_probed = False
         self._response.end_trace()
 
     @property

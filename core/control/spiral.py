@@ -25,8 +25,8 @@ _SLOWER = 4.0
 
 
 class Spiral:
-    def __init__(self, tracker: Tracker, steering: Steering) -> None:
-        self.origin = steering.applied.copy()
+    def __init__(self, tracker: Tracker, steering: Steering, reach: float) -> None:
+        self.origin, self._reach = steering.applied.copy(), reach
         self._settings, self._steering = tracker.settings, steering
         rates, scene = _USUAL_RATES, tracker.scene
         if tracker.locks:
@@ -53,7 +53,7 @@ class Spiral:
         matrix, limits = steering.matrix[: detector.dims], steering.limits
         pitch = _PITCH * min(detector.size[: detector.dims])
         widest = float(np.linalg.norm(np.abs(matrix) @ (limits.most - limits.least)))
-        reach = min(self._settings.control.search, widest)
+        reach = min(self._reach, widest)
         rings, seen = math.ceil(reach / pitch), {(0,) * detector.dims}
         yield self.origin
         for ring in range(1, rings + 1):
@@ -61,7 +61,7 @@ class Spiral:
             count = max(math.ceil(math.tau * radius / pitch), 8) if detector.dims == 2 else 2
             for angle in np.arange(count) * (math.tau / count):
                 shift = radius * np.array([math.cos(angle), math.sin(angle)])
-                point = limits.clipped(self.origin + steering.inverse @ shift)
+                point = steering.reachable(self.origin + steering.inverse @ shift)
                 place = matrix @ (point - self.origin) / (min(pitch, reach) / 4)
                 if (cell := tuple(np.rint(place).tolist())) not in seen:
                     seen.add(cell)

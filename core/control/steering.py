@@ -3,11 +3,12 @@
 import math
 from typing import Annotated
 
+import numpy as np
+
 from ..arrays import Floats, Point
-from ..compiler.jit import inlined, kernel
+from ..compiler.jit import in_python, inlined, kernel
 from ..compiler.records import Record, Records
 from ..estimators.filtering import position_at
-from ..evidence.lock import is_coasting
 from ..evidence.readers import Readers
 from ..evidence.response import Response
 from ..model.design import Design
@@ -18,10 +19,10 @@ from ..stream.mirror import (
     add_move,
     add_step,
     last_move,
-    shift_during,
-    shift_then,
     turn_over,
 )
+from .aiming import Aim, is_dark, weigh_doubt, weigh_residual, write_misses
+from .gears import Gears, allow, on_a_step, take_up, through_the_slack, worth_moving
 from .law import KNOTS, Law, choose_step
 from .limits import Limits, allowed, limited, longest_step, nearest_in_range, reaches_an_end
 from .resting import Resting, keep_holding
@@ -33,6 +34,21 @@ ADVISING, APPLYING, PROBING, MOVING = range(4)
 
 class Steering(Record):
     action: int
+    part: int
+    """Its number among the bench's mirrors."""
+    aim: Aim
+    """That of the beam by which it is checked."""
+    is_coupled: bool
+    """If so, the bench writes `wanted`, `usual`, `doubt` and `is_blind` before each command."""
+    is_blind: bool
+    was_blind: bool
+    """Whether no beam that it moves is lit."""
+    doubt: Annotated[Floats, (2, 2)]
+    """`Aim`'s variance and growth, along u and v."""
+    gears: Gears
+    moved: Annotated[Floats, 2]
+    moved_after: int
+    """How far the last command is taken to move the mirror, and how long after it was sent."""
     command: Annotated[Floats, 2]
     applied: Annotated[Floats, 2]
     """Where the mirror was last really sent."""
@@ -44,7 +60,6 @@ class Steering(Record):
     law: Law
     wanted: Annotated[Floats, (2, KNOTS)]
     """Where the mirror should be at the law's knots, from `applied`."""
-    target: Annotated[Floats, 2]
     goal: Annotated[Floats, 2]
     """Where to move to, to probe about, or to rest in the dark."""
     matrix: Annotated[Floats, (2, 2)]
@@ -53,28 +68,25 @@ class Steering(Record):
     dither: Annotated[Floats, 2]
     parking_gain: float
     """As measured, so that the lock survives a faulty mirror's way back."""
-    is_dark: bool
     is_thrown: bool
     hit_limit: bool
     is_cut_off: bool
     """Whether commands are failing to reach the mirror."""
     delay: int
     limits: Limits
-    glide: float
-    gliding: bool
-    """False until the next command finds out how far there is to go."""
-    glide_from: Annotated[Floats, 2]
-    glide_began: int
     sent: int
     beat: float
     """The seconds from a command until the loop can see what it did."""
     unrest: Unrest
     resting: Resting
-    squared_miss: float
-    """The spot's recent mean square distance from the target, per axis."""
-    miss_seconds: float
     trusted_until: float
     """In photons: until then, losing a young lock is no suspicion."""
+
+    def reachable(self, position: Floats | Point) -> Floats:
+        """The nearest command that is within the range, and on a step."""
+        limits, stepped = self.limits, in_python(on_a_step)
+        ends = zip(range(2), limits.clipped(position), limits.least, limits.most, strict=True)
+        return limits.clipped(np.array([stepped(self.gears, *each) for each in ends]))
 
     def set_matrix(self, matrix: Floats, inverse: Floats, dims: int) -> None:
         self.matrix[:], self.inverse[:] = matrix, inverse
@@ -83,7 +95,6 @@ class Steering(Record):
 
 # In pixels. A ringing mirror that swings no farther than this from its goal is at rest.
 _AT_REST = 0.02
-_SECONDS_OF_RESIDUAL = 1.0
 _WIDTHS_OF_A_RUN = 4.0
 _LEAST_MISS, _PHOTONS_OF_A_MISS = 0.25, 16.0
 
@@ -105,17 +116,18 @@ def steer(
 
     Missing light counts only up to `known`. The last command was `elapsed` seconds ago.
     """
-    model, mirror, steering = models[0], mirrors[0], steerings[0]
-    lock, response = all_readers[0].lock, all_readers[0].response
-    is_dark = not lock.following or (design.watched and is_coasting(model, lock, known))
-    if is_dark and not steering.is_dark and steering.action == APPLYING:
+    model, steering, response = models[0], steerings[0], all_readers[0].response
+    mirror, aim, limits = mirrors[steering.part], steering.aim, steering.limits
+    was_dark, aim.is_dark = aim.is_dark, is_dark(design, model, all_readers[0], known)
+    is_blind = steering.is_blind if steering.is_coupled else aim.is_dark
+    if is_blind and not steering.was_blind and steering.action == APPLYING:
         steering.goal[0], steering.goal[1] = steering.usual[0], steering.usual[1]
-    steering.is_dark, limits = is_dark, steering.limits
+    steering.is_blind = steering.was_blind = is_blind
     steering.beat = steering.delay * 1e-9 + max(limits.period, model.frame_time)
-    if is_dark:
-        steering.gliding, steering.unrest.forecast_for = False, NO_FORECAST
+    if aim.is_dark:
+        aim.gliding, steering.unrest.forecast_for = False, NO_FORECAST
     else:
-        offset = _weigh_residual(design, model, memory, mirror, moves, steering, now)
+        offset = weigh_residual(design, model, memory, mirrors, moves, aim, now)
         if steering.action != ADVISING:
             _check_forecast(design, model, memory, response, steering, offset, now)
     was = steering.command if steering.action == ADVISING else steering.applied
@@ -125,20 +137,37 @@ def steer(
     elif steering.action in (MOVING, PROBING):
         goal = steering.goal[0] + steering.dither[0], steering.goal[1] + steering.dither[1]
         u, v = _settling_at(mirror, steering, goal, now, longest)
-    elif not is_dark:
-        u, v = _following(design, model, memory, mirror, moves, steering, now, longest)
+    elif not is_blind:
+        knots, spacing = knots_of(steering, mirror, now)
+        if not steering.is_coupled:
+            times = now, now + steering.delay, spacing, steering.action == APPLYING
+            write_misses(
+                design, model, memory, mirrors, moves, aim, times, steering.wanted[:, :knots]
+            )
+            if steering.gears.is_in_use:
+                weigh_doubt(design, model, memory, aim, now, steering.beat)
+            _solve_alone(steering, knots)
+        u, v = steering.usual[0], steering.usual[1]
+        if knots > 1:
+            u, v = _by_the_law(mirror, steering, now, longest)
     elif steering.action == APPLYING and mirror.pole[1]:
         u, v = _settling_at(mirror, steering, (steering.goal[0], steering.goal[1]), now, longest)
-    u, v = limited(limits, 0, u, was[0], longest), limited(limits, 1, v, was[1], longest)
+    if steering.gears.is_in_use:
+        u, v = _geared(steering, 0, u, was[0], longest), _geared(steering, 1, v, was[1], longest)
+    else:
+        u, v = limited(limits, 0, u, was[0], longest), limited(limits, 1, v, was[1], longest)
     if steering.action == APPLYING:
         steering.hit_limit |= reaches_an_end(limits, 0, u, was[0])
         steering.hit_limit |= reaches_an_end(limits, 1, v, was[1])
-    holding = (is_dark or steering.is_cut_off) and u == was[0] and v == was[1]
-    steering.command[0], steering.command[1], steering.sent = u, v, now
+    holding = (is_blind or steering.is_cut_off) and u == was[0] and v == was[1]
+    steering.command[0], steering.command[1], steering.sent, aim.weighed_at = u, v, now, now
+    steering.moved[0] = steering.moved[1] = 0.0
     if steering.action != ADVISING:
         _apply(design, mirror, moves, steering, now)
     is_restless = steering.unrest.level > steering.unrest.tolerance or steering.unrest.runs_away
-    steering.is_thrown = is_dark and _is_unsteady(steering, response)
+    # Once its own beam is dark, a coupled mirror's moves are for the others.
+    if not (aim.is_dark and was_dark and steering.is_coupled):
+        steering.is_thrown = aim.is_dark and _is_unsteady(steering, response)
     is_suspect = response.overshoots or steering.hit_limit or is_restless or steering.is_thrown
     return u, v, holding, is_suspect
 
@@ -195,74 +224,47 @@ def _share_of_a_miss(model: Model) -> float:
 
 
 @inlined
-def _weigh_residual(
-    design: Design,
-    model: Model,
-    memory: Floats,
-    mirror: MirrorState,
-    moves: Records[Move],
-    steering: Steering,
-    now: int,
-) -> Point:
-    """Returns the spot's offset from the target. The estimate's own error counts too."""
-    x, y, var_x, _, var_y = position_at(design, model, memory, model.t)
-    shift_x, shift_y = shift_then(mirror, moves, model.t)
-    x, y = x + shift_x - steering.target[0], (y + shift_y - steering.target[1]) * (design.dims - 1)
-    square = (x * x + var_x + y * y + var_y) / 2 if design.dims == 2 else x * x + var_x
-    seconds = min(max(now - steering.sent, 1) * 1e-9, _SECONDS_OF_RESIDUAL / 10)
-    steering.miss_seconds = min(steering.miss_seconds + seconds, _SECONDS_OF_RESIDUAL)
-    steering.squared_miss += (square - steering.squared_miss) * seconds / steering.miss_seconds
-    return x, y
-
-
-@inlined
-def _following(
-    design: Design,
-    model: Model,
-    memory: Floats,
-    mirror: MirrorState,
-    moves: Records[Move],
-    steering: Steering,
-    now: int,
-    longest: float,
-) -> Point:
-    """The command that best keeps the predicted spot on the target."""
-    before, begins, law = last_move(mirror, moves), now + steering.delay, steering.law
+def knots_of(steering: Steering, mirror: MirrorState, now: int) -> tuple[int, float]:
+    """How many places the next command looks ahead to, and the seconds between them."""
     # With no `rate`, a command that stays for longer than the lag must not overdrive the mirror.
-    period, applied = steering.limits.period, steering.applied
+    period, law = steering.limits.period, steering.law
     is_stale = not period and (steering.sent - now) * 1e-9 * mirror.pole[0] > 1
     has_law = law.levels > 0 and steering.action == APPLYING and not is_stale
-    knots, spacing = (KNOTS, law.spacing) if has_law else (1, period)
-    aim_x, aim_y = steering.target[0], steering.target[1]
-    for knot in range(knots):
-        x, y, _, _, _ = position_at(
-            design, model, memory, begins + int((knot + 0.5) * spacing * 1e9)
-        )
-        if knot == 0 and steering.action == APPLYING:
-            shift_x, shift_y = shift_during(mirror, before, begins)
-            aim_x, aim_y = _glided(steering, x + shift_x, y + shift_y, now)
-        move_y = (aim_y - y - before.y) * (design.dims - 1)
-        du, dv = _times(steering.inverse, aim_x - x - before.x, move_y)
-        u, v = applied[0] + du + steering.dither[0], applied[1] + dv + steering.dither[1]
-        u, v = nearest_in_range(steering.limits, steering.metric, u, v)
-        steering.wanted[0, knot], steering.wanted[1, knot] = u - applied[0], v - applied[1]
-        if knot == 0 and math.isfinite(u + v):
-            steering.usual[0], steering.usual[1] = u, v
-    if has_law:
-        return _by_the_law(mirror, steering, now, longest)
-    return steering.usual[0], steering.usual[1]
+    return (KNOTS, law.spacing) if has_law else (1, period)
 
 
 @inlined
-def _glided(steering: Steering, x: float, y: float, now: int) -> Point:
-    """Where to aim, on the way to the target from where the spot was when the glide began."""
-    target, start = steering.target, steering.glide_from
-    if not steering.gliding:
-        steering.gliding, steering.glide_began = True, now
-        start[0], start[1] = x - target[0], y - target[1]
-    gone = abs(now - steering.glide_began) * 1e-9
-    left = 1 - gone / steering.glide if gone < steering.glide else 0.0
-    return target[0] + left * start[0], target[1] + left * start[1]
+def _solve_alone(steering: Steering, knots: int) -> None:
+    """Turn one beam's misses, which are in `wanted`, into the moves of its one mirror."""
+    applied, wanted = steering.applied, steering.wanted
+    for knot in range(knots):
+        du, dv = _times(steering.inverse, wanted[0, knot], wanted[1, knot])
+        u, v = applied[0] + du + steering.dither[0], applied[1] + dv + steering.dither[1]
+        u, v = nearest_in_range(steering.limits, steering.metric, u, v)
+        wanted[0, knot], wanted[1, knot] = u - applied[0], v - applied[1]
+        if knot == 0 and math.isfinite(u + v):
+            steering.usual[0], steering.usual[1] = u, v
+    for axis in range(2 * steering.gears.is_in_use):
+        per_pixel = steering.inverse[axis, 0] ** 2 + steering.inverse[axis, 1] ** 2
+        steering.doubt[0, axis] = per_pixel * steering.aim.variance
+        steering.doubt[1, axis] = per_pixel * steering.aim.growth
+
+
+@inlined
+def _geared(steering: Steering, axis: int, wanted: float, was: float, longest: float) -> float:
+    """The motor's command, within the limits."""
+    gears, move = steering.gears, wanted - was
+    if steering.action == PROBING and gears.is_probed:
+        move = through_the_slack(gears, axis, move + gears.slack[axis] - gears.probed_slack[axis])
+    elif steering.action == APPLYING:
+        move = worth_moving(gears, axis, move, steering.doubt[0, axis], steering.doubt[1, axis])
+        move = through_the_slack(gears, axis, move)
+    longest = allow(gears, axis, longest) if longest else 0.0
+    least, most = allowed(steering.limits, axis, was, longest)
+    stepped = on_a_step(
+        gears, axis, limited(steering.limits, axis, was + move, was, longest), least, most
+    )
+    return limited(steering.limits, axis, stepped, was, math.inf)
 
 
 @inlined
@@ -303,13 +305,19 @@ def _apply(
 ) -> None:
     """Tell the model what was really sent, after the limits. Nothing is then left to wind up."""
     du, dv = steering.command[0] - steering.applied[0], steering.command[1] - steering.applied[1]
+    steering.applied[0], steering.applied[1] = steering.command[0], steering.command[1]
+    steering.moved_after = steering.delay
+    if steering.gears.is_in_use:
+        travel, du, dv = (du, dv), take_up(steering.gears, 0, du), take_up(steering.gears, 1, dv)
+        slack = max(abs(travel[0] - du) * (du != 0), abs(travel[1] - dv) * (dv != 0))
+        steering.moved_after += int(1e9 * min(slack / steering.limits.slew, 3600))
     if du or dv:
         gain = steering.parking_gain if steering.action == MOVING else 1.0
+        steering.moved[0], steering.moved[1] = gain * du, gain * dv
         before, (x, y) = last_move(mirror, moves), _times(steering.matrix, gain * du, gain * dv)
         x, y = before.x + x, (before.y + y) * (design.dims - 1)
-        add_move(mirror, moves, now + steering.delay, x, y)
+        add_move(mirror, moves, now + steering.moved_after, x, y)
         turn = turn_over(mirror, steering.swung_at, now + steering.delay)
         add_step(mirror, steering.swing[0], turn, du, steering.swing[0])
         add_step(mirror, steering.swing[1], turn, dv, steering.swing[1])
         steering.swung_at = now + steering.delay
-        steering.applied[0], steering.applied[1] = steering.command[0], steering.command[1]

@@ -76,6 +76,7 @@ class Keeper:
         self._field, self._review = self.catalogue.fields[0], state.readers.review
         self._lock, self._coast = state.readers.lock, (0.0, 0.0)
         self._first_age = self._review_at = 0.0
+        self._revision = self._matched = 0
         self._reviewed = 0, (0.0, 0.0), 0
         """The time of the last review, the field's place then, and the sources that were in use."""
 
@@ -182,7 +183,7 @@ class Keeper:
         brightest = 1 + np.argsort(-(table["found_light"] * is_kept)[1:], kind="stable")
         self.is_full = bool(is_kept.sum() > MAX_SOURCES)
         is_kept[brightest[MAX_SOURCES - 1 :]] = False
-        field.count = int(is_kept.sum())
+        field.count, self._revision = int(is_kept.sum()), self._revision + 1
         self._table[:] = table[is_kept]
         if count:
             field.photons_due = min(field.photons_due, field.photons + _FIRST_ROUND * field.count)
@@ -245,6 +246,7 @@ class Keeper:
 
     def matching(self) -> Job:
         """A job that looks for the whole field among the events since it went dark."""
+        self._matched = self._revision
         return partial(match_events, self.view(0.0), int(self._lock.lit))
 
     def take_match(self, match: Match, t: int) -> None:
@@ -255,7 +257,8 @@ class Keeper:
             state.bank.start(t, place, state.width**2 * np.eye(2))
             self._model.relaxation *= not self._model.learns_relaxation
             in_python(mark_leap)(state.readers.track)
-        if not state.readers.shot.is_in_use:
+        # A review that was already out may have changed the sources since.
+        if not state.readers.shot.is_in_use and self._matched == self._revision:
             photons = np.nan_to_num(match.light).clip(0) * match.seconds
             expected = table["light"] * field.brightness * match.seconds
             share = max(float(photons.sum() / expected.sum()), 1e-3)

@@ -37,7 +37,7 @@ class Observer:
         self._following, self._patch = self._records[0], self._patches[0]
         self._following.detector[:], self._following.exposure = self._settings.detector.size, 1.0
         self.usual, self.fit = self._fits[USUAL], self._fits[FIT]
-        self.masked = ~state.mask.live_image() if state.settings.detector.mask else None
+        self.masked = ~state.mask.live_image() if state.settings.detector.holes else None
         self._stepper, own = stepper, (self._records, self._patches)
         self._aim = bound(aim, *stepper.parts[:3], mirror.states, mirror.moves, *own)
         self._update = bound(observe, *stepper.parts, *own, self._fits)

@@ -19,7 +19,7 @@ from ..model.design import Design
 from ..model.modes import follow_frequencies, line_offset, move_on
 from ..model.parameters import Model
 from ..model.propagation import step_over
-from ..stream.mirror import MirrorState, Move, shift_then
+from ..stream.mirror import MirrorState, Move, whole_shift
 from .fitting import OUTLIER, Fit, Symmetric, fit_frame, inverse, plus, times
 from .patch import Arrays, Patch, to_cells, to_pixels
 
@@ -91,9 +91,9 @@ def aim(
     """The left, top, width and height of the pixels that the update may read."""
     following, patch = records[0], patches[0]
     following.period, following.mean_shift[0], following.mean_shift[1] = period, 0.0, 0.0
-    for moment in range(_MOMENTS if mirrors[0].moves > 1 else 0):
+    for moment in range(_MOMENTS if mirrors[0].moves > 1 or len(mirrors) > 1 else 0):
         apart = following.exposure * period * ((moment + 0.5) / _MOMENTS - 0.5)
-        shift = shift_then(mirrors[0], moves, t + int(apart))
+        shift = whole_shift(mirrors, moves, t + int(apart))
         following.mean_shift[0] += shift[0] / _MOMENTS
         following.mean_shift[1] += shift[1] / _MOMENTS
     place = position_at(design, models[0], memory, t)

@@ -25,7 +25,7 @@ class Mask:
         self._all_bits = np.zeros((self.height + 1, 4 * (self.width // 32 + 1)), np.uint8)
         self.bits = self._all_bits[:0]
         """Has no rows while nothing is masked."""
-        holes = _disjoint_rectangles(detector.mask)
+        holes = _disjoint_rectangles(detector.holes)
         self.rectangles = np.array([[-0.5, -0.5, self.width - 0.5, self.height - 0.5]])
         """Left, top, right and bottom edges: of the detector, and then of each hole in it."""
         self._add(holes)

@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from ..errors import PhotonlockError
+from .bench import ONLY, Drive, Rectangle, Tables, beam_settings, mirror_settings
 from .control import Control
 from .section import Matrix, NonNegative, Number, Position, Positive, Section, Whole, as_matrix
 
@@ -38,6 +39,9 @@ class Detector(Section):
     mask: tuple[Annotated[tuple[Whole, ...], Field(min_length=2, max_length=4)], ...] = ()
     """Pixels to ignore, as `[[x, y], ...]`. An entry `[x0, y0, x1, y1]` is a rectangle, ends
     included. List dead pixels and gaps here; hot pixels are also found unaided."""
+    region: Rectangle | None = None
+    """`[x0, y0, x1, y1]`: the only part of the detector in which the spot is sought. All the rest
+    is masked. Left out: the whole of it."""
     find_hot_pixels: bool = True
     """Turn this off if the spot may be narrower than σ = 0.5 px, when it looks like one. It is
     always off with `channels`."""
@@ -80,8 +84,18 @@ class Detector(Section):
 
     @property
     def middle(self) -> tuple[float, float]:
-        width, height = self.size
-        return (width - 1) / 2, (height - 1) / 2
+        """That of the region, if there is one."""
+        left, top, right, bottom = self.region or (0, 0, self.size[0] - 1, self.size[1] - 1)
+        return (left + right) / 2, (top + bottom) / 2
+
+    @property
+    def holes(self) -> tuple[tuple[int, ...], ...]:
+        """The mask, and what lies outside the region."""
+        if self.region is None:
+            return self.mask
+        (left, top, right, bottom), x, y = self.region, self.size[0] - 1, self.size[1] - 1
+        sides = (0, 0, left - 1, y), (right + 1, 0, x, y), (0, 0, x, top - 1), (0, bottom + 1, x, y)
+        return *self.mask, *(side for side in sides if side[0] <= side[2] and side[1] <= side[3])
 
     def require_on(self, name: str, position: tuple[float, float] | None) -> None:
         """Refuse a position that is off the detector, if the size is known."""
@@ -126,6 +140,8 @@ class Detector(Section):
             raise ValueError(f"channels gives channel {repeated[0]} more than one position")
         for channel, x, y in self.channels:
             self.require_on(f"channel {channel} at", (x, y))
+        if self.region:
+            self.require_on("region's corner", self.region[2:])
         for entry in self.mask:
             if len(entry) == 3 or entry[0] > entry[-2] or entry[1] > entry[-1]:
                 raise ValueError(f"mask entry {list(entry)} is not [x, y] or [x0, y0, x1, y1]")
@@ -346,6 +362,41 @@ class Settings(Section):
     tracker: Tracking = Tracking()
     control: Control = Control()
     input: Camera = Camera()
+    beams: Tables = Field(default_factory=dict)
+    mirrors: Tables = Field(default_factory=dict)
+    """A [bench's](benches.md), by name. Each is laid over the tables above."""
+
+    @model_validator(mode="after")
+    def _check_the_bench(self) -> Self:
+        for name in self.beams:
+            self.of_beam(name)
+        for name in self.mirrors:
+            self.of_mirror(name)
+        return self
+
+    @property
+    def is_bench(self) -> bool:
+        return bool(self.beams or self.mirrors)
+
+    @property
+    def beam_names(self) -> list[str]:
+        return list(self.beams or [ONLY])
+
+    @property
+    def mirror_names(self) -> list[str]:
+        return list(self.mirrors or [ONLY])
+
+    @property
+    def tables(self) -> dict[str, Section]:
+        """All but the bench's."""
+        return {name: table for name, table in self if isinstance(table, Section)}
+
+    def of_beam(self, name: str) -> Self:
+        """What its tracker is given. Its target and any region are in `control` and `detector`."""
+        return beam_settings(self, name) if self.beams else self
+
+    def of_mirror(self, name: str) -> Drive:
+        return mirror_settings(self.control, name, self.mirrors.get(name, {}))
 
     @model_validator(mode="after")
     def _check_against_detector(self) -> Self:

@@ -46,7 +46,7 @@ class Control(Section):
     simulated mirror if the source is `sim`, else none."""
     template: str = "{u:.4f} {v:.4f}\n"
     """For a serial port: the text of a command, with `{u}`, `{v}` and `{seq}` as in Python's
-    `str.format`."""
+    `str.format`. For a driver that takes relative moves, use `{du}` and `{dv}`."""
     on_open: _Lines = ()
     """For a serial port: texts to send before the first command, each with its line ending."""
     on_close: _Lines = ()
@@ -77,6 +77,11 @@ class Control(Section):
     axis."""
     slew: Positive = 1e5
     """The bound on their change, in units per second."""
+    step: Positive | None = None
+    """The actuator moves only in whole [steps](benches.md#a-stepper) of this size, from where it
+    starts. Left out: it moves smoothly."""
+    backlash: NonNegative = 0.0
+    """The travel that is lost when it reverses, in the units of u and v."""
     rate: Annotated[NonNegative, Field(le=100_000)] = 1000.0
     """Commands per second. 0: one after every batch of events."""
     glide: Annotated[NonNegative, Field(le=3600)] = 0.1
@@ -102,6 +107,8 @@ class Control(Section):
             raise ValueError("resonance takes the place of lag: give only one of them")
         if self.resonance and not self.rate:
             raise ValueError("damping a resonance takes steady commands, so rate may not be 0")
+        if self.resonance and self.is_geared:
+            raise ValueError("a resonance cannot be damped through steps or backlash: give a lag")
         return self
 
     @model_validator(mode="after")
@@ -128,6 +135,8 @@ class Control(Section):
         if cause := outside(self.bounds, self.initial):
             beyond = f"beyond limit = {self.limit:g}" if self.limit else cause
             raise ValueError(f"initial is {beyond}")
+        if max(self.step or 0, self.backlash) > min(most - least for least, most in self.bounds):
+            raise ValueError("step or backlash is larger than the whole range")
         return self
 
     @property
@@ -137,9 +146,19 @@ class Control(Section):
         return self.range or ((-limit, limit), (-limit, limit))
 
     @property
+    def is_geared(self) -> bool:
+        return bool(self.step or self.backlash)
+
+    @property
     def pole(self) -> complex:
         """Of the mirror's motion, per second. It is 0 for one that moves at once."""
         return pole_of(self.lag, self.resonance)
+
+    @property
+    def reach(self) -> float:
+        """How far the mirror can be moved in about the time that one command takes to act."""
+        seconds = (1 / self.rate if self.rate else 0.01) + self.slowness
+        return max(self.slew * seconds, 2 * (self.step or 0.0))
 
     @property
     def slowness(self) -> float:

@@ -27,7 +27,7 @@ def latency(quantile: float, name: str = "latency") -> str:
 
 
 def query(expression: str, legend: str = "", name: str = "A") -> prometheus.Dataquery:
-    legend = f"{{{{instance}}}} {legend}".strip()
+    legend = f"{{{{instance}}}} {{{{beam}}}}{{{{mirror}}}} {legend}".strip()
     return prometheus.Dataquery().expr(expression).legend_format(legend).ref_id(name).range()
 
 
@@ -54,7 +54,7 @@ def index_of(name: str, label: str, *values: str) -> str:
         f'{index} * (photonlock_{name}{{{CHOSEN}, {label}="{value}"}} == 1)'
         for index, value in enumerate(values)
     )
-    return f"max by (instance) ({' or '.join(terms)})"
+    return f"max by (instance, beam) ({' or '.join(terms)})"
 
 
 def plot(title: str, unit: str, curves: dict[str, str]) -> timeseries.Panel:

@@ -4,12 +4,14 @@ import re
 from typing import Protocol
 
 from ...core.errors import PhotonlockError
+from ...core.settings.bench import ONLY
 from ..epics.actuator import EpicsActuator
 from ..plugins import load_plugin, plugin_names
 from ..settings import SourceSettings
 from ..simulator.source import SimulatedSource
 from ..source import Source
 from .outlets import Outlet, ThreadedOutlet
+from .relative import RelativeMoves, is_relative
 from .replies import Replies
 from .serial_port import SerialActuator
 from .simulated import SimulatedActuator
@@ -33,11 +35,15 @@ class Actuator(Protocol):
     def close(self) -> None: ...
 
 
-def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | None:
-    """The outlet to the actuator that `control.actuator` names, or None if there is none."""
-    control, url = settings.control, settings.control.actuator
-    if url in (None, "sim") and isinstance(source, SimulatedSource):
-        return Outlet(SimulatedActuator(source))
+def open_actuator(
+    settings: SourceSettings, *sources: Source | None, mirror: str = ONLY
+) -> Outlet | None:
+    """The outlet to the actuator that this mirror's settings name, or None if there is none."""
+    control = settings.of_mirror(mirror).control
+    settings, url = settings.model_copy(update={"control": control}), control.actuator
+    arrays = [source for source in sources if isinstance(source, SimulatedSource)]
+    if url in (None, "sim") and arrays:
+        return Outlet(SimulatedActuator(arrays, mirror))
     if url is None:
         return None
     if url == "sim":
@@ -51,6 +57,11 @@ def open_actuator(settings: SourceSettings, source: Source | None) -> Outlet | N
         if settings.detector.dims > 1 and not has_v:
             raise PhotonlockError("control.answer needs the group (?P<v>...) as well as u")
         replies = None if control.reply is None else Replies(control.reply)
+        if is_relative(control.template):
+            moves = RelativeMoves(control.initial)
+            return ThreadedOutlet(
+                lambda: SerialActuator(url, control, replies, moves), url, None, moves
+            )
         return ThreadedOutlet(lambda: SerialActuator(url, control, replies), url, replies)
     if is_url and (plugin := load_plugin("actuators", scheme)):
         return ThreadedOutlet(lambda: plugin(url, settings), url)

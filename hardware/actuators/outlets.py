@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from ...core.errors import PhotonlockError
 from ..refusal import RefusedCommandError
+from .relative import RelativeMoves
 from .replies import REFUSAL_SHOWN_FOR, Replies
 from .start import Start
 from .udp import UdpActuator
@@ -45,7 +46,7 @@ class Outlet:
             raise
         self.sent = 0
         self.udp = actuator if type(actuator) is UdpActuator else None
-        self._witness = witness
+        self._witness, self.is_relative = witness, isinstance(witness, RelativeMoves)
         self._last_sent: tuple[float, float] | None = None
         self._failed = 0
         self._actuator = actuator
@@ -69,6 +70,11 @@ class Outlet:
     def delivered(self) -> tuple[float, float] | None:
         """The last command that is known to have reached the mirror."""
         return self._witness.delivered if self._witness else self._last_sent
+
+    def begin_at(self, position: tuple[float, float]) -> None:
+        """Before the first command: the mirror is there, which relative moves must know."""
+        if isinstance(self._witness, RelativeMoves):
+            self._witness.begin_at(position)
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         """Never blocks and never raises."""
@@ -96,10 +102,14 @@ class ThreadedOutlet(Outlet):
     """
 
     def __init__(
-        self, opener: "Callable[[], Actuator]", name: str, replies: Replies | None = None
+        self,
+        opener: "Callable[[], Actuator]",
+        name: str,
+        replies: Replies | None = None,
+        witness: _Witness | None = None,
     ) -> None:
         try:
-            super().__init__(opener(), replies)
+            super().__init__(opener(), witness or replies)
         except PhotonlockError:
             raise
         except Exception as error:

@@ -29,7 +29,7 @@ class Replies:
         self.refusals = 0
         self.delivered: _Position | None = None
         self._pattern = re.compile(pattern)
-        self._must_answer = not self._pattern.search("")
+        self.must_answer = not self._pattern.search("")
         self._heard, self._lock = threading.Event(), threading.Lock()
         self._refusal, self._refused_at, self._was_refused = "", -math.inf, False
         self._unanswered: deque[tuple[float, _Position]] = deque()
@@ -43,7 +43,7 @@ class Replies:
         now = time.monotonic()
         if self._was_refused or now < self._refused_at + REFUSAL_SHOWN_FOR:
             return f"the driver answered {self._refusal!r}, which control.reply does not allow"
-        if now > self._waiting_since + _LONGEST_SILENCE and self._must_answer:
+        if now > self._waiting_since + _LONGEST_SILENCE and self.must_answer:
             return "the driver does not answer, though control.reply says that it should"
         return None
 
@@ -70,9 +70,9 @@ class Replies:
             if position is not None:
                 self._unanswered.append((now, position))
 
-    def wait(self, seconds: float) -> None:
-        """For an answer since the last `expect`."""
-        self._heard.wait(seconds)
+    def wait(self, seconds: float) -> bool:
+        """For an answer since the last `expect`. False if none comes."""
+        return self._heard.wait(seconds)
 
     def hear(self, data: bytes) -> None:
         """Also call it with no data, as time passes."""
@@ -90,7 +90,7 @@ class Replies:
     def _is_overdue(self, now: float) -> bool:
         usual = _LONGEST_SILENCE if self._time_to_answer is None else self._time_to_answer
         patience = min(max(_PATIENCE_IN_ANSWERS * usual, _LEAST_PATIENCE), _LONGEST_SILENCE)
-        return self._must_answer and now > self._waiting_since + patience
+        return self.must_answer and now > self._waiting_since + patience
 
     def _judge(self, answer: str, now: float) -> None:
         is_extra = not self._unanswered
@@ -99,7 +99,7 @@ class Replies:
         if self._was_refused:
             self._refusal, self._refused_at, self._has_failed = answer[:_SHOWN], now, True
             self.refusals += 1
-            if not self._must_answer:
+            if not self.must_answer:
                 self._unanswered.clear()
             elif is_extra:
                 # The line before, such as an echo, was not the whole answer.
@@ -124,11 +124,11 @@ class Replies:
         return position
 
     def _expire(self, now: float) -> None:
-        longest = _LONGEST_SILENCE if self._must_answer else _TIME_TO_REFUSE
+        longest = _LONGEST_SILENCE if self.must_answer else _TIME_TO_REFUSE
         # A slow driver's one command is still waited for.
-        while len(self._unanswered) > self._must_answer and self._unanswered[0][0] < now - longest:
+        while len(self._unanswered) > self.must_answer and self._unanswered[0][0] < now - longest:
             _, position = self._unanswered.popleft()
-            if not self._must_answer:
+            if not self.must_answer:
                 self._confirm(position)
 
     def _confirm(self, position: _Position) -> None:

@@ -9,23 +9,32 @@ import time
 
 from ...core.errors import PhotonlockError
 from ...core.settings import Control
+from ..refusal import RefusedCommandError
 from .question import position_in
+from .relative import RelativeMoves, as_written
 from .replies import Replies
 from .serial_url import SerialUrl
 
-_FIELDS = ("u", "v", "seq")
+_FIELDS = ("u", "v", "du", "dv", "seq")
 _LONGEST_LINE = 1024
 # In seconds: how long a text of `on_open` or `on_close` waits for its answer, and a read for data.
 _TIME_TO_ANSWER, _TIME_TO_READ = 0.25, 0.05
-_TIME_TO_DRAIN, _TIME_TO_WRITE_AT_START = 0.001, 2.0
+_TIME_TO_DRAIN, _TIME_TO_WRITE_AT_START, _TIME_TO_MOVE = 0.001, 2.0, 0.4
 
 
 class SerialActuator:
     """`send` returns when the whole line has left, so that none queues behind it."""
 
-    def __init__(self, url: str, control: Control, replies: Replies | None) -> None:
+    def __init__(
+        self,
+        url: str,
+        control: Control,
+        replies: Replies | None,
+        moves: RelativeMoves | None = None,
+    ) -> None:
         self._url = SerialUrl.parse(url)
         _check(control.template)
+        self._moves = moves
         self._control, self._replies, self._has_begun = control, replies, False
         try:
             import serial
@@ -68,7 +77,13 @@ class SerialActuator:
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         self._begin()
-        self._write(self._control.template.format(u=u, v=v, seq=seq), (u, v))
+        template, fields = self._control.template, {"u": u, "v": v, "seq": seq}
+        if self._moves:
+            self._moves.go_to(
+                (u, v), template, lambda moves: self._move(template.format(**fields, **moves))
+            )
+        else:
+            self._write(template.format(**fields), (u, v))
         # While flow control holds the line back, the system would queue hundreds behind it.
         while self._port.out_waiting:
             time.sleep(_TIME_TO_DRAIN)
@@ -82,6 +97,20 @@ class SerialActuator:
             self._port.cancel_read()
             self._reader.join()
             self._port.close()
+
+    def _move(self, text: str) -> None:
+        """A relative one, which waits for its answer."""
+        if (replies := self._replies) is None:
+            return self._write(text)
+        refusals = replies.refusals
+        self._write(text)
+        is_answered = replies.wait(_TIME_TO_MOVE if replies.must_answer else _TIME_TO_ANSWER)
+        refusal = replies.fault if replies.refusals > refusals else None
+        replies.forget()
+        if refusal or (replies.must_answer and not is_answered):
+            raise RefusedCommandError(
+                refusal or "the driver did not answer a move, so it is not counted"
+            )
 
     def _begin(self) -> None:
         if self._has_begun:
@@ -139,12 +168,17 @@ def _check(template: str) -> None:
         fields = {name: spec or "" for _, name, spec, _ in parts if name is not None}
         for name, spec in fields.items():
             if name not in _FIELDS:
-                raise ValueError(f"{{{name}}} is not one of {{u}}, {{v}} and {{seq}}")
+                raise ValueError(
+                    f"{{{name}}} is not one of {{u}}, {{v}}, {{du}}, {{dv}} and {{seq}}"
+                )
             if "{" in spec:
                 raise ValueError("a format cannot hold another field")
-        if not fields.keys() & {"u", "v"}:
-            raise ValueError("it has neither {u} nor {v}")
-        if len(template.format(u=-1.5, v=1.5, seq=1).encode()) > _LONGEST_LINE:
+        if not fields.keys() - {"seq"}:
+            raise ValueError("it has neither {u} nor {v}, and neither {du} nor {dv}")
+        if (
+            len(template.format(u=-1.5, v=1.5, seq=1, **as_written(template, (-1.5, 1.5))).encode())
+            > _LONGEST_LINE
+        ):
             raise ValueError(f"a command is at most {_LONGEST_LINE:,} bytes")
     except (ValueError, LookupError, MemoryError) as error:
         raise PhotonlockError(f"control.template {template[:60]!r}: {error}") from None

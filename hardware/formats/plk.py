@@ -1,7 +1,8 @@
 """Recordings in the wire format: packets end to end."""
 
+import io
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
+from ..rawbytes import Bytes
 from ..settings import SourceSettings
 from ..source import Batch
 from ..wire.decoder import StreamDecoder
@@ -20,6 +22,7 @@ from ..wire.packets import (
     TAG_PREFIX,
     could_start_packet,
 )
+from ..wire.recording import BEAM_TAG, recorded_settings
 from .raw_file import RawFile
 
 _log = logging.getLogger("photonlock")
@@ -31,7 +34,7 @@ class PlkSource:
     size = None
 
     def __init__(self, path: Path, settings: SourceSettings) -> None:
-        self._path = path
+        self._path, self._beam = path, settings.input.beam
         self._notes: list[tuple[bytes, bytes]] = []
         self._decoder = StreamDecoder(lambda tag, body: self._notes.append((tag, body)))
         self._file = RawFile(path)
@@ -47,13 +50,12 @@ class PlkSource:
 
     def batches(self) -> Iterator[Batch]:
         events = damaged = 0
-        while size := self._file.read_into(self._decoder.space()):
-            for batch in self._decoder.decode(size):
-                events += len(batch.events) + bool(batch.frame)
-                damaged += batch.skipped.get("malformed", 0)
-                yield self._with_notes(batch) if self._notes else batch
-            if self._notes:
-                yield self._with_notes(Batch(np.empty(0, EVENT)))
+        whole = self._batches_of(self._decoder, self._file.read_into)
+        is_of_a_bench = bool(recorded_settings(str(self._path)).get("beams"))
+        for batch in self._of_one_beam(whole) if is_of_a_bench else whole:
+            events += len(batch.events) + bool(batch.frame)
+            damaged += batch.skipped.get("malformed", 0)
+            yield batch
         yield from self._decoder.finish()
         if damaged:
             _log.warning("%s is damaged in %d place(s), which were skipped", self._path, damaged)
@@ -64,6 +66,31 @@ class PlkSource:
 
     def close(self) -> None:
         self._file.close()
+
+    def _batches_of(
+        self, decoder: StreamDecoder, read_into: Callable[[Bytes], int]
+    ) -> Iterator[Batch]:
+        while size := read_into(decoder.space()):
+            for batch in decoder.decode(size):
+                yield self._with_notes(batch) if self._notes else batch
+            if self._notes:
+                yield self._with_notes(Batch(np.empty(0, EVENT)))
+
+    def _of_one_beam(self, whole: Iterator[Batch]) -> Iterator[Batch]:
+        if self._beam is None:
+            raise PhotonlockError(f"{self._path} is a bench's recording: set input.beam")
+        opening = bytes([len(self._beam)]) + self._beam.encode()
+        decoder = StreamDecoder(lambda tag, body: self._notes.append((tag, body)))
+        for batch in whole:
+            ours = (
+                body for tag, body in batch.notes if tag == BEAM_TAG and body.startswith(opening)
+            )
+            stream = io.BytesIO(b"".join(body[len(opening) :] for body in ours))
+            yield from self._batches_of(
+                decoder, lambda space, stream=stream: stream.readinto(space.data)
+            )
+            yield replace(batch, notes=())
+        yield from decoder.finish()
 
     def _with_notes(self, batch: Batch) -> Batch:
         notes, self._notes = self._notes, []

@@ -36,7 +36,7 @@ class SimulatedArray:
     """Events are drawn a fixed block of time ahead, so they do not depend on how they are read.
 
     `on_truth` gets the spot's place on a regular grid, a block at a time. The shift that
-    `mirror` gives is added to photons and truth as they are released.
+    `mirrors` give is added to photons and truth as they are released.
     """
 
     def __init__(
@@ -46,7 +46,8 @@ class SimulatedArray:
         simulation = settings.simulation
         self.size = settings.detector.size
         self.now = 0
-        self.mirror = SimulatedMirror(settings)
+        self.mirrors = {name: SimulatedMirror(settings, name) for name in settings.mirror_names}
+        self.mirror = next(iter(self.mirrors.values()))
         rate = simulation.frame_rate
         self.camera = SimulatedCamera(settings, self.size, rate) if rate else None
         self._whole_pixels = simulation.whole_pixels
@@ -134,7 +135,7 @@ class SimulatedArray:
 
     def _release(self, until: int) -> Events:
         span = slice(*self._times.searchsorted([self.now, until]))
-        is_steered = self.mirror.was_commanded
+        is_steered = any(mirror.was_commanded for mirror in self.mirrors.values())
         if is_steered:
             self._steer(span, until)
         if self._on_truth is not None:
@@ -150,7 +151,10 @@ class SimulatedArray:
     def _steer(self, span: slice, until: int) -> None:
         # `truth` may report the place at `until` itself.
         drawn = slice(*self._path_times.searchsorted([self.now, until + 1]))
-        self._shifts[drawn] = self.mirror.shifts(self._path_times[drawn], self.now, until)
+        times = self._path_times[drawn]
+        self._shifts[drawn] = sum(
+            each.shifts(times, self.now, until) for each in self.mirrors.values()
+        )
         if self.size[1] == 1:
             self._shifts[drawn, 1] = 0.0
         signal = span.start + self._is_steered[span].nonzero()[0]

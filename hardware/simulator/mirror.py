@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...core.errors import PhotonlockError
 from ...core.events import SECOND
+from ...core.settings.bench import ONLY
 from ..settings import SourceSettings
 
 # Of the hysteresis. Fewer would make a small swing's loop too narrow.
@@ -29,10 +30,15 @@ class SimulatedMirror:
     Any thread may command it. One thread, the array's, asks for its shifts.
     """
 
-    def __init__(self, settings: SourceSettings) -> None:
+    def __init__(self, settings: SourceSettings, mirror: str = ONLY) -> None:
+        drive = settings.of_mirror(mirror)
+        control = drive.control.model_copy(
+            update={"matrix": drive.block(settings.input.beam or ONLY)}
+        )
+
         def true(name: str) -> Any:
             value = getattr(settings.simulation, f"mirror_{name}")
-            return getattr(settings.control, name) if value is None else value
+            return getattr(control, name) if value is None else value
 
         self.matrix: ArrayLike = np.array(true("matrix"), np.float64)
         """Pixels per unit of (u, v). A new one applies to the photons not yet released."""
@@ -40,11 +46,12 @@ class SimulatedMirror:
         self.lag: float = true("lag")
         simulation = settings.simulation
         is_given = simulation.mirror_resonance or simulation.mirror_lag is not None
-        self.resonance = simulation.mirror_resonance if is_given else settings.control.resonance
+        self.resonance = simulation.mirror_resonance if is_given else control.resonance
         limit = simulation.mirror_limit
-        self._bounds = settings.control.bounds if limit is None else ((-limit, limit),) * 2
+        self._bounds = control.bounds if limit is None else ((-limit, limit),) * 2
         self.was_commanded = False
-        self._rest = np.array(self._within_limit(*settings.control.initial))
+        self._rest = np.array(self._within_limit(*control.initial))
+        self._play, self._pushed = true("backlash") / 2, self._rest
         self._move = _Move(0, self._rest, np.zeros(2), np.zeros(2))
         self._hysteresis, self._plays = (
             simulation.mirror_hysteresis,
@@ -97,6 +104,7 @@ class SimulatedMirror:
 
     def _goal_for(self, command: NDArray[np.float64]) -> NDArray[np.float64]:
         """Rayleigh's law, from play operators of evenly spread slack (Prandtl and Ishlinskii)."""
+        command = self._pushed = self._pushed.clip(command - self._play, command + self._play)
         if not self._hysteresis:
             return command
         self._plays = self._plays.clip(command - self._slacks, command + self._slacks)

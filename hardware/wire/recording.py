@@ -5,12 +5,14 @@ PLA1  something done to the tracker between two events: JSON, {"action": NAME}. 
       foretells that the learner's "job" of that number was not ready when "due" events had passed.
       `take_late_job` or `drop_late_job` then marks where its outcome came.
 PLM1  a command that moved the mirror: `_MOVE`
+PLM2  the same for a bench's other mirrors, followed by one byte: the mirror's number from 0
+PLB1  part of one beam's own stream of packets, after a byte for the length of its name, and that
 """
 
 import json
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,17 +27,30 @@ if TYPE_CHECKING:
 
 SETTINGS_TAG = b"PLS1"
 ACTION_TAG = b"PLA1"
-MOVE_TAG = b"PLM1"
+MOVE_TAG, BENCH_MOVE_TAG, BEAM_TAG = b"PLM1", b"PLM2", b"PLB1"
 
 # When it was sent, u and v; then when the mirror is taken to start, and the shift it heads for.
 _MOVE = struct.Struct("<qffqdd")
+_PIECE_BYTES = MAX_BODY_BYTES - 256
 _ACTIONS = ("reacquire", "settle", "note_pause", "take_late_job", "drop_late_job")
 
 PAUSE = ACTION_TAG, b'{"action": "note_pause"}'
 """The note that the detector was not recording just before a batch."""
 
 
-def settings_packet(settings: Settings) -> bytes:
+def settings_packet(settings: Settings, beams: Mapping[str, Settings] | None = None) -> bytes:
+    """`beams` are a bench's, each as its tracker was given them."""
+    values = _for_a_replay(settings)
+    for name, beam in beams.items() if beams and settings.beams else ():
+        tables = _for_a_replay(beam)
+        target = {"target": beam.control.target} if beam.control.target else {}
+        values["beams"][name] = {
+            k: tables[k] for k in tables.keys() - {"control", "mirrors"}
+        } | target
+    return encode_other(SETTINGS_TAG, json.dumps({"settings": values}).encode())
+
+
+def _for_a_replay(settings: Settings) -> dict[str, Any]:
     """Only the tracker's own settings: the events are already decoded, placed and sorted."""
     values = settings.model_dump(
         mode="json", exclude_unset=True, include=set(Settings.model_fields)
@@ -45,17 +60,31 @@ def settings_packet(settings: Settings) -> bytes:
     }
     values |= {"input": camera} if camera else {}
     # A replay must never move a mirror.
-    for key in ("mode", "actuator"):
-        values.get("control", {}).pop(key, None)
-    return encode_other(SETTINGS_TAG, json.dumps({"settings": values}).encode())
+    for table in values.get("control", {}), *values.get("mirrors", {}).values():
+        for key in ("mode", "actuator"):
+            table.pop(key, None)
+    return values
+
+
+def beam_packets(name: str, data: bytes) -> bytes:
+    opening = bytes([len(name)]) + name.encode()
+    firsts = range(0, len(data), _PIECE_BYTES)
+    return b"".join(encode_other(BEAM_TAG, opening + data[at : at + _PIECE_BYTES]) for at in firsts)
 
 
 def action_packet(action: str, **details: int) -> bytes:
     return encode_other(ACTION_TAG, json.dumps({"action": action, **details}).encode())
 
 
-def move_packet(sent: int, u: float, v: float, begins: int, x: float, y: float) -> bytes:
-    return encode_other(MOVE_TAG, _MOVE.pack(sent, u, v, begins, x, y))
+def move_packet(
+    sent: int, u: float, v: float, begins: int, x: float, y: float, mirror: int = 0
+) -> bytes:
+    body = _MOVE.pack(sent, u, v, begins, x, y)
+    return (
+        encode_other(BENCH_MOVE_TAG, body + bytes([mirror]))
+        if mirror
+        else encode_other(MOVE_TAG, body)
+    )
 
 
 def recorded_settings(name: str) -> dict[str, Any]:
@@ -93,11 +122,14 @@ def play(tracker: "Tracker", batch: Batch) -> None:
 
 def play_notes(tracker: "Tracker", notes: Sequence[tuple[bytes, bytes]]) -> None:
     for tag, body in notes:
-        if tag == MOVE_TAG:
+        if tag in (MOVE_TAG, BENCH_MOVE_TAG):
+            part, body = (0, body) if tag == MOVE_TAG else (sum(body[-1:]), body[:-1])
             *_, begins, x, y = _MOVE.unpack(body) if len(body) == _MOVE.size else (0, math.nan, 0)
-            if not (abs(x) < 1e9 and abs(y) < 1e9 and abs(begins) <= MAX_TIME):
+            if not (abs(x) < 1e9 and abs(y) < 1e9 and abs(begins) <= MAX_TIME) or part >= len(
+                tracker.mirror.states
+            ):
                 raise PhotonlockError("a command in the recording cannot be read: it is damaged")
-            tracker.mirror.move(begins, x, y)
+            tracker.mirror.move(begins, x, y, part)
         elif tag == ACTION_TAG and not tracker.settings.tracker.bare:
             action = _field(body, "action", "an action in the recording")
             if action in _ACTIONS:

@@ -28,12 +28,13 @@ class LiveRig:
     def __init__(
         self,
         source: Source,
-        outlet: Outlet,
+        outlet: Outlet | None,
         is_stopped: Callable[[], bool],
         camera: Camera | None = None,
     ) -> None:
         self._sampler = FrameSampler(camera or Camera())
-        self._outlet, self._is_stopped = outlet, is_stopped
+        self.outlet, self._is_stopped = outlet, is_stopped
+        """With none, it only tells the time of the moves that another beam's rig sends."""
         self._seq = self._newest = 0
         self._clock, self._clock_is_free = SourceClock(Lateness()), threading.Lock()
         self._backlog = Backlog()
@@ -49,7 +50,8 @@ class LiveRig:
     def move(self, u: float, v: float) -> int:
         with self._clock_is_free:
             now = self._clock.now()
-        self._outlet.send(self._seq, self._newest, u, v)
+        if self.outlet:
+            self.outlet.send(self._seq, self._newest, u, v)
         self._seq += 1
         return now
 
@@ -66,8 +68,8 @@ class LiveRig:
             raise self._failure
         if self._is_stopped():
             raise PhotonlockError("calibration was interrupted")
-        if error := self._outlet.error:
-            at = self._outlet.delivered
+        if self.outlet and (error := self.outlet.error):
+            at = self.outlet.delivered
             last = (
                 f". The last command known to have arrived is ({at[0]:g}, {at[1]:g})" if at else ""
             )

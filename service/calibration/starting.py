@@ -1,16 +1,20 @@
 """Where calibration starts from, and how far it may go."""
 
 from ...core.errors import PhotonlockError
+from ...core.settings import Control
+from ...core.settings.bench import ONLY
 from ...hardware.actuators import Start
 from ..engine.resuming import starting_place
 from ..engine.state import read_state
 from ..settings import ServiceSettings
 
 
-def from_where_it_is(settings: ServiceSettings, start: Start) -> ServiceSettings:
+def from_where_it_is(settings: ServiceSettings, start: Start, mirror: str = ONLY) -> Control:
     """With `initial` where the mirror is, and a `range` that the driver allows too."""
-    control, path = settings.control, settings.service.state
-    position = starting_place(control, start, read_state(path) if path else None)
+    control, path = settings.of_mirror(mirror).control, settings.service.state
+    position = starting_place(
+        control, start, read_state(path, mirror, settings.beam_names[0]) if path else None
+    )
     changes: dict[str, object] = {"initial": position}
     if start.bounds:
         bounds = [
@@ -24,4 +28,4 @@ def from_where_it_is(settings: ServiceSettings, start: Start) -> ServiceSettings
                     f"{its[1]:g}: set control.range and control.initial within that"
                 )
         changes |= {"range": bounds, "limit": None}
-    return settings.updated(control=changes)
+    return Control.parse(control.model_dump(exclude_unset=True) | changes)

@@ -6,11 +6,12 @@ fitted too, as a random walk, so that wander slower than the steps does not coun
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solveh_banded
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import ndtr
 
 from ...core.arrays import Floats
@@ -44,10 +45,17 @@ class Response:
     """For each of the mirror's axes, the standard errors by which it moves the spot."""
     overshoot: float
     """How far the mirror went, over how far it was sent."""
+    backlash: float | None = None
 
 
 def fit_response(
-    steps: Steps, spot: Spot, size: Floats, timings: list[Timing], dwell: float, seeks_ringing: bool
+    steps: Steps,
+    spot: Spot,
+    size: Floats,
+    timings: list[Timing],
+    dwell: float,
+    seeks_ringing: bool,
+    seeks_backlash: bool = False,
 ) -> Response:
     """The likeliest response, sought from the best of `timings` and, if asked, from any ringing."""
     fit = _Fit(steps, spot, size)
@@ -57,6 +65,12 @@ def fit_response(
         fit.solve(still)
     blurred = copy.copy(fit)
     response, surprise = fit.refine(timings, dwell)
+    if seeks_backlash and response.significance.max() > SIGNIFICANT - 2:
+        backlash = 0.0
+        for _ in range(2):
+            backlash = fit.find_backlash(steps, response.timing)
+            response, _ = fit.refine([response.timing], dwell)
+        return replace(response, backlash=backlash)
     if not seeks_ringing or response.significance.max() < SIGNIFICANT - 2:
         return response
     pulls, rough = blurred.pulls(response.timing), response.timing
@@ -132,6 +146,20 @@ class _Fit:
         surprise = self._surprise(timing)
         overshoot = max(np.abs(mirror).max() / np.abs(steps.commands).max(), 1.0)
         return Response(self.matrix, timing, significance, overshoot), surprise
+
+    def find_backlash(self, sent: Steps, timing: Timing) -> float:
+        """From here on the fit takes the commands to have passed through it."""
+
+        def surprise(backlash: float) -> float:
+            self._steps = sent.through(backlash)
+            return self._surprise(timing)
+
+        longest = 1.8 * np.abs(sent.commands).max(axis=0).min()
+        found: Any = minimize_scalar(
+            surprise, bounds=(0, longest), options={"xatol": longest / 500}
+        )
+        surprise(found.x)
+        return float(found.x)
 
     def _retime(self, start: Timing, dwell: float, reach: float) -> Timing:
         """The likeliest timing nearby, looking first within `reach` of a dwell or of a cycle."""

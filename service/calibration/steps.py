@@ -1,6 +1,6 @@
 """A record of the mirror's steps, and where a mirror of a given timing would have been."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,13 @@ class Steps:
     places: Floats
     sent: Floats
     commands: Floats
+
+    def through(self, backlash: float) -> "Steps":
+        """With the commands as they come out of gears that have so much play."""
+        pushed, place = np.empty_like(self.commands), np.zeros_like(self.commands[0])
+        for number, command in enumerate(self.commands):
+            pushed[number] = place = place.clip(command - backlash / 2, command + backlash / 2)
+        return replace(self, commands=pushed)
 
     def mirror(self, timing: Timing) -> Floats:
         """Where such a mirror is at each photon."""

@@ -135,11 +135,16 @@ class Reading:
 
 @contextlib.contextmanager
 def reading_from(
-    name: str, config: Path | None, assignments: list[str] | None, needs_size: bool = True
+    name: str,
+    config: Path | None,
+    assignments: list[str] | None,
+    needs_size: bool = True,
+    beam: str | None = None,
 ) -> Iterator[Reading]:
     from ...hardware.opening import open_source, sized_for
 
     settings = load_settings(config, assignments, name)
+    settings = settings.of_beam(beam) if beam else settings.of_one_beam()
     with (
         _saying_why_it_is_slow(),
         contextlib.closing(

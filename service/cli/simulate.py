@@ -51,7 +51,7 @@ def simulate(
     if duration is not None and not 1e-9 <= duration <= 1e9:
         raise PhotonlockError(f"--duration must be from 1e-9 to 1e9 seconds (got {duration})")
     pace = (math.inf if output else 1.0) if speed is None else checked_speed(speed)
-    settings = load_settings(config, assignments)
+    settings = load_settings(config, assignments).of_one_beam()
     if seed is not None:
         settings = settings.updated(simulation={"seed": seed})
     with contextlib.ExitStack() as stack:

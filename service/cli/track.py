@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...core.errors import PhotonlockError
+from ...core.settings.bench import ONLY
 from ...hardware.quiet import quietly
 from ..logs import WarnOnce
+from ..settings import load_settings
 from .common import (
     Assignments,
     Reading,
@@ -24,6 +26,7 @@ from .common import (
 
 if TYPE_CHECKING:
     from ...core.tracker import Tracker
+    from ..offline.estimate_files import EstimateCsv
 
 
 def track(
@@ -71,15 +74,24 @@ def track(
             raise PhotonlockError(f"{path} is already an output: choose another name for {flag}")
         taken += [path.resolve()] if path else []
     picture = TrackPlot(plot, shown_name(file)) if plot else None
+    given = load_settings(config, assignments, file)
+    names = given.beam_names
+    if given.input.beam or picture or knocks or steadied:
+        names = [given.of_one_beam().input.beam or ONLY] if given.beams else names
     read = partial(reading_from, file, config, assignments)
     with contextlib.ExitStack() as scratch:
         with (
-            read() as reading,
-            output_file(output) as out,
-            output_file(knocks) if knocks else contextlib.nullcontext() as knocks_out,
+            contextlib.ExitStack() as readings,
+            contextlib.ExitStack() as outputs,
         ):
-            settings, knock_list, trail = reading.settings, KnockList(knocks_out), None
-            if knocks and not settings.motion.knock_rate:
+            beams = {name: readings.enter_context(read(beam=name)) for name in names}
+            out = outputs.enter_context(output_file(output))
+            knock_list, trail = (
+                KnockList(knocks and outputs.enter_context(output_file(knocks))),
+                None,
+            )
+            reading = beams[names[0]]
+            if knocks and not reading.settings.motion.knock_rate:
                 cause = "--knocks needs motion.knock_rate, the knocks expected a second"
                 raise PhotonlockError(cause)
             if steadied:
@@ -87,22 +99,33 @@ def track(
                     raise PhotonlockError(
                         f"--steadied reads its input twice, so record {file} first"
                     )
-                steadying.check_name(
-                    steadied, reading.begins_with_a_frame(), settings.detector.size
-                )
+                size = reading.settings.detector.size
+                steadying.check_name(steadied, reading.begins_with_a_frame(), size)
                 trail = steadying.Trail(scratch.enter_context(tempfile.TemporaryFile()))
-            table = EstimateCsv(out, settings.physical, settings.spot.field)
-            takers = [table, picture, trail if every is None else None]
-            tracker = _follow(reading, file, every, smooth, takers, knock_list.add, table.flush)
+            table = EstimateCsv(out, {name: each.settings for name, each in beams.items()})
+            more = [each.write for each in (picture, trail if every is None else None) if each]
+            trackers = {
+                name: _follow(
+                    each,
+                    file,
+                    every,
+                    smooth,
+                    [partial(_write, table, name), *more],
+                    knock_list.add,
+                    table.flush,
+                )
+                for name, each in beams.items()
+            }
         if picture:
             picture.save()
-        _report(reading, file, tracker, knock_list.summary())
+        for name, tracker in trackers.items():
+            _report(beams[name], file, tracker, knock_list.summary())
         if steadied and trail:
             # Rows that are far apart would blur the result, so it gets rows of its own.
             if every is not None:
                 with quietly(), read() as reading:
-                    _follow(reading, file, None, smooth, [trail])
-            steadier = steadying.Steadier(trail, settings, tracker.hot_pixels)
+                    _follow(reading, file, None, smooth, [trail.write])
+            steadier = steadying.Steadier(trail, reading.settings, trackers[names[0]].hot_pixels)
             with quietly(), read() as reading:
                 steadier.write(reading, steadied)
             left_out = f"; left out {steadier.unlocked:,} with no lock" * bool(steadier.unlocked)
@@ -115,16 +138,20 @@ def track(
             )
 
 
+def _write(table: "EstimateCsv", beam: str, rows: Any) -> None:
+    table.write((beam, rows))
+
+
 def _follow(
     reading: Reading,
     file: str,
     every: float | None,
     smooth: bool,
-    takers: list[Any],
+    takers: list[Callable[[Any], None]],
     on_knock: Callable[[Any], None] | None = None,
     flush: Callable[[], None] = lambda: None,
 ) -> "Tracker":
-    """Each of `takers` that is not None gets the rows, through its `write`."""
+    """Each of `takers` gets the rows."""
     from ...core.estimates import Estimates, Reader, round_step
     from ...core.smoothing.smoother import Smoother
     from ...core.tracker import Tracker
@@ -136,8 +163,8 @@ def _follow(
     warn(tracker.plan.unmet)
 
     def take(rows: Estimates) -> None:
-        for taker in filter(None, takers):
-            taker.write(rows)
+        for taker in takers:
+            taker(rows)
 
     if every is None and reading.begins_with_a_frame():
         every = 0.0
@@ -164,7 +191,8 @@ def _follow(
 
 
 def _report(reading: Reading, file: str, tracker: "Tracker", knocks: str) -> None:
-    reading.report(f"tracked {tracker.processed:,} {reading.unit}", tracker.dropped)
+    of_beam = f" of {beam}" if (beam := reading.settings.input.beam) else ""
+    reading.report(f"tracked {tracker.processed:,} {reading.unit}{of_beam}", tracker.dropped)
     if tracker.settings.motion.knock_rate:
         log.info("%s", knocks)
     if tracker.hot_pixels:

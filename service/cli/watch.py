@@ -48,5 +48,6 @@ def _line(estimate: dict[str, Any]) -> str:
         else f"{estimate[axis]:.2f} ± {estimate[f'var_{axis}'] ** 0.5:.2f}"
         for axis in "xy"
     )
+    beam = f"  {estimate['beam']}" if "beam" in estimate else ""
     rates = f"{number('signal_rate', '.5g'):>10}{number('background_rate', '.5g'):>10}"
-    return f"{number('t', '.3f'):>16} {x:>18} {y:>18}  {estimate['state']:<10}{rates}"
+    return f"{number('t', '.3f'):>16} {x:>18} {y:>18}  {estimate['state']:<10}{rates}{beam}"

@@ -12,7 +12,7 @@ from ...core.errors import PhotonlockError
 from ..children import Child, Link, link_to_parent
 from ..learner import spawn_learner
 from ..logs import start_logging
-from .link import SNAPSHOT, Expired, Failure, Job, Progress, Request, grid_row
+from .link import Expired, Failure, Job, Progress, Request
 
 if TYPE_CHECKING:
     from .pipeline import Pipeline
@@ -23,10 +23,10 @@ _GRACE = 8.0
 class _Listener(threading.Thread):
     """Passes requests to the pipeline, and ends this process when the web process has gone."""
 
-    def __init__(self, link: Link, learner: Child | None) -> None:
+    def __init__(self, link: Link, learners: dict[str, Child]) -> None:
         super().__init__(name="link", daemon=True)
         self.pipeline: Pipeline | None = None
-        self._link, self._learner = link, learner
+        self._link, self._learners = link, learners
 
     def send(self, message: Any) -> None:
         with contextlib.suppress(OSError):
@@ -45,8 +45,9 @@ class _Listener(threading.Thread):
             if failure := self.pipeline.failure_to_save():
                 self.send(Failure(failure, fatal=True))
                 os._exit(1)
-        elif self._learner:
-            self._learner.end()
+        else:
+            for learner in self._learners.values():
+                learner.end()
         os._exit(0)
 
     def _answer(self, request: Request) -> Any:
@@ -67,26 +68,33 @@ def _carry_out(request: Request, pipeline: "Pipeline") -> Any:
     if time.monotonic() > request.expires:
         return Expired()
     try:
-        return getattr(pipeline, request.method)(*request.arguments)
+        return pipeline.answer(request)
     except PhotonlockError as error:
         return Failure(str(error))
 
 
-def _serve(job: Job, listener: _Listener, child: Child | None, snapshots: str, rows: str) -> None:
-    from ...hardware.opening import open_source
+def _serve(
+    job: Job, listener: _Listener, children: dict[str, Child], rings: dict[str, tuple[str, str]]
+) -> None:
+    from ...hardware.beams import open_beams
     from ...hardware.ring import Ring
     from ..learner.handle import LearnerProcess
     from .compiling import Compilation
     from .pipeline import Pipeline
 
-    with (
-        contextlib.closing(LearnerProcess(child)) if child else contextlib.nullcontext() as learner,
-        Compilation(job, listener.report) as compilation,
-        contextlib.closing(open_source(job.source, job.settings, job.speed)) as source,
-    ):
-        rings = Ring.attach(snapshots, SNAPSHOT), Ring.attach(rows, grid_row(job.estimate_type))
-        listener.pipeline = pipeline = Pipeline(job, source, *rings, compilation, learner)
-        listener.send(pipeline.status())
+    with contextlib.ExitStack() as stack:
+        learners = {
+            beam: stack.enter_context(contextlib.closing(LearnerProcess(child)))
+            for beam, child in children.items()
+        }
+        compilation = stack.enter_context(Compilation(job, listener.report))
+        beams = open_beams(job.source, job.settings, job.speed, stack)
+        outlets = {
+            beam: tuple(map(Ring.attach, names, job.ring_types(beam)))
+            for beam, names in rings.items()
+        }
+        listener.pipeline = pipeline = Pipeline(job, beams, outlets, compilation, learners)
+        listener.send(pipeline.sources())
         pipeline.run()
         if failure := pipeline.failure_to_save():
             raise PhotonlockError(failure)
@@ -98,16 +106,17 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     link = link_to_parent()
     try:
-        job, snapshots, rows = link.recv()
+        job, rings = link.recv()
     except EOFError:
         return 0
     start_logging(job.settings.service.log_json)
     # It starts now, so that its imports overlap ours. A recording has no loop to keep free.
-    learner = spawn_learner() if job.source == "sim" or "://" in job.source else None
-    listener = _Listener(link, learner)
+    is_live = job.source == "sim" or "://" in job.source
+    learners = {beam: spawn_learner() for beam in rings if is_live}
+    listener = _Listener(link, learners)
     listener.start()
     try:
-        _serve(job, listener, learner, snapshots, rows)
+        _serve(job, listener, learners, rings)
     except PhotonlockError as error:
         listener.send(Failure(str(error), fatal=True))
         return 1

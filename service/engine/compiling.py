@@ -14,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...core.compiler.cache import watching_misses
-from ...core.control.controller import Controller
+from ...core.control.controller import Controller, Member
 from ...core.tracker import Tracker
 from .link import Job
 
@@ -48,6 +48,7 @@ class Compilation(contextlib.ExitStack):
                     helper.wait()
             step()
         self.close()
+        self._claims = None
 
     def _call_helpers(self) -> None:
         """What one fails to do is done here afterwards, with any error that there is."""
@@ -69,6 +70,8 @@ class Compilation(contextlib.ExitStack):
 
 def may_have_frames(job: Job) -> bool:
     """Any sender may turn out to have them, and then they must not wait for the compiler."""
+    if any("source" in beam for beam in job.settings.beams.values()):
+        return True
     if job.source == "sim":
         return job.settings.simulation.frame_rate is not None
     return not job.source.startswith("tpx3")
@@ -76,7 +79,8 @@ def may_have_frames(job: Job) -> bool:
 
 def _steps(tracker: Tracker, job: Job) -> list[Callable[[], object]]:
     steps = tracker.compile_steps(may_have_frames(job))
-    steps.insert(3, lambda: Controller(Tracker(tracker.settings)).compile())
+    member = Member(tracker.settings.control)
+    steps.insert(3, lambda: Controller(Tracker(tracker.settings), member=member).compile())
     return steps
 
 
@@ -95,7 +99,7 @@ def _claim(claims: Path, step: int) -> bool:
 
 def _help(claims: Path) -> None:
     job, parent = pickle.loads((claims / "job").read_bytes())
-    steps = _steps(Tracker(job.settings.sized(_SOME_SIZE)), job)
+    steps = _steps(Tracker(job.settings.of_beam(job.settings.beam_names[0]).sized(_SOME_SIZE)), job)
     for number in reversed(range(len(steps))):
         if os.getppid() == parent and _claim(claims, number):
             steps[number]()

@@ -14,7 +14,7 @@ from ...hardware.wire.packets import COMMAND_TAG, encode_other
 from ...hardware.wire.recording import SETTINGS_TAG, action_packet, play_notes
 from .histogram import Histogram
 from .intake import Arrival, Intake
-from .saving import Recorder
+from .saving import BeamLog
 
 # Commands and snapshots go out between passes, so a pass is kept to about a millisecond.
 _EVENTS_PER_PASS = 16_384
@@ -27,7 +27,7 @@ log = logging.getLogger("photonlock")
 
 class Feeder:
     def __init__(
-        self, intake: Intake, tracker: Tracker, recorder: Recorder | None, speed: float, lag: float
+        self, intake: Intake, tracker: Tracker, recorder: BeamLog | None, speed: float, lag: float
     ) -> None:
         """`speed` is the detector's seconds per host second, and `lag` the longest wait."""
         self._intake, self._tracker, self._recorder = intake, tracker, recorder

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...core.estimates import Estimates, Reader, State
 from ...hardware.ring import Ring
-from ...hardware.settings import Physical
-from .link import SNAPSHOT, grid_row
+from ...hardware.settings import Physical, SourceSettings
+from .link import grid_row, snapshot_type
 
 _NO_ESTIMATE = (0, *[math.nan] * 5, State.SEARCHING, math.nan, math.nan)
 _NO_COMMAND = (0, 0, math.nan, math.nan, False)
@@ -21,13 +21,13 @@ _OVERSAMPLING = 3.0
 
 
 class Snapshots:
-    def __init__(self, ring: Ring, physical: Physical | None, is_field: bool = False) -> None:
-        self._is_field = is_field
-        self._physical = physical or Physical(math.nan, (0.0, 0.0))
+    def __init__(self, ring: Ring, settings: SourceSettings) -> None:
+        self._is_field, mirrors = settings.spot.field, len(settings.mirror_names)
+        self._physical = settings.physical or Physical(math.nan, (0.0, 0.0))
         self.due = 0.0
         self.knock: tuple[int, int, float, float] = (0, 0, math.nan, math.nan)
         self._ring = ring
-        self._record = np.zeros(1, SNAPSHOT)
+        self._record = np.zeros(1, snapshot_type(mirrors))
         self._seq = 0
         self._period = 1 / _SLOWEST_RATE
 
@@ -35,7 +35,7 @@ class Snapshots:
         self._period = 1 / min(max(_OVERSAMPLING * rate, _SLOWEST_RATE), _FASTEST_RATE)
         self.due = 0.0
 
-    def publish(self, estimate: Any, command: Any, truth: Any) -> None:
+    def publish(self, estimate: Any, commands: list[Any], truth: Any) -> None:
         now = time.monotonic()
         self._seq += 1
         fields = _NO_ESTIMATE if estimate is None else estimate.item()
@@ -46,7 +46,7 @@ class Snapshots:
             fields[: len(_NO_ESTIMATE)],
             (self._is_field, *(fields[len(_NO_ESTIMATE) :] or (math.nan, math.nan))),
             *self._physical,
-            command or _NO_COMMAND,
+            [command or _NO_COMMAND for command in commands],
             self.knock,
             truth or _NO_TRUTH,
         )

@@ -1,10 +1,13 @@
 """Where the mirror is at the start, how far it may go, and where it is to hold the spot."""
 
+import contextlib
 import logging
+from collections.abc import Mapping
 
 import numpy as np
 
 from ...core.arrays import Point
+from ...core.control.bench import Bench
 from ...core.control.controller import Controller
 from ...core.errors import PhotonlockError
 from ...core.settings.control import Bounds, Control, outside
@@ -47,6 +50,14 @@ def resume(controller: Controller, start: Start, saved: Saved | None) -> list[st
         except PhotonlockError as error:
             warnings.append(f"the target in service.state is not used: {error}")
     return warnings
+
+
+def resume_targets(bench: Bench, saved: Mapping[str, Saved | None]) -> None:
+    """For every beam, as `resume` does for the one that checks its mirror, and warns of."""
+    for beam, each in saved.items():
+        if each and each.given_target == bench.trackers[beam].settings.control.target:
+            with contextlib.suppress(PhotonlockError):
+                bench.change(target={beam: each.target})
 
 
 def _widened(bounds: Bounds) -> Bounds:

@@ -5,19 +5,19 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ...core.errors import PhotonlockError
-from ...core.estimates import Estimates, Reader
+from ...core.estimates import Reader
 from ...core.events import Events
 from ...core.settings import Settings
 from ...hardware.settings import SourceSettings
 from ...hardware.source import Frame
 from ...hardware.wire.frames import encode_frame
 from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
-from ...hardware.wire.recording import settings_packet
+from ...hardware.wire.recording import beam_packets, settings_packet
 
 if TYPE_CHECKING:
     from ..offline.estimate_files import EstimateCsv
@@ -112,41 +112,55 @@ class _Writer(threading.Thread):
 
 
 class Recorder(_Writer):
-    """Records what the tracker was given, in the order in which it was given."""
+    """Records what each tracker was given, in the order in which it was given."""
 
-    def __init__(self, path: Path, overwrite: bool, settings: Settings) -> None:
+    def __init__(
+        self, path: Path, overwrite: bool, settings: Settings, beams: Mapping[str, Settings]
+    ) -> None:
         file = _create(path, overwrite)
         super().__init__(path, file, file)
-        self._index = 0
-        self.note(settings_packet(settings))
+        self.logs = {name: BeamLog(self, name if settings.beams else None) for name in beams}
+        self.put(packet := settings_packet(settings, beams), len(packet), 0)
+
+
+class BeamLog:
+    """One beam's part of a recording. Where there are no `[beams]`, it has no name and is all."""
+
+    def __init__(self, recorder: Recorder, name: str | None) -> None:
+        self._recorder, self._name, self._index = recorder, name, 0
 
     def events(self, events: Events) -> None:
         for start in range(0, len(events), MAX_PACKET_EVENTS):
             part = events[start : start + MAX_PACKET_EVENTS]
-            self.put(encode_events(part, self._index), part.nbytes, len(part))
-            self._index += len(part)
+            self._put(encode_events(part, self._index), len(part))
 
     def frame(self, frame: Frame) -> None:
-        self.put(b"".join(encode_frame(frame, self._index)), frame.pixels.nbytes, 1)
-        self._index += 1
+        self._put(b"".join(encode_frame(frame, self._index)), 1)
 
     def gap(self, missing: int) -> None:
         self._index += missing
 
     def note(self, packet: bytes) -> None:
-        self.put(packet, len(packet), 0)
+        self._put(packet, 0)
+
+    def _put(self, packets: bytes, records: int) -> None:
+        self._recorder.put(
+            beam_packets(self._name, packets) if self._name else packets, len(packets), records
+        )
+        self._index += records
 
 
 class EstimateSaver(_Writer):
-    def __init__(self, path: Path, every: float, settings: SourceSettings) -> None:
+    def __init__(self, path: Path, beams: Mapping[str, SourceSettings]) -> None:
         from ..offline.estimate_files import EstimateCsv
 
-        self.reader = Reader(every, self._take, self._skip)
         file = _create(path, overwrite=True)
-        super().__init__(path, file, EstimateCsv(file, settings.physical, settings.spot.field))
+        super().__init__(path, file, EstimateCsv(file, beams))
 
-    def _take(self, rows: Estimates) -> None:
-        self.put(rows.copy(), rows.nbytes, len(rows))
+    def reader(self, beam: str, every: float) -> Reader:
+        return Reader(
+            every, lambda rows: self.put((beam, rows.copy()), rows.nbytes, len(rows)), self._skip
+        )
 
     def _skip(self, count: int) -> None:
         self._skipped += count

@@ -6,14 +6,14 @@ import logging
 import os
 import stat
 import threading
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from ...core.errors import PhotonlockError
+from ...core.settings.bench import ONLY
 
 _FORMAT, _VERSION = "photonlock state", 1
-# Mirrors and beams are listed by name. This is that of the only one.
-_NAME = "default"
 _MOST_BYTES = 2**20
 _WRITE_EVERY, _CLOSE_WITHIN = 0.05, 2.0
 
@@ -27,8 +27,8 @@ class Saved(NamedTuple):
     """What `control.target` was in the settings."""
 
 
-def read_state(path: Path) -> Saved | None:
-    """None if there is no such file."""
+def read_state(path: Path, mirror: str = ONLY, beam: str = ONLY) -> Saved | None:
+    """None if there is no such file, or if it is from before a bench had this mirror or beam."""
     try:
         # Opening a named pipe would wait for ever.
         if not stat.S_ISREG(path.stat().st_mode):
@@ -44,7 +44,7 @@ def read_state(path: Path) -> Saved | None:
             "file in service.state"
         ) from None
     try:
-        return _parsed(data)
+        return _parsed(data, mirror, beam)
     except ValueError as error:
         raise PhotonlockError(
             f"the state file {path} {error}. Name another file in service.state, or delete this "
@@ -52,7 +52,7 @@ def read_state(path: Path) -> Saved | None:
         ) from None
 
 
-def _parsed(data: bytes) -> Saved:
+def _parsed(data: bytes, mirror: str, beam: str) -> Saved | None:
     if len(data) > _MOST_BYTES:
         raise ValueError("is too large to be one")
     if not data.strip():
@@ -65,45 +65,48 @@ def _parsed(data: bytes) -> Saved:
         raise ValueError("was not written by photonlock")
     if (version := document.get("version")) != _VERSION:
         raise ValueError(f"has version {version!r:.20}, and this photonlock reads {_VERSION}")
-    saved = Saved(_pair(document, "mirrors", "position"), _pair(document, "beams", "target"))
-    if document["beams"][_NAME].get("given_target") is None:
+    names = {"mirrors": mirror, "beams": beam}
+    for table, name in names.items():
+        if name != ONLY and isinstance(document.get(table), dict) and name not in document[table]:
+            return None
+    saved = Saved(
+        _pair(document, "mirrors", mirror, "position"), _pair(document, "beams", beam, "target")
+    )
+    if document["beams"][beam].get("given_target") is None:
         return saved
-    return saved._replace(given_target=_pair(document, "beams", "given_target"))
+    return saved._replace(given_target=_pair(document, "beams", beam, "given_target"))
 
 
-def _pair(document: Any, table: str, key: str) -> tuple[float, float]:
+def _pair(document: Any, table: str, name: str, key: str) -> tuple[float, float]:
     with contextlib.suppress(LookupError, TypeError, ValueError):
-        first, second = pair = document[table][_NAME][key]
+        first, second = pair = document[table][name][key]
         if all(type(number) in (int, float) and abs(number) <= 1e15 for number in pair):
             return float(first), float(second)
-    raise ValueError(f"is damaged: {table}.{_NAME}.{key} is not two finite numbers")
+    raise ValueError(f"is damaged: {table}.{name}.{key} is not two finite numbers")
 
 
-def _encoded(saved: Saved) -> bytes:
-    document = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "mirrors": {_NAME: {"position": [float(number) for number in saved.position]}},
-        "beams": {
-            _NAME: {
-                "target": [float(number) for number in saved.target],
-                "given_target": saved.given_target,
-            }
-        },
-    }
+def _encoded(parts: Mapping[tuple[str, str], Saved]) -> bytes:
+    document: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "mirrors": {}, "beams": {}}
+    for (mirror, beam), saved in parts.items():
+        document["mirrors"][mirror] = {"position": [float(number) for number in saved.position]}
+        target = [float(number) for number in saved.target]
+        document["beams"][beam] = {"target": target, "given_target": saved.given_target}
     data = json.dumps(document).encode() + b"\n"
     # What the next start would refuse must not take the place of a good file.
-    _parsed(data)
+    for names in parts:
+        _parsed(data, *names)
     return data
 
 
 class StateKeeper:
     """Writes what it is told from a thread of its own, so that no disk holds up the steering."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, pairs: Sequence[tuple[str, str]] = ((ONLY, ONLY),)) -> None:
+        """`pairs` are each mirror's name with each beam's."""
         self.error: str | None = None
         """Why the last write failed. None once one succeeds."""
-        self.found = self._written = self._newest = read_state(path)
+        self.found = {names: read_state(path, *names) for names in pairs}
+        self._written = self._newest = {names: each for names, each in self.found.items() if each}
         self._path = Path(os.path.realpath(path))
         # Always the same name, so that kills leave one draft at most.
         self._draft = self._path.with_name(f".{self._path.name}.part")
@@ -118,8 +121,8 @@ class StateKeeper:
         self._thread = threading.Thread(target=self._run, name="state", daemon=True)
         self._thread.start()
 
-    def note(self, saved: Saved) -> None:
-        self._newest = saved
+    def note(self, saved: Saved, mirror: str = ONLY, beam: str = ONLY) -> None:
+        self._newest = self._newest | {(mirror, beam): saved}
 
     def close(self) -> None:
         """Write the last, unless the disk hangs."""
@@ -132,7 +135,7 @@ class StateKeeper:
         self._save()
 
     def _save(self) -> None:
-        if (saved := self._newest) is None or (saved == self._written and not self.error):
+        if not (saved := self._newest) or (saved == self._written and not self.error):
             return
         try:
             self._write(_encoded(saved))

@@ -3,21 +3,22 @@
 import logging
 import math
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Point
-from ...core.control.controller import Command, Controller
+from ...core.control.bench import Bench
+from ...core.control.controller import Command
 from ...core.events import SECOND
-from ...core.tracker import Tracker
 from ...hardware.actuators import Outlet
 from ...hardware.actuators.start import Start
 from ...hardware.wire.recording import move_packet
 from .feeder import Feeder
 from .histogram import Histogram
-from .resuming import resume
-from .saving import Recorder
+from .resuming import resume, resume_targets
+from .saving import BeamLog
 from .state import Saved, StateKeeper
 
 # A mirror that is holding still is only reminded, in case a command was lost.
@@ -46,32 +47,44 @@ class Steered(NamedTuple):
 
 
 class Steerer:
+    """One mirror's. It keeps that mirror's own pace."""
+
     def __init__(
         self,
-        tracker: Tracker,
-        feeder: Feeder,
+        bench: Bench,
+        name: str,
+        feeders: Mapping[str, Feeder],
         outlet: Outlet | None,
-        recorder: Recorder | None,
+        logs: Mapping[str, BeamLog],
         keeper: StateKeeper | None,
     ) -> None:
-        self.controller = Controller(tracker)
-        self.controller.compile()
+        self.controller, beam = bench.controllers[name], bench.layout.watched_by[name]
+        self._bench, self._name, self._feeders, self._logs = bench, name, feeders, logs
+        self._tracker, self._feeder, self.outlet = bench.trackers[beam], feeders[beam], outlet
         start = outlet.start if outlet else Start(None, None)
-        self._standing_warnings = resume(self.controller, start, keeper.found if keeper else None)
+        self._standing_warnings = resume(
+            self.controller, start, keeper and keeper.found[name, beam]
+        )
+        resume_targets(bench, {each: keeper and keeper.found[name, each] for each in feeders})
         self._keeper, self._started_at = keeper, self.controller.position
+        if outlet:
+            outlet.begin_at(self._started_at)
         self.latest: tuple[int, int, float, float, bool] | None = None
         self.due = time.monotonic()
         """When the loop must wake for the next command."""
-        self._tracker, self._feeder, self.outlet, self._recorder = tracker, feeder, outlet, recorder
-        rate = tracker.settings.control.rate
-        self._period = 1 / rate / feeder.speed if rate else 0.0
+        rate = self.controller.settings.rate
+        self._period = 1 / rate / self._feeder.speed if rate else 0.0
         self._next = 0.0
         self._seq = self._compiled = 0
         self._latency = Histogram()
-        self._unrecorded: tuple[int, float, float] | None = None
+        self._unrecorded: tuple[Mapping[str, int], float, float] | None = None
         self._sent_at = self._repeat_until = self._watch_at = -math.inf
         self._warned_at: dict[str, float] = {}
-        self._recorded_moves = int(tracker.mirror.state.moves)
+        self._recorded_moves = dict.fromkeys(logs, 1)
+
+    @property
+    def is_left_to_a_subscriber(self) -> bool:
+        return self.outlet is None and (self._is_closed or self.is_parking)
 
     @property
     def is_parking(self) -> bool:
@@ -84,6 +97,8 @@ class Steerer:
         warnings = self._standing_warnings + self.controller.warnings
         if self.outlet and self.outlet.is_failing and (self.is_parking or self._is_closed):
             warnings.append(f"the mirror is held until commands get through: {self.outlet.error}")
+        if self._bench.layout.is_coupled:
+            warnings = [f"mirror {self._name}: {warning}" for warning in warnings]
         return warnings + ([error] if (error := self._keeper and self._keeper.error) else [])
 
     @property
@@ -100,7 +115,7 @@ class Steerer:
         if controller.holding and self._feeder.is_behind and host < self.due + _LONGEST_PUT_OFF:
             return False
         if host - self.due > _STALL:
-            controller.excuse(int((host - self.due) * self._feeder.speed * SECOND))
+            self._bench.excuse(self._name, int((host - self.due) * self._feeder.speed * SECOND))
         self._send()
         self._pace(host)
         return True
@@ -122,7 +137,7 @@ class Steerer:
         if steered.error >= 0 and self.outlet and self.outlet.udp:
             self.outlet.udp.note_tried(steered.error)
         self._sent_at, self._compiled = steered.host, self._compiled + 1
-        self._issue(command, steered.now)
+        self._issue(command, dict.fromkeys(self._feeders, steered.now))
         self._note_latency(self._feeder.take_unanswered(), steered.done)
         self._pace(steered.host)
 
@@ -145,7 +160,10 @@ class Steerer:
             return
         self._watch_at = host + _WATCH_EVERY
         for warning in self.warnings:
-            kind, is_standing = warning[:24], warning in self._standing_warnings
+            kind, is_standing = (
+                warning.removeprefix(f"mirror {self._name}: ")[:24],
+                warning.endswith(tuple(self._standing_warnings)),
+            )
             if host > self._warned_at.get(kind, -math.inf) + _WARN_EVERY:
                 self._warned_at[kind] = math.inf if is_standing else host
                 log.warning("%s", warning)
@@ -154,33 +172,33 @@ class Steerer:
         if self._keeper:
             controller, is_failing = self.controller, self.outlet and self.outlet.is_failing
             position = self._delivered() if is_failing else controller.position
-            self._keeper.note(Saved(position, controller.target, controller.settings.target))
+            for beam, target in self._bench.targets.items():
+                given = self._bench.trackers[beam].settings.control.target
+                self._keeper.note(Saved(position, target, given), self._name, beam)
 
     def _delivered(self) -> Point:
         return (self.outlet and self.outlet.delivered) or self._started_at
 
-    def change(self, mode: str | None, target: Point | None, position: Point | None) -> None:
-        self.controller.change(mode, target, position)
+    def hurry(self) -> None:
+        """The mode, a target or a position has been changed."""
         self.due = self._next
 
-    def stop(self) -> None:
-        """Leave the mirror as `on_stop` says, within its slew."""
-        self.controller.change("off")
-        deadline = time.monotonic() + _LONGEST_PARK
-        while self.is_parking and (left := deadline - time.monotonic()) > 0:
-            self._send()
-            self._record()
-            pause = max(self._period, 0.001) if self.controller.parking else _HOLDING_PERIOD
-            time.sleep(min(pause, left))
+    def park_a_little(self) -> float:
+        """Returns the seconds until it wants to send again."""
+        self._send()
+        self._record()
+        return max(self._period, 0.001) if self.controller.parking else _HOLDING_PERIOD
+
+    def close(self) -> None:
         if self.outlet is not None:
             self.outlet.close()
-        position = self.controller.position
-        if self._keeper:
-            self._keep_state()
-            self._keeper.close()
-        elif not np.allclose(position, self._tracker.settings.control.initial, rtol=1e-6, atol=0):
+        self._keep_state()
+        position, name = self.controller.position, self.controller.member.name
+        if not (self._keeper or np.allclose(position, self.controller.settings.initial, 1e-6, 0)):
+            table = f"mirrors.{name}" if self._bench.settings.mirrors else "control"
             log.info(
-                "the mirror is held: to resume from there, set control.initial = [%r, %r]",
+                "the mirror is held: to resume from there, set %s.initial = [%r, %r]",
+                table,
                 *position,
             )
 
@@ -188,16 +206,13 @@ class Steerer:
         controller, outlet = self.controller, self.outlet
         return {
             "mode": controller.mode,
-            "target": controller.target,
             "command": self.latest and self.latest[2:4],
             "position": controller.position,
             "range": controller.bounds,
             "at_limit": controller.at_limit,
             "searching": controller.searching,
             "commands": self._seq,
-            "residual": controller.residual,
             "matrix": controller.matrix,
-            "fault": controller.fault,
             "faults": controller.faults,
             "fault_reason": controller.fault_reason,
             "openings": dict(controller.openings),
@@ -214,22 +229,28 @@ class Steerer:
         }
 
     def _send(self) -> None:
-        controller, now, host = self.controller, self._feeder.now(), time.monotonic()
+        controller, host = self.controller, time.monotonic()
+        nows = {beam: feeder.now() or 0 for beam, feeder in self._feeders.items()}
         if self.outlet is not None:
-            controller.note_delivery(self.outlet.is_failing, self._delivered())
+            controller.note_delivery(
+                self.outlet.is_failing, self._delivered(), self.outlet.is_relative
+            )
         # The slew is the mirror's own, so it goes by the host's clock.
         elapsed, self._sent_at = min(host - self._sent_at, 1e3) * self._feeder.speed, host
-        was_parking, command = controller.parking, controller.command(now or 0, elapsed)
+        was_parking, command = (
+            controller.parking,
+            self._bench.command_for(self._name, nows, elapsed),
+        )
         if was_parking:
             self._repeat_until = host + _PARK_REPEATED_FOR
         elif self.is_parking:
             command = Command(*controller.position, True)
         received = self._feeder.take_unanswered()
-        if command is None or (now is None and not command.apply):
+        if command is None or (self._tracker.newest is None and not command.apply):
             self.latest = None
             return
         done = time.monotonic()
-        self._issue(command, now or 0)
+        self._issue(command, nows)
         self._note_latency(received, done)
 
     def _note_latency(self, received: float | None, done: float) -> None:
@@ -238,21 +259,38 @@ class Steerer:
             allowed = self._next if self._period else -math.inf
             self._latency.add(max(done - max(received, allowed), 0.0))
 
-    def _issue(self, command: Command, now: int) -> None:
+    def _issue(self, command: Command, nows: Mapping[str, int]) -> None:
         self._seq += 1
         newest = self._tracker.newest or 0
         if command.apply and self.outlet is not None:
             self.outlet.send(self._seq, newest, command.u, command.v)
         self.latest = self._seq, newest, command.u, command.v, command.apply
-        if command.apply and self._recorder:
-            self._unrecorded = now, command.u, command.v
+        if command.apply and self._logs:
+            self._unrecorded = nows, command.u, command.v
 
     def _record(self) -> None:
         """A move follows the events that led to it, and those wait for the feeder to tidy up."""
         if self._unrecorded is None:
             return
-        (now, u, v), self._unrecorded, mirror = self._unrecorded, None, self._tracker.mirror
-        moves, self._recorded_moves = self._recorded_moves, int(mirror.state.moves)
-        if moves != self._recorded_moves and self._recorder:
-            move = mirror.last_move
-            self._recorder.note(move_packet(now, u, v, move.t, move.x, move.y))
+        (nows, u, v), self._unrecorded, part = self._unrecorded, None, self.controller.member.part
+        for beam, beam_log in self._logs.items():
+            mirror = self._bench.trackers[beam].mirror
+            if mirror.count_moves(part) != self._recorded_moves[beam]:
+                move, self._recorded_moves[beam] = mirror.last_move(part), mirror.count_moves(part)
+                beam_log.note(move_packet(nows[beam], u, v, move.t, move.x, move.y, part))
+
+
+def stop_steering(bench: Bench, steerers: list[Steerer], keeper: StateKeeper | None) -> None:
+    """Leave the mirrors as `on_stop` says, within their slews."""
+    bench.change("off")
+    deadline, dues = time.monotonic() + _LONGEST_PARK, dict.fromkeys(steerers, 0.0)
+    while (
+        parking := [each for each in steerers if each.is_parking]
+    ) and time.monotonic() < deadline:
+        steerer = min(parking, key=dues.__getitem__)
+        time.sleep(max(min(dues[steerer], deadline) - time.monotonic(), 0.0))
+        dues[steerer] = time.monotonic() + steerer.park_a_little()
+    for steerer in steerers:
+        steerer.close()
+    if keeper:
+        keeper.close()

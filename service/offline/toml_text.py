@@ -5,18 +5,23 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+_NAMED = "beams", "mirrors"
+
 
 def toml_text(sections: Mapping[str, Mapping[str, Any]], notes: Mapping[str, str] = {}) -> str:
     """`notes` are comments to follow the values, keyed by `section.key`."""
     blocks = []
-    for section, values in sections.items():
+    tables = {name: values for name, values in sections.items() if name not in _NAMED}
+    for kind in _NAMED:
+        tables |= {f"{kind}.{name}": values for name, values in sections.get(kind, {}).items()}
+    for section, values in tables.items():
         lines = [
             f"{key} = {_value(value)}" + (f"  # {note}" if note else "")
             for key, value in values.items()
             for note in [notes.get(f"{section}.{key}")]
             if value is not None
         ]
-        if lines:
+        if lines or "." in section:
             blocks.append("\n".join([f"[{section}]", *lines, ""]))
     return "\n".join(blocks)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.security import HTTPBearer
@@ -18,6 +18,7 @@ from prometheus_client import generate_latest
 
 from ...core.errors import PhotonlockError
 from ...core.events import EVENT
+from ..engine.link import Part
 from ..settings import Service
 from .engine_process import EngineProcess, Unavailable, Unconfirmed
 from .feed import Feed
@@ -41,6 +42,7 @@ from .metrics import Scrape
 from .publishers import Publishers
 from .spectrum import spectrum_of
 from .stream import Streams
+from .unapplied import Unapplied
 
 _PAGE = Path(__file__).with_name("page")
 # No other site may frame the page, and so trick someone into clicking on its controls.
@@ -54,13 +56,15 @@ _MAY_BE_UNAVAILABLE: dict[int | str, Any] = {503: {"model": Problem, "descriptio
 
 
 def make_app(engine: EngineProcess, settings: Service, token: str | None) -> FastAPI:
-    feed, grids = Feed(engine), GridHub(engine)
-    streams = Streams(feed, grids, settings.max_subscribers)
-    publishers = Publishers(engine, feed, settings)
+    unapplied = Unapplied(engine)
+    feeds = {name: Feed(beam, unapplied) for name, beam in engine.beams.items()}
+    grids = {name: GridHub(beam) for name, beam in engine.beams.items()}
+    streams = Streams(engine, feeds, grids, settings.max_subscribers)
+    publishers = [Publishers(feed, settings) for feed in feeds.values()]
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        parts = feed, feed.unapplied, grids, publishers
+        parts = *feeds.values(), unapplied, *grids.values(), *publishers
         tasks = [asyncio.create_task(part.run()) for part in parts]
         yield
         for task in tasks:
@@ -95,75 +99,92 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
     app.add_api_websocket_route("/v1/stream", streams.serve)
     # The guard enforces the token. This only gives /docs its Authorize button.
     bearer = [Depends(HTTPBearer(auto_error=False))] if token else []
-    tracker_routes = _tracker_routes(engine, feed, streams, publishers)
+    tracker_routes = _tracker_routes(engine, feeds, streams, publishers)
     app.include_router(tracker_routes, responses=_MAY_BE_UNAVAILABLE, dependencies=bearer)
     app.include_router(_page_routes(engine, token is not None))
     app.mount("/page", StaticFiles(directory=_PAGE))
     app.add_middleware(Guard, settings=settings, token=token)
-    app.include_router(_monitoring_routes(engine, feed, streams, publishers))
+    app.include_router(_monitoring_routes(engine, feeds, streams, publishers))
     return app
 
 
 def _tracker_routes(
-    engine: EngineProcess, feed: Feed, streams: Streams, publishers: Publishers
+    engine: EngineProcess, feeds: dict[str, Feed], streams: Streams, publishers: list[Publishers]
 ) -> APIRouter:
     routes = APIRouter(prefix="/v1", tags=["tracker"])
 
+    def query(kind: str) -> Any:
+        meaning = f"The {kind}'s name. Left out: the first."
+        return Query(None, description=meaning, include_in_schema=engine.is_bench)
+
+    async def named(beam: str | None = query("beam"), mirror: str | None = query("mirror")) -> Part:
+        return engine.part(beam, mirror)
+
+    chosen = Depends(named)
+
     @routes.get("/estimate", response_model_exclude_unset=True)
-    async def estimate() -> Estimate:
+    async def estimate(part: Part = chosen) -> Estimate:
         """The newest estimate."""
-        await engine.call("publish")
-        snapshot = feed.newest()
-        return Estimate(type="estimate", seq=int(snapshot["seq"]), **estimate_fields(snapshot))
+        await engine.call(part, "publish")
+        seq = int(feeds[part.beam].newest()["seq"])
+        return Estimate(type="estimate", seq=seq, **feeds[part.beam].estimate())
 
     @routes.get("/status", response_model_exclude_unset=True)
-    async def status() -> Status:
+    async def status(part: Part = chosen) -> Status:
         """Counters and states."""
-        counts = await feed.status()
+        counts = await (feed := feeds[part.beam]).status(part.mirror)
         state = estimate_fields(feed.newest())["state"]
-        counts["publishing"] = publishers.status()
+        counts["publishing"] = _publishing(publishers)
+        if engine.is_bench:
+            counts |= {"beam": part.beam, "beams": list(feeds), "mirrors": engine.mirrors}
         return Status(state=state, subscribers=streams.subscribers, **counts)
 
     @routes.get("/settings")
-    async def settings() -> dict[str, dict[str, Any]]:
+    async def settings(part: Part = chosen) -> dict[str, dict[str, Any]]:
         """The settings in force, laid out like a settings file."""
-        return await engine.call("settings")
+        return await engine.call(part, "settings")
 
     @routes.get("/image")
-    async def image(zoom: bool = False) -> Image:
+    async def image(zoom: bool = False, part: Part = chosen) -> Image:
         """Recent events on the whole detector, or with `zoom` about the estimate."""
-        data, size, width = await engine.call("recent_events")
-        fields = estimate_fields(feed.newest())
+        data, size, width = await engine.call(part, "recent_events")
+        fields = estimate_fields(feeds[part.beam].newest())
         about = (fields["x"], fields["y"]) if zoom else None
         return bin_events(np.frombuffer(data, EVENT), size, about, width)
 
     @routes.get("/spectrum")
-    async def spectrum() -> Spectrum:
+    async def spectrum(part: Part = chosen) -> Spectrum:
         """The spectrum of the beam's motion, and its vibration lines."""
-        return await asyncio.to_thread(spectrum_of, *await engine.call("recent_track"))
+        return await asyncio.to_thread(spectrum_of, *await engine.call(part, "recent_track"))
 
     @routes.get("/spot")
-    async def spot() -> Spot:
+    async def spot(part: Part = chosen) -> Spot:
         """The spot's picture, and its pulses."""
-        return await asyncio.to_thread(draw_spot, *await engine.call("spot"))
+        return await asyncio.to_thread(draw_spot, *await engine.call(part, "spot"))
 
     @routes.get("/field")
-    async def field() -> Field:
+    async def field(part: Part = chosen) -> Field:
         """Where a field's sources are, and which of them are in use."""
-        sources = await engine.call("sources")
+        sources = await engine.call(part, "sources")
         rows = zip(*(column.tolist() for column in sources), strict=True) if sources else ()
         return Field(sources=[Source(x=x, y=y, share=s, in_use=used) for x, y, s, used in rows])
 
-    @routes.patch("/control", responses=_MAY_BE_REFUSED)
-    async def control(change: ControlChange) -> ControlStatus:
+    @routes.patch("/control", responses=_MAY_BE_REFUSED, response_model_exclude_unset=True)
+    async def control(
+        change: ControlChange, request: Request, part: Part = chosen
+    ) -> ControlStatus:
         """Change the mode or the target, or move the mirror. A refused change has no effect."""
+        for key, kind, names in (("target", "beam", feeds), ("position", "mirror", engine.mirrors)):
+            if getattr(change, key) and len(names) > 1 and kind not in request.query_params:
+                raise PhotonlockError(f"a {key} needs ?{kind}=NAME: there are {', '.join(names)}")
         wishes = change.mode, change.target, change.position
-        return ControlStatus(**await engine.change("change_control", *wishes))
+        return ControlStatus(**await engine.change(part, "change_control", *wishes))
 
     @routes.post("/reacquire", responses=_MAY_BE_REFUSED)
-    async def reacquire() -> dict[str, str]:
-        """Drop the lock and search again."""
-        await engine.change("reacquire")
+    async def reacquire(request: Request, part: Part = chosen) -> dict[str, str]:
+        """Drop the lock and search again. On a bench, with no `beam`, that is every beam's."""
+        for beam in [part.beam] if "beam" in request.query_params else feeds:
+            await engine.change(part._replace(beam=beam), "reacquire")
         return {"state": "searching"}
 
     return routes
@@ -184,8 +205,12 @@ def _page_routes(engine: EngineProcess, token_required: bool) -> APIRouter:
     return routes
 
 
+def _publishing(publishers: list[Publishers]) -> list[dict[str, Any]]:
+    return [status for each in publishers for status in each.status()]
+
+
 def _monitoring_routes(
-    engine: EngineProcess, feed: Feed, streams: Streams, publishers: Publishers
+    engine: EngineProcess, feeds: dict[str, Feed], streams: Streams, publishers: list[Publishers]
 ) -> APIRouter:
     routes = APIRouter(tags=["monitoring"])
 
@@ -199,7 +224,8 @@ def _monitoring_routes(
     @routes.get("/readyz", responses=_MAY_BE_UNAVAILABLE)
     async def readyz() -> dict[str, str]:
         """The kernels are compiled, the source is open and estimates are fresh."""
-        feed.newest()
+        for feed in feeds.values():
+            feed.newest()
         return {"status": "ready"}
 
     @routes.get("/grafana.json")
@@ -212,10 +238,17 @@ def _monitoring_routes(
     )
     async def metrics() -> Response:
         """Prometheus metrics."""
-        scrape = Scrape(None, None, streams.subscribers, publishers.status())
+        scrape = Scrape({}, {}, engine.is_bench, streams.subscribers, _publishing(publishers))
         with contextlib.suppress(Unavailable):
-            scrape.estimate = estimate_fields(feed.newest())
-            scrape.status = await engine.call("status")
+            scrape.beams = {
+                name: (estimate_fields(feed.newest()), None) for name, feed in feeds.items()
+            }
+            parts = {engine.part(beam=name) for name in feeds}
+            parts |= {engine.part(mirror=name) for name in engine.mirrors}
+            statuses = {part: await engine.call(part, "status") for part in parts}
+            for name, (estimate, _) in scrape.beams.items():
+                scrape.beams[name] = estimate, statuses[engine.part(beam=name)]
+            scrape.mirrors = {name: statuses[engine.part(mirror=name)] for name in engine.mirrors}
         return Response(generate_latest(scrape), media_type=_METRICS_TYPE)
 
     return routes

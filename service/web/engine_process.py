@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,13 @@ from ...hardware.ring import Ring
 from ..children import spawn
 from ..engine.link import (
     GRID_ROW_CAPACITY,
-    SNAPSHOT,
     SNAPSHOT_CAPACITY,
     Expired,
     Failure,
     Job,
+    Part,
     Progress,
     Request,
-    grid_row,
 )
 
 _REPLY_TIMEOUT, _LAST_CHANCE = 1.5, 0.5
@@ -78,6 +78,18 @@ def _for_a_child(job: Job) -> Job:
     )
 
 
+class BeamEnd:
+    """The web process's end of one beam: its rings, and calls about it."""
+
+    def __init__(self, engine: "EngineProcess", job: Job, name: str) -> None:
+        snapshot, row = job.ring_types(name)
+        self.snapshots = Ring.create(snapshot, SNAPSHOT_CAPACITY)
+        self.rows, self.estimate_type = Ring.create(row, GRID_ROW_CAPACITY), row["estimate"]
+        self.engine, self.name = engine, name
+        part = Part(name, engine.mirrors[0])
+        self.call, self.change = partial(engine.call, part), partial(engine.change, part)
+
+
 class EngineProcess:
     def __init__(self, job: Job) -> None:
         cpu = job.settings.service.cpu
@@ -89,9 +101,8 @@ class EngineProcess:
         self.failure: str | None = None
         self._verdict: str | None = None
         self._files = [str(path) for path in (job.record, job.output) if path]
-        self.snapshots = Ring.create(SNAPSHOT, SNAPSHOT_CAPACITY)
-        self.rows = Ring.create(grid_row(job.estimate_type), GRID_ROW_CAPACITY)
-        self.estimate_type = job.estimate_type
+        self.is_bench, self.mirrors = job.settings.is_bench, job.settings.mirror_names
+        self.beams = {name: BeamEnd(self, job, name) for name in job.settings.beam_names}
         self._replies: deque[asyncio.Future[Any]] = deque()
         self._turns = asyncio.Semaphore(_MOST_WAITING // 2)
         self._reader: threading.Thread | None = None
@@ -103,7 +114,17 @@ class EngineProcess:
             os.sched_setaffinity(0, others)
         # If it has died already, the reader will say how.
         with contextlib.suppress(OSError):
-            self._link.send((_for_a_child(job), self.snapshots.name, self.rows.name))
+            rings = {name: (end.snapshots.name, end.rows.name) for name, end in self.beams.items()}
+            self._link.send((_for_a_child(job), rings))
+
+    def part(self, beam: str | None = None, mirror: str | None = None) -> Part:
+        """One that is left out is the first."""
+        for kind, name, known in (("beam", beam, self.beams), ("mirror", mirror, self.mirrors)):
+            if name is not None and name not in known:
+                raise PhotonlockError(
+                    f"there is no {kind} {name[:40]!a}: there are {', '.join(known)}"
+                )
+        return Part(beam or next(iter(self.beams)), mirror or self.mirrors[0])
 
     def listen(
         self,
@@ -139,18 +160,20 @@ class EngineProcess:
 
         self._start_reading(deliver)
 
-    async def call(self, method: str, *arguments: Any) -> Any:
+    async def call(self, part: Part, method: str, *arguments: Any) -> Any:
         """Run one of the pipeline's methods. It may still run after `Unavailable` is raised."""
         # More would fill the pipe of a hung process, and then block this one.
         if len(self._replies) >= _MOST_WAITING and any(each.cancelled() for each in self._replies):
             raise Unavailable("the tracking process does not answer")
         try:
             async with _reply_deadline():
-                return await self._exchange(Request(method, arguments))
+                return await self._exchange(Request(method, part, arguments))
         except OSError:
             raise Unavailable(self.failure or "the tracking process does not answer") from None
 
-    async def change(self, method: str, *arguments: Any, asked: float | None = None) -> Any:
+    async def change(
+        self, part: Part, method: str, *arguments: Any, asked: float | None = None
+    ) -> Any:
         """Like `call`, but `Unavailable` means that the method has not run and never will.
 
         Until the request is sent, only this process can refuse it. From then on only the tracking
@@ -159,9 +182,9 @@ class EngineProcess:
         which the user asked, if the request has had to queue.
         """
         expires = (time.monotonic() if asked is None else asked) + _CHANGE_WITHIN
-        await self.call("control_status")
+        await self.call(part, "control_status")
         try:
-            return await self._exchange(Request(method, arguments, expires))
+            return await self._exchange(Request(method, part, arguments, expires))
         except OSError:
             cause = self.failure or "the tracking process has ended"
             raise Unconfirmed(f"the change may or may not have been made: {cause}") from None
@@ -198,8 +221,9 @@ class EngineProcess:
         # A plug-in's own child may hold the link open after the process has gone.
         reader.join(_LAST_WORDS_TIMEOUT)
         self._link.close()
-        self.snapshots.close()
-        self.rows.close()
+        for beam in self.beams.values():
+            beam.snapshots.close()
+            beam.rows.close()
         # It ignores these signals from before it opens anything, so dying of one loses nothing.
         is_clean = code in (0, -signal.SIGINT, -signal.SIGTERM)
         self.failure = self.failure or self._last_words or (None if is_clean else self._death())

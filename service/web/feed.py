@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Container
 from typing import Any
 
 from ...core.events import SECOND
-from .engine_process import EngineProcess, Unavailable
+from .engine_process import BeamEnd, Unavailable
 from .messages import companion_messages, estimate_fields, standing_warnings
 from .unapplied import Unapplied
 
@@ -36,10 +36,16 @@ async def ticks(rate: float) -> AsyncIterator[int]:
 
 
 class Feed:
-    def __init__(self, engine: EngineProcess) -> None:
-        self._engine = engine
+    """One beam's."""
+
+    def __init__(self, beam: BeamEnd, unapplied: Unapplied) -> None:
+        self.beam, self._engine, self.unapplied = beam, beam.engine, unapplied
+        is_bench = self._engine.is_bench
+        self.name = {"beam": beam.name} if is_bench else {}
+        """The field that names it in a message, if any."""
+        self._mirrors = [{"mirror": name} if is_bench else {} for name in self._engine.mirrors]
         self._snapshot: Any = None
-        self._texts: tuple[str, dict[str, str]] | None = None
+        self._texts: tuple[str, list[tuple[str, str | None, str]]] | None = None
         self._rates: Counter[float] = Counter()
         self._demand = 0.0
         self._stale_looks = 0
@@ -48,7 +54,6 @@ class Feed:
         self._demand_changed = asyncio.Event()
         self._warnings: list[str] = []
         self._warnings_expire = 0.0
-        self.unapplied = Unapplied(engine)
 
     def newest(self) -> Any:
         """The newest snapshot. One that has gone stale is never passed off as live."""
@@ -60,24 +65,43 @@ class Feed:
             raise Unavailable(self._engine.failure or "the tracking process has stalled")
         return self._snapshot
 
-    def texts(self, seq: int, types: Container[str] | None) -> list[str]:
-        """The stream's messages for one tick, encoded once however many subscribe."""
+    def texts(
+        self, seq: int, types: Container[str] | None, mirrors: Container[str] | None = None
+    ) -> list[str]:
+        """The stream's messages for one tick, encoded once however many subscribe.
+
+        Commands are those of `mirrors`, or else of all.
+        """
         snapshot = self.newest()
         if self._texts is None:
-            companions = {
-                message["type"]: _compact(message) for message in companion_messages(snapshot)
-            }
-            self._texts = _compact(estimate_fields(snapshot))[1:], companions
+            companions = [
+                (
+                    each["type"],
+                    each.get("mirror"),
+                    _compact(each if "u" in each else each | self.name),
+                )
+                for each in companion_messages(snapshot, self._mirrors)
+            ]
+            self._texts = _compact(self.estimate())[1:], companions
         fields, companions = self._texts
-        texts = {"estimate": f'{{"type":"estimate","seq":{seq},{fields}', **companions}
-        return [text for kind, text in texts.items() if types is None or kind in types]
+        texts = ("estimate", None, f'{{"type":"estimate","seq":{seq},{fields}'), *companions
+        return [
+            text
+            for kind, mirror, text in texts
+            if (types is None or kind in types)
+            and (mirror is None or mirrors is None or mirror in mirrors)
+        ]
+
+    def estimate(self) -> dict[str, Any]:
+        """That of the snapshot which `newest` last gave."""
+        return estimate_fields(self._snapshot) | self.name
 
     def knocks_since(self, seq: int) -> list[str]:
         return [text for number, text in self._knocks if number > seq] if seq < self.knocks else []
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, mirror: str | None = None) -> dict[str, Any]:
         """The tracking process's, with the warning that only this process can give."""
-        status = await self._engine.call("status")
+        status = await self._engine.call(self._engine.part(self.beam.name, mirror), "status")
         status["warnings"] += self.unapplied.warnings(status["control"])
         return status
 
@@ -86,7 +110,7 @@ class Feed:
         if time.monotonic() > self._warnings_expire:
             self._warnings_expire = time.monotonic() + _WARNINGS_PERIOD
             self._warnings = [
-                _compact({"type": "warning", "message": text})
+                _compact({"type": "warning", "message": text} | self.name)
                 for text in standing_warnings(await self.status())
             ]
         return self._warnings
@@ -113,7 +137,7 @@ class Feed:
                 # A call that times out may still take effect, so the old demand may not stand.
                 self._demand = math.nan
                 with contextlib.suppress(Unavailable):
-                    await self._engine.call("set_demand", demand)
+                    await self.beam.call("set_demand", demand)
                     self._demand = demand
 
     def _watch_for_a_hang(self) -> None:
@@ -129,12 +153,14 @@ class Feed:
         return 0.0 if self._snapshot is None else time.monotonic() - self._snapshot["published"]
 
     def _drain(self) -> None:
-        ring = self._engine.snapshots
+        ring = self.beam.snapshots
         while len(records := ring.peek(ring.capacity)):
             for seq, t, dx, dy in records["knock"][records["knock"]["seq"] > self.knocks].tolist():
                 if seq > self.knocks:
                     message = {"type": "knock", "seq": seq, "t": t / SECOND, "dx": dx, "dy": dy}
                     self.knocks = seq
-                    self._knocks.append((seq, _compact(message | {"size": math.hypot(dx, dy)})))
+                    self._knocks.append(
+                        (seq, _compact(message | {"size": math.hypot(dx, dy)} | self.name))
+                    )
             self._snapshot, self._texts = records[-1].copy(), None
             ring.release(len(records))

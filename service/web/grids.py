@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...core.errors import PhotonlockError
-from .engine_process import EngineProcess, Unavailable
+from .engine_process import BeamEnd, Unavailable
 
 MAX_GRIDS = 8
 MAX_BACKLOG_BYTES = 8 * 2**20
@@ -61,8 +61,8 @@ class _Grid:
 
 
 class GridHub:
-    def __init__(self, engine: EngineProcess) -> None:
-        self._engine, self.dtype = engine, engine.estimate_type
+    def __init__(self, beam: BeamEnd) -> None:
+        self._beam, self.dtype = beam, beam.estimate_type
         self._grids: dict[float, _Grid] = {}
         self._numbers = itertools.count()
         self._wanted = asyncio.Event()
@@ -75,17 +75,17 @@ class GridHub:
         grid.mailboxes.append(mailbox := Mailbox(self.dtype.itemsize))
         self._wanted.set()
         try:
-            await self._engine.call("open_grid", grid.number, every)
+            await self._beam.call("open_grid", grid.number, every)
             yield mailbox
         finally:
             grid.mailboxes.remove(mailbox)
             if not grid.mailboxes:
                 del self._grids[every]
                 with contextlib.suppress(Unavailable):
-                    await self._engine.call("close_grid", grid.number)
+                    await self._beam.call("close_grid", grid.number)
 
     async def run(self) -> None:
-        ring = self._engine.rows
+        ring = self._beam.rows
         while True:
             await self._wanted.wait()
             records = ring.peek(_ROWS_PER_MESSAGE)

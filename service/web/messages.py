@@ -35,6 +35,8 @@ class Estimate(Message):
     angle: float | None = None
     """A field's turn since the lock began, in radians from x towards y. Only with `spot.field`."""
     var_angle: float | None = None
+    beam: str | None = None
+    """Only on a bench."""
 
 
 class SourceStatus(Message):
@@ -177,6 +179,9 @@ class ControlStatus(Message):
     """Why the loop last opened by itself. Closing it again clears this."""
     faults: int
     actuator: ActuatorStatus | None
+    beam: str | None = None
+    mirror: str | None = None
+    """Only on a bench. The target and the residual are this beam's, and the rest this mirror's."""
 
 
 class ControlChange(Section):
@@ -239,6 +244,10 @@ class Status(Message):
     """Those of `--record` and `-o`."""
     subscribers: int
     publishing: list[Publishing]
+    beam: str | None = None
+    beams: list[str] | None = None
+    mirrors: list[str] | None = None
+    """Only on a bench: the beam that this is about, and all the names that there are."""
 
 
 class Problem(Message):
@@ -264,14 +273,17 @@ def estimate_fields(snapshot: Any) -> dict[str, Any]:
     return fields
 
 
-def companion_messages(snapshot: Any) -> list[dict[str, Any]]:
-    """The newest mirror command, and the simulated array's truth, where they exist."""
-    messages = []
-    seq, t, u, v, apply = snapshot["command"].item()
-    if math.isfinite(u):
-        messages.append(
-            {"type": "command", "seq": seq, "t": t / SECOND, "u": u, "v": v, "apply": bool(apply)}
-        )
+def companion_messages(snapshot: Any, mirrors: list[dict[str, str]]) -> list[dict[str, Any]]:
+    """Each mirror's newest command, and the simulated array's truth, where they exist.
+
+    `mirrors` has the fields that name each.
+    """
+    messages = [
+        {"type": "command", "seq": seq, "t": t / SECOND, "u": u, "v": v, "apply": bool(apply)}
+        | name
+        for (seq, t, u, v, apply), name in zip(snapshot["command"].tolist(), mirrors, strict=True)
+        if math.isfinite(u)
+    ]
     t, x, y = snapshot["truth"].item()
     if math.isfinite(x):
         messages.append({"type": "truth", "t": t / SECOND, "x": x, "y": y})

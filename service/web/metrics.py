@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,15 +17,19 @@ from ..engine.link import LATENCY_BUCKETS
 
 @dataclass
 class Scrape(Collector):
-    """`status` and `estimate` are None while the tracking process is not ready."""
+    """`beams` has each one's estimate and status, and `mirrors` each one's status.
 
-    status: dict[str, Any] | None
-    estimate: dict[str, Any] | None
+    They are empty while the tracking process is not ready. On a bench, their names become labels.
+    """
+
+    beams: dict[str, tuple[dict[str, Any], dict[str, Any] | None]]
+    mirrors: dict[str, dict[str, Any]]
+    is_bench: bool
     subscribers: int
     publishing: Sequence[dict[str, Any]] = ()
 
     def collect(self) -> Iterator[Metric]:
-        yield _gauge("ready", "1 once the tracker is running", self.estimate is not None)
+        yield _gauge("ready", "1 once the tracker is running", bool(self.beams))
         yield _gauge("subscribers", "Open websockets", self.subscribers)
         yield _gauge("web_tasks", "asyncio tasks in the web process", len(asyncio.all_tasks()))
         if self.publishing:
@@ -34,19 +38,51 @@ class Scrape(Collector):
             )
             yield _counter("published", "Messages sent by service.publish", sent, "to")
             yield _counter("unpublished", "Those that could not be", unsent, "to")
-        if self.status is not None:
-            yield from _accounting(self.status)
-            yield from _learner(self.status["learner"])
-            yield from _vibration(self.status["lines"])
-            if field := self.status.get("field"):
-                counts = {"yes": field["in_use"], "no": field["sources"] - field["in_use"]}
-                yield _gauge(
-                    "field_sources", "The sources of a field that are lit", counts, "in_use"
-                )
-            yield from _control(self.status["control"])
-            yield from _timing(self.status)
-        if self.estimate is not None:
-            yield from _estimate(self.estimate)
+        for status in list(self.mirrors.values())[:1]:
+            unsaved = sum(file["unsaved"] for file in status["files"])
+            yield _counter(
+                "unsaved", "Events and rows that could not be written to a file", unsaved
+            )
+            modes = {
+                mode: status["control"]["mode"] == mode for mode in ("advise", "closed", "off")
+            }
+            yield _gauge("control_mode", "1 for the present mode", modes, "mode")
+        yield from self._labelled("beam", {name: _beam(*each) for name, each in self.beams.items()})
+        yield from self._labelled(
+            "mirror", {name: _mirror(each) for name, each in self.mirrors.items()}
+        )
+
+    def _labelled(self, label: str, parts: dict[str, Iterator[Metric]]) -> Iterable[Metric]:
+        """One family for each name, with the samples of every part."""
+        families = dict[str, Metric]()
+        for name, metrics in parts.items():
+            for metric in metrics:
+                more = {label: name} if self.is_bench else {}
+                samples, metric.samples = metric.samples, []
+                family = families.setdefault(metric.name, metric)
+                family.samples += [each._replace(labels=each.labels | more) for each in samples]
+        return families.values()
+
+
+def _beam(estimate: dict[str, Any], status: dict[str, Any] | None) -> Iterator[Metric]:
+    yield from _estimate(estimate)
+    if status is None:
+        return
+    yield from _accounting(status)
+    yield from _learner(status["learner"])
+    yield from _vibration(status["lines"])
+    if field := status.get("field"):
+        counts = {"yes": field["in_use"], "no": field["sources"] - field["in_use"]}
+        yield _gauge("field_sources", "The sources of a field that are lit", counts, "in_use")
+    control = status["control"]
+    yield _gauge(
+        "target_pixels", "The target", dict(zip("xy", control["target"], strict=True)), "axis"
+    )
+    if control["residual"] is not None:
+        meaning = "The spot's RMS distance from the target per axis, over about a second"
+        yield _gauge("residual_pixels", meaning, control["residual"])
+    meaning = "From an event's arrival to the estimate that includes it"
+    yield _histogram("latency", meaning, status["latency_counts"], status["latency"]["seconds"])
 
 
 def _accounting(status: dict[str, Any]) -> Iterator[Metric]:
@@ -58,8 +94,6 @@ def _accounting(status: dict[str, Any]) -> Iterator[Metric]:
     yield _counter("events_dropped", "Events skipped, by reason", dropped, "reason")
     yield _counter("events_lost", "Events that were sent but never arrived", events["lost"])
     yield _gauge("source_silent_seconds", "Since the newest event", status["quiet_seconds"])
-    unsaved = sum(file["unsaved"] for file in status["files"])
-    yield _counter("unsaved", "Events and rows that could not be written to a file", unsaved)
     yield _counter("knocks", "Jumps that were followed", status["knocks"])
     yield _counter("locks", "Times that a lock has begun", status["locks"])
     yield _gauge("hot_pixels", "Hot pixels found and masked", len(status["hot_pixels"]))
@@ -83,21 +117,14 @@ def _vibration(lines: list[dict[str, float]]) -> Iterator[Metric]:
     yield _gauge("vibration_rms_pixels", "Their RMS per axis", pixels, "line")
 
 
-def _control(control: dict[str, Any]) -> Iterator[Metric]:
-    modes = {mode: control["mode"] == mode for mode in ("advise", "closed", "off")}
-    yield _gauge("control_mode", "1 for the present mode", modes, "mode")
-    yield _gauge(
-        "target_pixels", "The target", dict(zip("xy", control["target"], strict=True)), "axis"
-    )
+def _mirror(status: dict[str, Any]) -> Iterator[Metric]:
+    control = status["control"]
     if control["command"]:
         command = dict(zip("uv", control["command"], strict=True))
         yield _gauge("command", "The newest mirror command", command, "axis")
     yield _gauge(
         "at_limit", "1 while the loop needs more than the mirror's range", control["at_limit"]
     )
-    if control["residual"] is not None:
-        meaning = "The spot's RMS distance from the target per axis, over about a second"
-        yield _gauge("residual_pixels", meaning, control["residual"])
     yield _counter("commands", "Commands computed", control["commands"])
     opened = control["openings"]
     yield _counter("loop_opened", "Times that the loop opened by itself", opened, "reason")
@@ -105,11 +132,6 @@ def _control(control: dict[str, Any]) -> Iterator[Metric]:
     yield _gauge("loop_fault", "1 from then until it is closed again", fault, "reason")
     failed = control["actuator"]["failed"] if control["actuator"] else 0
     yield _counter("actuator_failures", "Commands that could not be sent", failed)
-
-
-def _timing(status: dict[str, Any]) -> Iterator[Metric]:
-    meaning = "From an event's arrival to the estimate that includes it"
-    yield _histogram("latency", meaning, status["latency_counts"], status["latency"]["seconds"])
     commands = status["command_timing"]
     meaning = "From a packet's arrival to the first command that includes it"
     yield _histogram("command_latency", meaning, commands["counts"], commands["seconds"])

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from ...core.settings.section import without_secrets
 from ..settings import Service
-from .engine_process import EngineProcess, Unavailable
+from .engine_process import Unavailable
 from .feed import Feed, ticks
 
 
@@ -25,17 +25,20 @@ class Publisher(Protocol):
 
 
 class Publishers:
-    def __init__(self, engine: EngineProcess, feed: Feed, settings: Service) -> None:
-        self._feed, self._rate = feed, settings.publish_rate
+    def __init__(self, feed: Feed, settings: Service) -> None:
+        """On a bench, the beam's name is added to each prefix and subject."""
+        self._feed, self._rate, beam = feed, settings.publish_rate, feed.name.get("beam")
         self._by_name: dict[str, Publisher] = {}
         for url in settings.publish:
             if url.startswith("pva://"):
                 from .to_epics import EpicsPublisher
 
-                self._by_name[url] = EpicsPublisher(url, feed, engine, settings)
+                url += f"{beam}:" if beam else ""
+                self._by_name[url] = EpicsPublisher(url, feed, settings)
             else:
                 from .to_nats import NatsPublisher
 
+                url = f"{url.rstrip('/')}/{beam}" if beam else url
                 self._by_name[without_secrets(url)] = NatsPublisher(url, feed)
 
     def status(self) -> list[dict[str, Any]]:

@@ -106,10 +106,10 @@ async def _run_front_end(
             log.info("%s, after %.0f s", progress, time.monotonic() - began)
             asyncio.get_running_loop().call_later(_SECONDS_BETWEEN_REPORTS, remind)
 
-    def announce(status: dict[str, Any]) -> None:
-        source = job.source
-        if source.endswith(":0"):
-            source = f"{source[:-1]}{status['source']['port']}"
+    def announce(sources: list[tuple[str, int | None]]) -> None:
+        source = " and ".join(
+            f"{name[:-1]}{its}" if name.endswith(":0") else name for name, its in sources
+        )
         scheme = "https" if service.tls_cert else "http"
         log.info("tracking %s at %s://%s:%d", source, scheme, host, port)
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from ...core.errors import PhotonlockError
 from ...core.estimates import State, step_of
 from ...core.settings.section import Section
-from .engine_process import Unavailable
+from .engine_process import EngineProcess, Unavailable
 from .feed import Feed, ticks
 from .grids import GridHub
 
@@ -28,13 +28,35 @@ class StreamQuery(Section):
     rate: Annotated[float, Field(ge=0.001, le=MAX_RATE)] = 100.0
     every: float = 0.0
     types: str | None = None
+    beam: str | None = None
+    mirror: str | None = None
+
+
+class _Reader:
+    """What one subscriber has yet to be told of one beam."""
+
+    def __init__(self, feed: Feed, wanted: list[str] | None, mirrors: list[str] | None) -> None:
+        self._feed, self._wanted, self._mirrors = feed, wanted, mirrors
+        self._knocks, self._warned = feed.knocks, list[str]()
+
+    async def texts(self, seq: int) -> list[str]:
+        feed, wanted = self._feed, self._wanted
+        texts = feed.texts(seq, wanted, self._mirrors)
+        if wanted is None or "knock" in wanted:
+            texts, self._knocks = texts + feed.knocks_since(self._knocks), feed.knocks
+        if wanted and "warning" in wanted:
+            warned, self._warned = self._warned, await feed.warnings()
+            texts = [text for text in self._warned if text not in warned] + texts
+        return texts
 
 
 class Streams:
-    def __init__(self, feed: Feed, grids: GridHub, most: int) -> None:
+    def __init__(
+        self, engine: EngineProcess, feeds: dict[str, Feed], grids: dict[str, GridHub], most: int
+    ) -> None:
         self._most = most
         self.subscribers = 0
-        self._feed, self._grids = feed, grids
+        self._engine, self._feeds, self._grids = engine, feeds, grids
 
     async def serve(self, websocket: WebSocket) -> None:
         # A browser shows the reason for a close, but not for a refused handshake.
@@ -60,45 +82,43 @@ class Streams:
     async def _talk(self, websocket: WebSocket) -> None:
         try:
             query = StreamQuery.parse(dict(websocket.query_params))
+            beam = self._engine.part(query.beam, query.mirror).beam
             if query.format == "json":
-                await self._send_newest(websocket, query.rate, query.types)
+                feeds = [self._feeds[beam]] if query.beam else list(self._feeds.values())
+                await self._send_newest(websocket, query, feeds)
             else:
-                await self._send_grid(websocket, query.every)
+                await self._send_grid(websocket, self._grids[beam], query.every)
         except (PhotonlockError, Unavailable) as error:
             code = _TRY_AGAIN_LATER if isinstance(error, Unavailable) else _POLICY_VIOLATION
             reason = str(error).encode()[:_LONGEST_REASON].decode(errors="ignore")
             await websocket.close(code, reason)
 
-    async def _send_newest(self, websocket: WebSocket, rate: float, types: str | None) -> None:
-        wanted = types.split(",") if types else None
+    async def _send_newest(
+        self, websocket: WebSocket, query: StreamQuery, feeds: list[Feed]
+    ) -> None:
+        wanted = query.types.split(",") if query.types else None
         if wanted and set(wanted).isdisjoint(_TYPES):
             raise PhotonlockError(f"types must name some of {', '.join(_TYPES)}")
-        gets_commands = wanted is None or "command" in wanted
-        with self._feed.unapplied.taking_commands() if gets_commands else contextlib.nullcontext():
-            await self._send_ticks(websocket, rate, wanted)
+        async with contextlib.AsyncExitStack() as stack:
+            if wanted is None or "command" in wanted:
+                stack.enter_context(feeds[0].unapplied.taking_commands())
+            for feed in feeds:
+                await stack.enter_async_context(feed.wanted_at(query.rate))
+            # Every beam's snapshots hold all the commands, so only the first's are sent.
+            mirrors = [query.mirror] if query.mirror else None
+            readers = [_Reader(feed, wanted, mirrors if feed is feeds[0] else []) for feed in feeds]
+            async for seq in ticks(query.rate):
+                for reader in readers:
+                    with contextlib.suppress(Unavailable):
+                        for text in await reader.texts(seq):
+                            await websocket.send_text(text)
 
-    async def _send_ticks(
-        self, websocket: WebSocket, rate: float, wanted: list[str] | None
-    ) -> None:
-        knocks, warned = self._feed.knocks, []
-        async with self._feed.wanted_at(rate):
-            async for seq in ticks(rate):
-                with contextlib.suppress(Unavailable):
-                    texts = self._feed.texts(seq, wanted)
-                    if wanted is None or "knock" in wanted:
-                        texts, knocks = texts + self._feed.knocks_since(knocks), self._feed.knocks
-                    if wanted and "warning" in wanted:
-                        standing = await self._feed.warnings()
-                        texts, warned = [w for w in standing if w not in warned] + texts, standing
-                    for text in texts:
-                        await websocket.send_text(text)
-
-    async def _send_grid(self, websocket: WebSocket, every: float) -> None:
+    async def _send_grid(self, websocket: WebSocket, grids: GridHub, every: float) -> None:
         if step_of(every) and every < MIN_EVERY:
             raise PhotonlockError(f"every must be 0, or at least {MIN_EVERY:g} s")
-        async with self._grids.subscription(every) as mailbox:
+        async with grids.subscription(every) as mailbox:
             states = [str(state) for state in State]
-            dtype = self._grids.dtype.descr
+            dtype = grids.dtype.descr
             await websocket.send_json({"type": "dtype", "dtype": dtype, "states": states})
             while True:
                 item = await mailbox.get()

@@ -13,7 +13,7 @@ from ...core.estimates import State
 from ...hardware.epics import import_p4p, names_in
 from ...hardware.network.address import resolve
 from ..settings import Service
-from .engine_process import EngineProcess, Unavailable, Unconfirmed
+from .engine_process import Unavailable, Unconfirmed
 from .feed import Feed
 from .messages import ControlChange, estimate_fields
 
@@ -31,9 +31,9 @@ class EpicsPublisher:
     error: str | None = None
     unsent = 0
 
-    def __init__(self, url: str, feed: Feed, engine: EngineProcess, settings: Service) -> None:
+    def __init__(self, url: str, feed: Feed, settings: Service) -> None:
         self.sent = 0
-        (prefix,), self._feed, self._engine = names_in(url, "PREFIX"), feed, engine
+        (prefix,), self._feed, self._beam = names_in(url, "PREFIX"), feed, feed.beam
         self._allows_writes, self._writing = settings.allow_epics_writes, asyncio.Lock()
         self._posted: dict[str, tuple[Any, int]] = {}
         self._variables = {name: self._variable(name) for name in (*_UNITS, *_CHOICES)}
@@ -65,7 +65,7 @@ class EpicsPublisher:
             while True:
                 try:
                     async with self._writing:
-                        self._post_control(await self._engine.call("control_status"))
+                        self._post_control(await self._beam.call("control_status"))
                 except Unavailable:
                     for name in self._variables:
                         self._post(name, None, time.time())
@@ -109,7 +109,7 @@ class EpicsPublisher:
             # Each half of the target is changed with the other as it stands.
             async with self._writing:
                 change = await self._change(name, operation.value())
-                control = await self._engine.change(
+                control = await self._beam.change(
                     "change_control", change.mode, change.target, None, asked=asked
                 )
                 self._post_control(control)
@@ -123,6 +123,6 @@ class EpicsPublisher:
         if name == "MODE":
             index = written["value.index"]
             return ControlChange.parse({"mode": dict(enumerate(_CHOICES[name])).get(index, index)})
-        target = list((await self._engine.call("control_status"))["target"])
+        target = list((await self._beam.call("control_status"))["target"])
         target[name == "TARGET_Y"] = written["value"]
         return ControlChange.parse({"target": target})

@@ -42,9 +42,10 @@ class Unapplied:
         while True:
             await asyncio.sleep(_LOOK_PERIOD)
             with contextlib.suppress(Unavailable):
-                control = await self._engine.call("control_status")
-                if control["actuator"]:
+                parts = [self._engine.part(mirror=name) for name in self._engine.mirrors]
+                controls = [await self._engine.call(part, "control_status") for part in parts]
+                if all(control["actuator"] for control in controls):
                     return
-                looks = looks + 1 if self.warnings(control) else 0
+                looks = looks + 1 if any(map(self.warnings, controls)) else 0
                 if looks == _LOOKS_TO_LOG:
                     log.warning(_WARNING)

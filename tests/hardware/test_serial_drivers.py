@@ -6,6 +6,7 @@ import re
 import select
 import termios
 import threading
+import time
 import tomllib
 import tty
 from pathlib import Path
@@ -171,3 +172,38 @@ def test_the_service_shows_a_refusal_and_goes_on_tracking():
             actuator = eventually(refused)["control"]["actuator"]
     assert "ERR <b>hot</b>" in actuator["error"]
     assert actuator["failed"] > 0
+
+
+@pytest.mark.slow
+def test_a_relative_move_that_is_refused_is_neither_counted_nor_sent_again():
+    made, is_jammed = [], threading.Event()
+
+    def answer(line):
+        if is_jammed.is_set():
+            return "E\n"
+        made.append(list(map(int, line.split()[1:])))
+        return "OK\n"
+
+    with driver(answer) as (url, lines, _):
+        control = {"actuator": url, "template": '"MR {du:d} {dv:d}\\n"', "reply": "OK", "step": 1}
+        given = {"detector": {"width": 8, "height": 8}, "control": control | {"rate": 20}}
+        with serving("udp://127.0.0.1:0", *flags(given)) as service:
+
+            def move_to(*position):
+                service.http.patch("/v1/control", json={"position": position}).raise_for_status()
+
+            def reached():
+                return [sum(axis) for axis in zip(*made, strict=True)]
+
+            move_to(7, -3)
+            eventually(lambda: reached() == [7, -3])
+            is_jammed.set()
+            move_to(9, 9)
+            eventually(lambda: len(lines) > len(made))
+            eventually(lambda: service.get("/v1/status")["control"]["position"] == [7, -3])
+            is_jammed.clear()
+            time.sleep(0.5)
+            assert len(lines) == len(made) + 1 and reached() == [7, -3]
+            eventually(lambda: not service.get("/v1/status")["control"]["actuator"]["error"])
+            move_to(1, 1)
+            eventually(lambda: reached() == [1, 1])

@@ -1,6 +1,7 @@
 """A spot behind a UDP mirror, in real time, seen by a sender that batches."""
 
 import contextlib
+import functools
 import json
 import socket
 import struct
@@ -51,8 +52,9 @@ class LiveBench:
         return self._beam(t) + moves[current, 1:] @ self._matrix.T
 
     @contextlib.contextmanager
-    def sending(self, url, rate, batch, uneven=False, seed=0, dark_share=0.2):
+    def sending(self, url, rate, batch, uneven=False, seed=0, dark_share=0.2, places=None, epoch=0):
         """Uneven batches are from a quarter to seven quarters of `batch` seconds."""
+        places = places or self.places
         stop, rng = threading.Event(), np.random.default_rng(seed)
 
         def send():
@@ -66,8 +68,8 @@ class LiveBench:
                     is_dark = rng.random((count, 1)) < dark_share
                     time.sleep(max(end - time.monotonic(), 0))
                     if count and not stop.is_set():
-                        xy = np.where(is_dark, dark, self.places(t) + blur)
-                        sender.write(make_events(t, *xy.round().T))
+                        xy = np.where(is_dark, dark, places(t) + blur)
+                        sender.write(make_events(t + epoch, *xy.round().T))
                         self.arrivals.append(time.monotonic())
 
         (thread := threading.Thread(target=send)).start()
@@ -81,6 +83,32 @@ class LiveBench:
         self._closed = True
         self._mirror.join()
         self._link.close()
+
+
+class TwoMirrors:
+    """Each moves both spots. The two senders' clocks are a day apart."""
+
+    def __init__(self, stack, matrices):
+        self._stack, self._matrices = stack, matrices
+        self.mirrors = {
+            name: stack.enter_context(contextlib.closing(LiveBench(beam=lambda t: 0.0)))
+            for name in matrices
+        }
+
+    def places(self, beam, t):
+        rest = {"near": (28.0, 34.0), "far": (33.0, 29.0)}[beam]
+        shifts = (
+            each.places(t) @ self._matrices[name][beam].T for name, each in self.mirrors.items()
+        )
+        return rest + sum(shifts)
+
+    def send(self, urls):
+        for number, (beam, url) in enumerate(urls.items()):
+            places = functools.partial(self.places, beam)
+            sender = self.mirrors["first"].sending(
+                url, 8000, 0.004, seed=number, places=places, epoch=86_400 * number
+            )
+            self._stack.enter_context(sender)
 
 
 @contextlib.contextmanager

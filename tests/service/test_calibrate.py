@@ -52,6 +52,21 @@ class SimulatedRig:
         return calibrate(self, self.settings)
 
 
+@pytest.mark.parametrize("backlash", [0, 20])
+def test_it_measures_a_steppers_backlash_in_whole_steps(backlash):
+    control = {"step": 1, "limit": 5000, "slew": 500, "rate": 20}
+    rig = SimulatedRig(
+        control, matrix=0.05 * SKEWED, mirror_backlash=backlash, mirror_delay=0.02, diffusion=0.3
+    )
+    result = rig.calibrate()
+    assert error_of(result.matrix / 0.05) < 0.04 and abs(result.backlash - backlash) < 3
+    times, *commands = np.transpose(rig.commands)
+    assert np.all(commands == np.rint(commands))
+    assert np.all(np.abs(np.diff(commands)) <= 500 * np.diff(times) + 1e-6)
+    printed = tomllib.loads(report(rig.settings, result, False))["control"]
+    assert abs(printed["backlash"] - backlash) < 3
+
+
 def error_of(matrix, truth=SKEWED):
     return np.linalg.norm(matrix - truth) / np.linalg.norm(truth)
 
@@ -118,11 +133,11 @@ def test_it_keeps_within_a_range_and_prints_settings_that_load(tmp_path):
 def test_it_starts_where_the_driver_or_else_the_state_file_says(tmp_path):
     path = tmp_path / "state"
     given = ServiceSettings.parse({"control": {"limit": 20}, "service": {"state": path}})
-    assert from_where_it_is(given, Start()).control.initial == (0, 0)
+    assert from_where_it_is(given, Start()).initial == (0, 0)
     (keeper := StateKeeper(path)).note(Saved((3, 4), (0, 0)))
     keeper.close()
-    assert from_where_it_is(given, Start()).control.initial == (3, 4)
-    control = from_where_it_is(given, Start((1, 2), ((0, 99), (-5, 5)))).control
+    assert from_where_it_is(given, Start()).initial == (3, 4)
+    control = from_where_it_is(given, Start((1, 2), ((0, 99), (-5, 5))))
     assert (control.initial, control.bounds) == ((1, 2), ((0, 20), (-5, 5)))
     with pytest.raises(PhotonlockError, match=r"\(25, 0\) according to its driver.* -20 to 20"):
         from_where_it_is(given, Start((25, 0)))

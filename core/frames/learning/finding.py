@@ -86,10 +86,11 @@ class Finder:
                 self._refuse(middle, "it is a ring of bright patches, with no spot that fits it")
                 rings.append((middle, math.dist(middle, peak[1:3])))
             # Its arcs make peaks of other widths too.
-            if any(abs(math.dist(at, peak[1:3]) - radius) < peak.width for at, radius in rings):
+            if _is_on_any(rings, peak[1:3]):
                 continue
             for start in dict.fromkeys([self._cloud_about(peak), peak]):
-                if start not in tried and (found := self._fitted(start, _SIGNIFICANT)):
+                found = start not in tried and self._fitted(start, _SIGNIFICANT)
+                if found and not _is_on_any(rings, found.place):
                     yield self._narrower_source(found) or found
                 tried.add(start)
 
@@ -212,6 +213,10 @@ class Finder:
         if is_too_wide and is_significant and is_on:
             self._refuse(found.place, "it is too wide for the detector")
         return is_on and not is_too_wide and widths[0] > max(_NARROWEST, widths[-1] / _LONGEST)
+
+
+def _is_on_any(rings: list[tuple[Point, float]], place: Point) -> bool:
+    return any(abs(math.dist(middle, place) - radius) < radius / 2 for middle, radius in rings)
 
 
 def is_borne_out(found: Found, earlier: Singles) -> bool:

@@ -27,10 +27,19 @@ function credential() {
   return `bearer.${encoded}`;
 }
 
+// On a bench the page shows one beam and one mirror, which its own address names.
+export const chosen = new URLSearchParams(location.search);
+
+function about(path) {
+  const url = new URL(path, document.baseURI);
+  for (const kind of ["beam", "mirror"]) if (chosen.has(kind)) url.searchParams.set(kind, chosen.get(kind));
+  return url;
+}
+
 export async function request(path, method = "GET", body = undefined) {
   const headers = body ? { "Content-Type": "application/json" } : {};
   if (token.get()) headers.Authorization = `Bearer ${credential()}`;
-  const response = await fetch(path, {
+  const response = await fetch(about(path), {
     method,
     headers,
     body: JSON.stringify(body),
@@ -43,7 +52,7 @@ export async function request(path, method = "GET", body = undefined) {
 }
 
 export function openStream(rate) {
-  const url = new URL(`v1/stream?rate=${rate}&types=estimate`, document.baseURI);
+  const url = about(`v1/stream?rate=${rate}&types=estimate`);
   url.protocol = url.protocol.replace("http", "ws");
   return new WebSocket(url, token.get() ? ["photonlock", credential()] : ["photonlock"]);
 }

@@ -1,6 +1,6 @@
 // Keeps the model filled from the service, through restarts and stalls.
 
-import { Refusal, openStream, request, token } from "./api.js";
+import { Refusal, chosen, openStream, request, token } from "./api.js";
 import { now } from "./model.js";
 import { askForToken } from "./sign-in.js";
 
@@ -16,6 +16,7 @@ export function connect(model) {
     if (!model.detector) model.detector = (await request("v1/settings")).detector;
     const asked = now();
     model.takeStatus(await request("v1/status"), asked);
+    if (model.status.control.mirror) chosen.set("mirror", model.status.control.mirror);
   });
   poll(model, 0.2, async () => {
     if (document.hidden) return;
@@ -81,7 +82,9 @@ function listen(model) {
     socket.onmessage = (event) => {
       heardAt = now();
       const message = JSON.parse(event.data);
-      if (message.type === "estimate") model.takeEstimate(message);
+      if (message.beam && !chosen.has("beam")) chosen.set("beam", message.beam);
+      const isOurs = !message.beam || message.beam === chosen.get("beam");
+      if (message.type === "estimate" && isOurs) model.takeEstimate(message);
     };
   });
 }

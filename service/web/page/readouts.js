@@ -18,6 +18,7 @@ export function showReadouts(model) {
     showCounters(model);
     showNotices(model.status);
     showField(model);
+    showBench(model.status);
   }
   if (model.image) {
     const { seconds, bin } = model.image;
@@ -69,6 +70,19 @@ function showCounters({ status, detector, latency }) {
     `lost in transit ${compact(events.lost)}`,
     ...reasons.map(([reason, count]) => `dropped as ${reason} ${compact(count)}`),
   ].join(" · "));
+}
+
+function showBench({ beams, mirrors, control: { beam, mirror } }) {
+  element("bench").hidden = !beams;
+  const key = JSON.stringify([beams, mirrors, beam, mirror]);
+  if (!beams || key === element("bench").dataset.shown) return;
+  element("bench").dataset.shown = key;
+  const shown = { beam, mirror };
+  const links = (kind, names) => [kind, ...names.map((name) => {
+    const href = `?${new URLSearchParams({ ...shown, [kind]: name })}`;
+    return Object.assign(document.createElement("a"), { href, textContent: name, ariaCurrent: String(name === shown[kind]) });
+  })];
+  element("bench").replaceChildren(...links("beam", beams), ...links("mirror", mirrors));
 }
 
 function showField({ status: { field }, estimate }) {

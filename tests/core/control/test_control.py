@@ -144,5 +144,5 @@ def test_the_moves_alone_replay_a_loop_that_was_closed_before_it_moved():
         assert replay.feed(events).tobytes() == live.feed(events).tobytes()
         if tick >= 20:
             command = controller.command((tick + 1) * 10**6)[:2]
-            replay.mirror.move(*live.mirror.last_move.item()[:3])
+            replay.mirror.move(*live.mirror.last_move().item()[:3])
     assert command != (0.0, 0.0)

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 
+from photonlock import core
 from photonlock.core import Tracker
 from photonlock.core.control.controller import Controller
 from photonlock.core.estimates import Reader
@@ -42,7 +43,8 @@ class Bench:
         self.read(0.0)
         self.turn, self.intake = Turn(), Intake(self.source, 1024, list, None, self.source.age)
         self.feeder = Feeder(self.intake, self.tracker, None, 1.0, 1.0)
-        self.steerer = Steerer(self.tracker, self.feeder, self.outlet, None, None)
+        (bench := core.Bench(settings, tracker_of=lambda _: self.tracker)).compile()
+        self.steerer = Steerer(bench, "default", {"default": self.feeder}, self.outlet, {}, None)
         parts = self.turn, self.intake, self.tracker, self.feeder, self.steerer
         self.path = CompiledPath(self.source.receiver(), *parts)
         self.source.receive, self.batches = self.path.receive, self.source.batches()

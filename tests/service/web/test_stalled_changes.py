@@ -22,9 +22,9 @@ def stall(place):
 def rest(self, original=Pipeline._rest):
     stall("between_passes")
     original(self)
-def control_status(self, original=Pipeline.control_status):
+def control_status(self, part, original=Pipeline.control_status):
     self.submit(lambda: stall("before_the_change"))
-    return original(self)
+    return original(self, part)
 def change_control(self, *arguments, original=Pipeline.change_control):
     stall("in_the_change")
     return original(self, *arguments)
