@@ -1,7 +1,6 @@
 """Opening the source of each of a bench's beams."""
 
 from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Generic, NamedTuple
 
 from ..core.control.layout import check_names
@@ -10,7 +9,7 @@ from ..core.settings.bench import beam_keys
 from .opening import AnySettings, open_source
 from .sharing import SharedSource
 from .source import Source
-from .wire.recording import recorded_settings
+from .wire.recording import is_of_a_bench
 
 
 class OpenBeam(NamedTuple, Generic[AnySettings]):
@@ -24,7 +23,7 @@ def open_beams(
 ) -> dict[str, OpenBeam[AnySettings]]:
     """`name` is the source of those that name none, or a bench's recording, which has them all."""
     check_names(settings)
-    is_recorded = Path(name).suffix == ".plk" and recorded_settings(name).get("beams")
+    is_recorded = is_of_a_bench(name)
     sharers, beams = dict[str, list[str]](), dict[str, OpenBeam[AnySettings]]()
     for beam in settings.beam_names:
         own = not is_recorded and beam_keys(settings.beams.get(beam, {})).source

@@ -1,6 +1,7 @@
 """Actuators: what carries commands to a mirror."""
 
 import re
+from collections.abc import Sequence
 from typing import Protocol
 
 from ...core.errors import PhotonlockError
@@ -36,12 +37,20 @@ class Actuator(Protocol):
 
 
 def open_actuator(
-    settings: SourceSettings, *sources: Source | None, mirror: str = ONLY
+    settings: SourceSettings,
+    source: Source | None,
+    *,
+    mirror: str = ONLY,
+    others: Sequence[Source] = (),
 ) -> Outlet | None:
-    """The outlet to the actuator that this mirror's settings name, or None if there is none."""
+    """The outlet to the actuator that this mirror's settings name, or None if there is none.
+
+    On a bench, `others` are the sources of its further beams.
+    """
+    sources = source, *others
     control = settings.of_mirror(mirror).control
     settings, url = settings.model_copy(update={"control": control}), control.actuator
-    arrays = [source for source in sources if isinstance(source, SimulatedSource)]
+    arrays = [each for each in sources if isinstance(each, SimulatedSource)]
     if url in (None, "sim") and arrays:
         return Outlet(SimulatedActuator(arrays, mirror))
     if url is None:

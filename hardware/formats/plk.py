@@ -22,7 +22,7 @@ from ..wire.packets import (
     TAG_PREFIX,
     could_start_packet,
 )
-from ..wire.recording import BEAM_TAG, recorded_settings
+from ..wire.recording import BEAM_TAG, is_of_a_bench
 from .raw_file import RawFile
 
 _log = logging.getLogger("photonlock")
@@ -51,8 +51,7 @@ class PlkSource:
     def batches(self) -> Iterator[Batch]:
         events = damaged = 0
         whole = self._batches_of(self._decoder, self._file.read_into)
-        is_of_a_bench = bool(recorded_settings(str(self._path)).get("beams"))
-        for batch in self._of_one_beam(whole) if is_of_a_bench else whole:
+        for batch in self._of_one_beam(whole) if is_of_a_bench(str(self._path)) else whole:
             events += len(batch.events) + bool(batch.frame)
             damaged += batch.skipped.get("malformed", 0)
             yield batch

@@ -105,6 +105,14 @@ def recorded_settings(name: str) -> dict[str, Any]:
     return settings
 
 
+def is_of_a_bench(name: str) -> bool:
+    """Damaged settings are left for whoever needs them to refuse."""
+    try:
+        return bool(recorded_settings(name).get("beams"))
+    except PhotonlockError:
+        return False
+
+
 def follows_gap(batch: Batch) -> bool:
     return bool(batch.lost) or PAUSE in batch.notes
 

@@ -37,9 +37,11 @@ def calibrate_live(
                 raise PhotonlockError(
                     f"{beam.source_name} is a recording: calibrate needs a live source"
                 )
-        first, sources = next(iter(beams.values())), [beam.source for beam in beams.values()]
+        first, others = next(iter(beams.values())), [beam.source for beam in beams.values()][1:]
         for name in given.mirror_names:
-            outlet = open_actuator(first.settings.sized(first.source.size), *sources, mirror=name)
+            outlet = open_actuator(
+                first.settings.sized(first.source.size), first.source, mirror=name, others=others
+            )
             if outlet is None:
                 table = f"mirrors.{name}" if given.mirrors else "control"
                 raise PhotonlockError(f"calibrate needs a mirror to move: set {table}.actuator")

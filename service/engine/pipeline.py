@@ -57,11 +57,11 @@ class Pipeline:
         state = None if self._is_replay else settings.service.state
         pairs = [(mirror, beam) for mirror in bench.controllers for beam in beams]
         self._keeper = StateKeeper(state, pairs) if state else None
-        sources = [beam.source for beam in beams.values()]
+        source, *others = (beam.source for beam in beams.values())
         outlets = {
             mirror: None
             if self._is_replay
-            else open_actuator(beams[beam].settings, *sources, mirror=mirror)
+            else open_actuator(beams[beam].settings, source, mirror=mirror, others=others)
             for mirror, beam in bench.layout.watched_by.items()
         }
         self._files: list[Recorder | EstimateSaver] = []
