@@ -11,8 +11,9 @@ from ..core.settings import MAX_SIDE
 from .conditioning import conditioned
 from .formats import open_file
 from .formats.replay import Replay
+from .live.arrival import TimedByArrival
 from .live.checkup import CheckedSource
-from .network.address import parse_address, require_posix
+from .network.address import parse_address
 from .network.packet_sources import TcpSource, UdpSource
 from .plugins import load_plugin, plugin_names
 from .quiet import quietly
@@ -36,6 +37,7 @@ def open_source(name: str, settings: SourceSettings, speed: float = math.inf) ->
     if source.progress is None:
         detector = settings.sized(source.size).detector
         size = detector.size if detector.width and detector.height else None
+        source = TimedByArrival(source) if settings.input.clock == "host" else source
         return conditioned(CheckedSource(source, name, size), settings)
     source = conditioned(source, settings)
     return Replay(source, speed) if math.isfinite(speed) else source
@@ -51,8 +53,6 @@ def _open(name: str, settings: SourceSettings) -> Source:
     if not is_url:
         plugin = load_plugin("sources", Path(name).suffix.lower())
         return plugin(name, settings) if plugin else open_file(Path(name), settings)
-    if scheme in (*_LISTENERS, *_TIMEPIX_SCHEMES):
-        require_posix(f"{scheme}:// as a source")
     if scheme in _LISTENERS:
         return _LISTENERS[scheme](*parse_address(name)[1:], settings.input.senders)
     if scheme in _TIMEPIX_SCHEMES:
@@ -65,7 +65,11 @@ def _open(name: str, settings: SourceSettings) -> Source:
         from .epics.images import ImageSource
 
         return ImageSource(name, settings)
-    known = [*_LISTENERS, *_TIMEPIX_SCHEMES, "pva", *plugin_names("sources")]
+    if scheme == "mm":
+        from .micro_manager.camera import MicroManagerCamera
+
+        return MicroManagerCamera(name)
+    known = [*_LISTENERS, *_TIMEPIX_SCHEMES, "pva", "mm", *plugin_names("sources")]
     schemes = ", ".join(f"{scheme}://" for scheme in known if not scheme.startswith("."))
     raise PhotonlockError(f"no source is called {scheme}://. There are {schemes}")
 

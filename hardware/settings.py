@@ -62,6 +62,9 @@ class Input(Camera):
     beam: str | None = None
     """On a [bench](benches.md#recordings): the one beam that a command is to read. Left out: all,
     where the command can take them."""
+    clock: Literal["source", "host"] = "source"
+    """For a live source: `host` times events and frames by their arrival, and ignores their stamps.
+    The error then includes the jitter of the link."""
     decimal: Literal["point", "comma"] | None = None
     """For CSV: the decimal mark. Left out: the one that the numbers show."""
     reorder: Annotated[NonNegative, Field(le=3600)] | None = None

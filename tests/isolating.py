@@ -9,6 +9,7 @@ import sys
 from tests.tools import require
 
 _ONLY_LOOPBACK = {"EPICS_PVA_AUTO_ADDR_LIST": "NO", "EPICS_PVA_ADDR_LIST": "127.0.0.1"}
+_ONLY_LOOPBACK |= {"EPICS_CA_AUTO_ADDR_LIST": "NO", "EPICS_CA_ADDR_LIST": "127.0.0.1"}
 
 
 def isolated(test):

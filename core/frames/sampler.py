@@ -23,11 +23,20 @@ class FrameSampler:
     def __init__(self, camera: Camera) -> None:
         self._camera, self._clock, self._weight = camera, FrameClock(camera.frame_time), 0.0
         self._ended: int | None = None
+        self.window: tuple[int, int, int, int] | None = None
+        """Only these pixels are drawn from: x0, y0, x1, y1."""
+
+    @property
+    def period(self) -> float:
+        """In seconds, and 0 until it is known."""
+        return self._clock.period / SECOND
 
     def events(self, t: int, frame: Any) -> Events:
         """They are spread over the exposure."""
         parts = [np.empty(0, EVENT)]
-        for middle, pixels, step in self._clock.admit(t, frame):
+        left, top, right, bottom = self.window or (0, 0, *np.shape(frame)[::-1])
+        for middle, whole, step in self._clock.admit(t, frame):
+            pixels = np.ascontiguousarray(whole[top : bottom + 1, left : right + 1])
             photons, half = photons_in(pixels, self._camera), self._clock.period // 2
             if sparse_total(photons, _NO_MASK) < 0:
                 photons = _above_the_floor(image_of(pixels))
@@ -41,7 +50,7 @@ class FrameSampler:
                 began, ended = max(began, self._ended), max(ended, self._ended)
             span, self._ended = (began, ended), ended
             parts.append(
-                sampled(photons / np.float32(weight), total / weight, (0, 0), span, _NO_MASK)
+                sampled(photons / np.float32(weight), total / weight, (left, top), span, _NO_MASK)
             )
         return np.concatenate(parts)
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from ...core.errors import PhotonlockError
 from ...core.settings.bench import ONLY
 from ..epics.actuator import EpicsActuator
+from ..micro_manager.stage import MicroManagerStage
 from ..plugins import load_plugin, plugin_names
 from ..settings import SourceSettings
 from ..simulator.source import SimulatedSource
@@ -74,7 +75,12 @@ def open_actuator(
         return ThreadedOutlet(lambda: SerialActuator(url, control, replies), url, replies)
     if is_url and (plugin := load_plugin("actuators", scheme)):
         return ThreadedOutlet(lambda: plugin(url, settings), url)
-    if is_url and scheme == "pva":
-        return ThreadedOutlet(lambda: EpicsActuator(url, settings.detector.dims, control), url)
-    known = ", ".join(f"{name}://" for name in ("udp", "serial", "pva", *plugin_names("actuators")))
+    if is_url and scheme in ("pva", "ca"):
+        dims, expected = settings.detector.dims, list(control.initial)
+        return ThreadedOutlet(lambda: EpicsActuator(url, dims, control, expected), url)
+    if is_url and scheme == "mm":
+        cores = [core for each in sources if (core := getattr(each, "micro_manager", None))]
+        return ThreadedOutlet(lambda: MicroManagerStage(url, cores, settings), url)
+    schemes = "udp", "serial", "pva", "ca", "mm", *plugin_names("actuators")
+    known = ", ".join(f"{name}://" for name in schemes)
     raise PhotonlockError(f"control.actuator: none is called {url!r}. There are {known} and sim")

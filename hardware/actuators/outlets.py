@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from ...core.errors import PhotonlockError
-from ..refusal import RefusedCommandError
+from ..refusal import MirrorMovedError, RefusedCommandError
 from .relative import RelativeMoves
 from .replies import REFUSAL_SHOWN_FOR, Replies
 from .start import Start
@@ -118,7 +118,7 @@ class ThreadedOutlet(Outlet):
         self._is_open = True
         self._changed = threading.Condition()
         self._newest: _Command | None = None
-        self._newest_knows_of_fault = False
+        self._newest_knows_of_fault = self._has_just_moved = False
         self._refusal, self._refused_at = None, -math.inf
         self._busy_since: float | None = None
         self._deadline: float | None = None
@@ -147,6 +147,10 @@ class ThreadedOutlet(Outlet):
 
     def send(self, seq: int, t: int, u: float, v: float) -> None:
         with self._changed:
+            # This one may have been made just before the mirror was found to be elsewhere.
+            if self._has_just_moved:
+                self._has_just_moved = False
+                return
             if self._newest is not None and self._own_error():
                 self._failed += 1
             self._newest, self._newest_knows_of_fault = (seq, t, u, v), self.is_failing
@@ -195,6 +199,8 @@ class ThreadedOutlet(Outlet):
     def _fail(self, error: BaseException) -> None:
         with self._changed:
             self._failed += 1
+            if isinstance(error, MirrorMovedError):
+                self._last_sent, self._newest, self._has_just_moved = error.position, None, True
             self._fault, self._busy_since = _cause(error), None
             self._drop_what_is_stale()
         if isinstance(error, RefusedCommandError):

@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import os
 import socket
+import sys
 import time
 
 from ...core.errors import PhotonlockError
@@ -11,6 +12,8 @@ from ..network.address import Address, parse_address
 from ..network.peer import Peer
 from ..wire.packets import encode_command
 from .receipts import Receipts
+
+_LONGEST_DATAGRAM = 65_536
 
 
 class UdpActuator:
@@ -65,18 +68,22 @@ class UdpActuator:
     def _send(self, packet: bytes, position: tuple[float, float], tried: int | None) -> None:
         now = time.monotonic()
         try:
+            if sys.platform == "win32":
+                # There a refusal is reported to the next read, and not to the next write.
+                with contextlib.suppress(BlockingIOError):
+                    self._socket.recv(_LONGEST_DATAGRAM)
             if tried is None:
                 self._socket.send(packet)
             elif tried:
                 raise OSError(tried, os.strerror(tried))
-        except ConnectionRefusedError:
+        except ConnectionError:
             # The refusal was of an earlier datagram, and has kept this one from going out.
             self._receipts.refuse(now)
             is_news, self._fault = not self._fault, f"nothing is listening at {self._url}"
             # This command builds on one that never arrived.
             if is_news and position != self.delivered:
                 return
-            with contextlib.suppress(ConnectionRefusedError):
+            with contextlib.suppress(ConnectionError):
                 self._socket.send(packet)
                 self._receipts.expect(position, now)
         else:

@@ -1,4 +1,4 @@
-"""EPICS over pvAccess, through p4p: images in, and two variables out."""
+"""EPICS: images in over pvAccess, and two variables out over that or Channel Access."""
 
 from typing import Any
 
@@ -11,11 +11,12 @@ def import_p4p(module: str) -> Any:
 
 
 def names_in(url: str, form: str, most: int = 1) -> list[str]:
-    names = [name.strip() for name in url.removeprefix("pva://").split(",")]
+    scheme, _, rest = url.partition("://")
+    names = [name.strip() for name in rest.split(",")]
     if len(names) > most or not all(
         name.isprintable() and len(name.split()) == 1 for name in names
     ):
-        raise PhotonlockError(f"{url!r} is not of the form pva://{form}")
+        raise PhotonlockError(f"{url!r} is not of the form {scheme}://{form}")
     return names
 
 

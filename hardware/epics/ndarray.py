@@ -1,6 +1,7 @@
 """What an NTNDArray holds, as areaDetector fills it in."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from ...core.errors import PhotonlockError
 from ...core.events import MAX_TIME, SECOND
 from ...core.frames.checks import colour_error
 from ..wire.frames import MAX_FRAME_BYTES
+from .codecs import decompressed, require_known
 
+STAMPS = "dataTimeStamp", "timeStamp"
+"""The camera's own, and the server's."""
 # A driver that sets no time leaves the start of 1990, which is zero to EPICS.
 _UNSET = 0, 631_152_000 * SECOND
 # areaDetector's two converters number a compressed image's type differently: the first as pvData
@@ -33,41 +37,31 @@ def shape_of(image: Any) -> tuple[int, ...]:
     return () if not shape or min(shape) < 1 else (1, *shape)[-2:]
 
 
-def time_of(image: Any) -> int | None:
-    """The camera's own stamp if it has one, and otherwise the server's."""
-    for field in ("dataTimeStamp", "timeStamp"):
-        t = image.get(f"{field}.secondsPastEpoch", 0) * SECOND + image.get(
-            f"{field}.nanoseconds", 0
-        )
-        if t not in _UNSET and abs(t) <= MAX_TIME:
-            return t
-    return None
+def stamp_of(image: Any, field: str) -> int | None:
+    t = image.get(f"{field}.secondsPastEpoch", 0) * SECOND + image.get(f"{field}.nanoseconds", 0)
+    return t if t not in _UNSET and abs(t) <= MAX_TIME else None
+
+
+def time_of(image: Any, fields: Sequence[str] = STAMPS) -> int | None:
+    """The first of these stamps that it has."""
+    return next((t for field in fields if (t := stamp_of(image, field)) is not None), None)
 
 
 def pixels_of(image: Any, shape: tuple[int, ...]) -> Any:
     values, codec = image["value"], image["codec.name"]
-    if codec not in ("", "lz4"):
-        raise PhotonlockError(
-            f"its images are compressed with {codec[:20]!r}: use lz4 or no codec, or put an "
-            "NDPluginCodec that decompresses before the pvAccess plug-in"
-        )
     if codec and values is not None:
-        values = _from_lz4(image, math.prod(shape))
+        packed = values.view(np.uint8)[: image["compressedSize"] or None]
+        require_known(codec)
+        values = decompressed(codec, packed, _type_of(image, math.prod(shape)), math.prod(shape))
     if values is None or len(values) != math.prod(shape):
         raise PhotonlockError(f"an image of {shape[1]}×{shape[0]} has another number of values")
     return values.reshape(shape)
 
 
-def _from_lz4(image: Any, count: int) -> Any:
-    import pyarrow
-
+def _type_of(image: Any, count: int) -> np.dtype[Any]:
     size, number = image["uncompressedSize"], image["codec.parameters"]
     named = [np.dtype(names[number]) for names in _TYPES if number in range(len(names))]
-    fitting = [dtype for dtype in named if dtype.itemsize * count == size <= MAX_FRAME_BYTES]
-    if not fitting:
-        raise PhotonlockError(f"an lz4 image has the type {number}, which does not fit its size")
-    packed = image["value"].view(np.uint8)[: image["compressedSize"] or None]
-    try:
-        return np.frombuffer(pyarrow.decompress(packed, size, "lz4_raw"), fitting[0])
-    except (OSError, ValueError):
-        raise PhotonlockError("an lz4 image is damaged") from None
+    for dtype in named:
+        if dtype.itemsize * count == size <= MAX_FRAME_BYTES:
+            return dtype
+    raise PhotonlockError(f"a compressed image has the type {number}, which does not fit its size")

@@ -40,7 +40,7 @@ class CheckedSource(SourceWrapper):
     @property
     def warnings(self) -> list[str]:
         mistake = self._mistake
-        return [mistake.advice] if mistake else []
+        return ([mistake.advice] if mistake else []) + getattr(self._source, "warnings", [])
 
     @property
     def checked(self) -> Source:
@@ -88,8 +88,9 @@ class CheckedSource(SourceWrapper):
             skipped = Counter(batch.skipped) + Counter(malformed=count)
             return Batch(NO_EVENTS, batch.lost, skipped)
         self._has_frames = batch.frame is not None
-        if batch.frame and self._mistake and time.monotonic() > self._window_ends:
-            self._report(self._refusal)
+        if batch.frame and (now := time.monotonic()) > self._window_ends:
+            self._paces.append((now, batch.frame.t))
+            self._report(self._refusal or self._check_pace())
             self._begin_window()
         return batch
 
@@ -129,7 +130,8 @@ class CheckedSource(SourceWrapper):
             return None
         hosts, stamps = zip(*self._paces, strict=True)
         ticks = np.diff([float(stamp - stamps[0]) for stamp in stamps])
-        return mistakes.in_pace(ticks / SECOND, np.diff(hosts))
+        judge = mistakes.in_frame_pace if self._has_frames else mistakes.in_pace
+        return judge(ticks / SECOND, np.diff(hosts))
 
     def _report(self, mistake: Mistake | None) -> None:
         if mistake is None or self._mistake is None or mistake.kind != self._mistake.kind:

@@ -12,6 +12,8 @@ from ..wire.packets import EVENTS_HEADER, EVENTS_TAG, MAX_PACKET_EVENTS
 _LAYOUT = "an event is 16 little-endian bytes: int64 t in nanoseconds, float32 x, float32 y"
 _HEADER = 'a packet is "PLE1", a uint32 count, a uint64 index and then its events'
 _BYTE_ORDER = "the sender seems to write big-endian numbers: send every one little-endian"
+_GO_BY_ARRIVAL = 'set input.clock = "host" to go by the time of arrival'
+_FAST_FRAMES = 500.0
 _OTHER_LAYOUTS = {
     _BYTE_ORDER: [("t", ">i8"), ("x", ">f4"), ("y", ">f4")],
     f"the events' times seem to be float64: {_LAYOUT}": [("t", "<f8"), ("x", "<f4"), ("y", "<f4")],
@@ -120,7 +122,19 @@ def in_pace(stamped: NDArray[np.float64], passed: NDArray[np.float64]) -> Mistak
     return Mistake(
         "pace",
         f"the events' times run at {pace:.2g} times the speed of the clock here: {cause}. Unless "
-        "this is a replay at that speed, send times in nanoseconds",
+        f"this is a replay at that speed, send times in nanoseconds, or {_GO_BY_ARRIVAL}",
+    )
+
+
+def in_frame_pace(stamped: NDArray[np.float64], passed: NDArray[np.float64]) -> Mistake | None:
+    """Like `in_pace`. A camera's stamps may also stand still, or count its own ticks."""
+    paces = stamped / passed
+    if not (np.all((paces >= 0) & (paces < _SLOW)) or np.all(paces > _FAST_FRAMES)):
+        return None
+    return Mistake(
+        "pace",
+        f"the frames' times run at {stamped.sum() / passed.sum():.2g} times the speed of the clock "
+        f"here. Unless this is a replay at that speed, {_GO_BY_ARRIVAL}",
     )
 
 

@@ -1,6 +1,6 @@
 """Network addresses, written as SCHEME://HOST:PORT."""
 
-import select
+import os
 import socket
 from collections.abc import Sequence
 from typing import Any
@@ -71,8 +71,8 @@ def bind(kind: socket.SocketKind, host: str, port: int) -> socket.socket:
     bound = None
     try:
         bound = socket.socket(family, kind)
-        # On a datagram socket this option would let two services share a port unawares.
-        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, is_stream)
+        # On a datagram socket, or on Windows, this would let two services share a port unawares.
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, is_stream and os.name == "posix")
         bound.bind(address)
         if is_stream:
             bound.listen()
@@ -83,11 +83,3 @@ def bind(kind: socket.SocketKind, host: str, port: int) -> socket.socket:
         raise PhotonlockError(f"cannot listen on {url}: {error.strerror}") from None
     bound.setblocking(False)
     return bound
-
-
-def require_posix(what: str) -> None:
-    if not hasattr(select, "poll"):
-        raise PhotonlockError(
-            f"{what} needs Linux or macOS. On Windows, run it in WSL or a container: the file "
-            "commands, the library, the sender and the client work here"
-        )

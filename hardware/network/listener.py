@@ -1,12 +1,12 @@
 """A TCP port that gives the bytes of one sender at a time, whatever their protocol."""
 
 import logging
-import select
 import socket
 import time
 from collections.abc import Sequence
 
 from ..rawbytes import Bytes
+from ..system import ready
 from .address import bind
 from .allow_list import Senders
 
@@ -47,11 +47,11 @@ class StreamListener:
             if self._current is None and (successor := self._next_speaker()):
                 del self._waiting[successor]
                 self._current, self._last_heard = successor, time.monotonic()
-            ready = self._wait(max(0.0, deadline - time.monotonic()))
-            if self._current is not None and self._current.fileno() in ready:
+            readable = self._wait(max(0.0, deadline - time.monotonic()))
+            if self._current is not None and self._current.fileno() in readable:
                 return self._receive(self._current, space)
-            self._hear_waiting(ready)
-            if self._server.fileno() in ready:
+            self._hear_waiting(readable)
+            if self._server.fileno() in readable:
                 self._accept()
             if self._is_superseded():
                 self._hang_up()
@@ -66,17 +66,13 @@ class StreamListener:
         while self._waiting:
             self._waiting.popitem()[0].close()
 
-    def _wait(self, timeout: float) -> dict[int, int]:
+    def _wait(self, timeout: float) -> set[int]:
         watched = [connection for connection, opening in self._waiting.items() if not opening]
         if watched or len(self._waiting) < MAX_WAITING:
             watched.append(self._server)
         if self._current is not None:
             watched.append(self._current)
-        poll = select.poll()
-        for connection in watched:
-            if (fd := connection.fileno()) >= 0:
-                poll.register(fd, select.POLLIN)
-        return dict(poll.poll(timeout * 1000))
+        return ready(watched, timeout)
 
     def _receive(self, connection: socket.socket, space: Bytes) -> int | None:
         try:
@@ -108,8 +104,8 @@ class StreamListener:
         connection.setblocking(False)
         self._waiting[connection] = b""
 
-    def _hear_waiting(self, ready: dict[int, int]) -> None:
-        for connection in [waiting for waiting in self._waiting if waiting.fileno() in ready]:
+    def _hear_waiting(self, readable: set[int]) -> None:
+        for connection in [waiting for waiting in self._waiting if waiting.fileno() in readable]:
             try:
                 opening = connection.recv(max(1, len(self._greeting)), socket.MSG_PEEK)
             except BlockingIOError:

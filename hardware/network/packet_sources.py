@@ -1,7 +1,6 @@
 """Live sources that listen for packets over UDP and TCP."""
 
 import contextlib
-import select
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,7 @@ from ...core.compiler.linking import Linked, call
 from ...core.events import EVENT, Events
 from ..rawbytes import Bytes
 from ..source import Batch
+from ..system import ready
 from ..wire.decoder import Run, StreamDecoder
 from ..wire.packets import TAG_PREFIX
 from .address import bind
@@ -90,8 +90,6 @@ class UdpSource(_PacketSource):
         self._socket = bind(socket.SOCK_DGRAM, host, port)
         self._address: tuple[str, int] = self._socket.getsockname()[:2]
         _enlarge_receive_buffer(self._socket)
-        self._poll = select.poll()
-        self._poll.register(self._socket, select.POLLIN)
         self.receive: Callable[[int, Bytes, float, bool], Received | None] | None = None
         """Replaces the source's own wait. It gets the socket, the space to read into, the seconds
         to wait and whether to spin, and returns what `receive` does, or None if nothing came."""
@@ -140,10 +138,10 @@ class UdpSource(_PacketSource):
 
     def _wait(self) -> bool:
         if not self.busy_poll:
-            return bool(self._poll.poll(IDLE_SECONDS * 1000))
+            return bool(ready([self._socket], IDLE_SECONDS))
         deadline = time.monotonic() + IDLE_SECONDS
         while time.monotonic() < deadline:
-            if self._poll.poll(0):
+            if ready([self._socket], 0):
                 return True
         return False
 

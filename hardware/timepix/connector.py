@@ -3,7 +3,6 @@
 import errno
 import logging
 import os
-import select
 import socket
 import time
 
@@ -11,6 +10,7 @@ from ...core.errors import PhotonlockError
 from ..network.address import format_address
 from ..network.peer import Peer
 from ..rawbytes import Bytes
+from ..system import ready
 
 RETRY_SECONDS = 0.25
 CONNECT_SECONDS = 3.0
@@ -42,7 +42,7 @@ class StreamConnector:
             if not self._connected:
                 self._await_answer(connection, timeout)
                 return None
-            if not _is_ready(connection, select.POLLIN, timeout):
+            if not ready([connection], timeout):
                 return None
             if size := connection.recv_into(space.data):
                 return size
@@ -70,12 +70,16 @@ class StreamConnector:
         for name, value in _KEEPALIVE.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-        if (code := connection.connect_ex(address)) not in (0, errno.EINPROGRESS):
+        if (code := connection.connect_ex(address)) not in (
+            0,
+            errno.EINPROGRESS,
+            errno.EWOULDBLOCK,
+        ):
             raise OSError(code, os.strerror(code))
         return connection
 
     def _await_answer(self, connection: socket.socket, timeout: float) -> None:
-        if _is_ready(connection, select.POLLOUT, timeout):
+        if ready([connection], timeout, to_write=True):
             if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 raise OSError(code, os.strerror(code))
             self._connected, self._warned = True, False
@@ -86,9 +90,3 @@ class StreamConnector:
         if self._socket is not None:
             self._socket.close()
         self._socket, self._connected = None, False
-
-
-def _is_ready(connection: socket.socket, event: int, timeout: float) -> bool:
-    poll = select.poll()
-    poll.register(connection, event)
-    return bool(poll.poll(timeout * 1000))

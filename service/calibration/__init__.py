@@ -23,7 +23,7 @@ _MOST_PROBES = 30
 _SHARE_OF_PROBING = 0.4
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 16
 _WANTED_ERROR = 0.007
-_MOST_COMMANDS = 400
+_MOST_COMMANDS, _FRAMES_PER_STEP = 400, 4
 # In seconds at the full slew. A geared actuator needs steps well beyond its backlash.
 _LONGEST_STEP, _LONGEST_GEARED_STEP = 0.05, 1.0
 # In decay times, and in seconds: the wait for the mirror to come to rest.
@@ -78,7 +78,9 @@ class _Procedure:
         self._tick = max(1 / min(control.rate or 1000, 1000), (control.step or 0) / control.slew)
         self._rng = np.random.default_rng(0)
         self._rate = min(view.spot.rate for view in views)
-        self._overshoot = 1.0
+        # A frame in which the mirror moves says little of where it went.
+        frames = _FRAMES_PER_STEP * max(getattr(view.rig, "frame_period", 0.0) for view in views)
+        self._shortest_dwell, self._overshoot = max(self._tick, frames), 1.0
         self._amplitudes = np.zeros(self._dims)
 
     def probe(self) -> _Round:
@@ -88,7 +90,7 @@ class _Procedure:
             log.info("found the spot at (%s)", ", ".join(f"{at:.1f}" for at in view.spot.place))
         expected = np.linalg.norm(control.matrix, axis=0)[:dims]
         self._amplitudes = np.minimum(self._largest / 1000, 0.05 / expected).clip(control.step or 0)
-        dwell = max(0.04, 20 / self._rate, 2 * control.lag, self._tick)
+        dwell = max(0.04, 20 / self._rate, 2 * control.lag, self._shortest_dwell)
         longest = max(0.2, 2 * control.delay)
         resting = 0.0
         for number in range(1, _MOST_PROBES + 1):
@@ -126,7 +128,7 @@ class _Procedure:
             timing = rough.timing
             # Steps that come before the ringing has died away would pile it up.
             ringing = min(timing.decay_time / 2, _LONGEST_REST / 20)
-            dwell = max(0.005, 8 / self._rate, 2 * timing.lag, ringing, self._tick)
+            dwell = max(0.005, 8 / self._rate, 2 * timing.lag, ringing, self._shortest_dwell)
             count = max(min(round(max(1.0, 1200 / self._rate) / dwell), 200), 12)
             growth = self._room_to_grow(rough, self._wanted_shifts())
             self._amplitudes = np.minimum(self._amplitudes * growth, self._largest)

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -13,10 +14,12 @@ from ...core.settings import Camera
 from ...core.stream.lateness import Lateness
 from ...hardware.actuators import Outlet
 from ...hardware.live.clock import SourceClock
-from ...hardware.source import Source
+from ...hardware.source import Frame, Source
 from .backlog import Backlog
 
 _LONGEST_SLEEP = 0.1
+# In pixels. Drawing photons from all of a larger frame would take longer than the frame does.
+_LARGE = 256 * 256
 
 
 class LiveRig:
@@ -37,7 +40,7 @@ class LiveRig:
         """With none, it only tells the time of the moves that another beam's rig sends."""
         self._seq = self._newest = 0
         self._clock, self._clock_is_free = SourceClock(Lateness()), threading.Lock()
-        self._backlog = Backlog()
+        self._backlog, self._large_frames = Backlog(), deque[Frame](maxlen=8)
         self._failure: BaseException | None = None
         self._closed = False
         self._reader = threading.Thread(target=self._read, args=[source], daemon=True)
@@ -46,6 +49,17 @@ class LiveRig:
     @property
     def stride(self) -> int:
         return self._backlog.stride
+
+    @property
+    def frame_period(self) -> float:
+        return self._sampler.period
+
+    def take_large_frames(self) -> list[Frame]:
+        """The newest few. They give no events until `look_within` has been called."""
+        return [self._large_frames.popleft() for _ in range(len(self._large_frames))]
+
+    def look_within(self, window: tuple[int, int, int, int]) -> None:
+        self._sampler.window = window
 
     def move(self, u: float, v: float) -> int:
         with self._clock_is_free:
@@ -87,7 +101,14 @@ class LiveRig:
             for batch in source.batches():
                 if self._closed:
                     return
-                events = self._sampler.events(*batch.frame) if batch.frame else batch.events
+                if (
+                    (frame := batch.frame)
+                    and frame.pixels.size > _LARGE
+                    and not self._sampler.window
+                ):
+                    self._large_frames.append(frame._replace(pixels=frame.pixels.copy()))
+                    continue
+                events = self._sampler.events(*frame) if frame else batch.events
                 with self._clock_is_free:
                     if len(events):
                         self._newest = int(events["t"][-1])

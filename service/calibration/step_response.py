@@ -20,7 +20,8 @@ from .steps import Steps, Timing
 
 SIGNIFICANT = 6.0
 
-_PHOTONS_PER_KNOT = 4
+# A frame blurs the moment of a step, so a quicker path would take the step for wander.
+_PHOTONS_PER_KNOT, _FRAMES_PER_KNOT = 4, 16
 # The spot's variance over that of the path's step: about a fifth of its width from knot to knot.
 _STIFFNESS = 25.0
 # In nats, by which a mirror that rings must beat one that lags.
@@ -87,7 +88,8 @@ class _Fit:
         self.matrix = np.zeros((len(size), len(size)))
         self._steps, self._size, self._sigma = steps, size, spot.sigma
         elapsed = steps.times - steps.times[0]
-        self._knots = (elapsed * spot.rate / _PHOTONS_PER_KNOT).astype(np.intp)
+        spacing = max(_PHOTONS_PER_KNOT / spot.rate, _FRAMES_PER_KNOT * steps.frame_period)
+        self._knots = (elapsed / spacing).astype(np.intp)
         self._path = np.broadcast_to(spot.place, steps.places.shape)
         self._roughness = 0.0
         self._share = min(spot.rate * elapsed[-1] / len(elapsed), 0.95)

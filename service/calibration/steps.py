@@ -35,6 +35,7 @@ class Steps:
     places: Floats
     sent: Floats
     commands: Floats
+    frame_period: float = 0.0
 
     def through(self, backlash: float) -> "Steps":
         """With the commands as they come out of gears that have so much play."""

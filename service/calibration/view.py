@@ -1,8 +1,9 @@
 """One beam as calibration sees it: its spot, its room to move, and its photons in a round."""
 
+import contextlib
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .steps import Steps
 _SEARCH_SECONDS = 10.0
 _SAMPLE_EVERY = 0.05
 _STEP_IN_SIGMAS = 2.0
+# In a large frame: how far about the spot photons are drawn from.
+_WINDOW_IN_SIGMAS, _LEAST_WINDOW = 12.0, 32.0
 _MOST_PHOTONS = 4000
 _LATEST_BATCH = 2.0
 
@@ -26,7 +29,8 @@ _LATEST_BATCH = 2.0
 class Rig(Protocol):
     """A mirror and the detector behind it.
 
-    One that passes on only every n-th event gives n as `stride`.
+    One that passes on only every n-th event gives n as `stride`. One that may have frames gives
+    their `frame_period`, and has `take_large_frames()` and `look_within(window)`.
     """
 
     def move(self, u: float, v: float) -> int:
@@ -50,6 +54,8 @@ class View:
         self.size = np.array(settings.detector.size[: self.dims], np.float64)
         # The steps are fitted to one spot, which in a field is its first source.
         self._settings = settings.updated(spot={"field": False})
+        self._narrowed_to: Spot | None = None
+        self._narrow_the_frames()
         self.spot = self._find_spot(1.0, "found no spot to calibrate with")
         self._parts: list[Events] = []
         self._sent: list[int] = []
@@ -82,6 +88,7 @@ class View:
             np.column_stack([events["x"], events["y"]])[kept, : self.dims].astype(np.float64),
             np.maximum.accumulate(np.array(sent) - sent[0]) / SECOND,
             commands,
+            getattr(self.rig, "frame_period", 0.0),
         )
         return steps, Spot(spot.place, spot.sigma, spot.rate / stride)
 
@@ -89,6 +96,48 @@ class View:
         self.rig.watch(_SAMPLE_EVERY)
         place = self._find_spot(_SAMPLE_EVERY, "lost the spot during calibration").place
         self.spot = Spot(place, self.spot.sigma, self.spot.rate)
+        if self._narrowed_to:
+            self._look_about(self.spot)
+
+    def _narrow_the_frames(self) -> None:
+        """Large ones are not drawn from until it is known where to look."""
+        spot = self._spot_in_large_frames(self._settings, _SEARCH_SECONDS)
+        if spot is None:
+            return
+        margin = math.ceil(self._reach(spot))
+        is_inside = np.all((margin < spot.place) & (spot.place < self.size - margin))
+        # Among many sources that move alike, one that is far from the edges does best.
+        if not (is_inside or self._settings.detector.region or self.size.min() < 5 * margin):
+            inside = 2 * margin, 2 * margin, *(self.size.astype(int) - 2 * margin).tolist()
+            settings = self._settings.updated(detector={"region": inside}, tracker={"start": None})
+            spot = self._spot_in_large_frames(settings, _SEARCH_SECONDS / 5) or spot
+        self._look_about(spot)
+
+    def _spot_in_large_frames(self, settings: Settings, seconds: float) -> Spot | None:
+        take_frames, tracker = getattr(self.rig, "take_large_frames", None), None
+        for _ in range(round(seconds / _SAMPLE_EVERY) if take_frames else 0):
+            if len(self.rig.watch(_SAMPLE_EVERY)) or not take_frames:
+                break
+            for frame in take_frames():
+                (tracker := tracker or Tracker(settings, every=None)).take_frame(*frame)
+            if tracker and tracker.locks and (row := tracker.estimate())["state"] == State.LOCKED:
+                return Spot(
+                    np.array([row["x"], row["y"]]),
+                    np.sqrt(tracker.mixture.covariance.diagonal()),
+                    0.0,
+                )
+        return None
+
+    def _reach(self, spot: Spot) -> float:
+        return max(_WINDOW_IN_SIGMAS * spot.sigma.max(), _LEAST_WINDOW)
+
+    def _look_about(self, spot: Spot) -> None:
+        cast(Any, self.rig).look_within(self._box(spot, self._reach(spot)))
+        self._narrowed_to = spot
+
+    def _box(self, spot: Spot, reach: float) -> tuple[int, ...]:
+        corners = np.clip([spot.place - reach, spot.place + reach], 0, self.size - 1)
+        return tuple(corners.astype(int).ravel().tolist())
 
     def _catch_up(self, parts: list[Events], until: int) -> Iterator[Events]:
         """The batches that are still on their way with events from before `until`."""
@@ -99,12 +148,20 @@ class View:
             yield (part := self.rig.watch(_SAMPLE_EVERY))
 
     def _find_spot(self, seconds: float, failure: str) -> Spot:
-        tracker, stride, locked_for = Tracker(self._settings, every=None), 1, 0.0
+        """In a large frame it keeps to one source, though others may be as bright."""
+        if last := self._narrowed_to:
+            near = {"region": self._box(last, self._reach(last) / 2)}
+            with contextlib.suppress(PhotonlockError):
+                return self._search(self._settings.updated(detector=near), seconds, failure)
+        return self._search(self._settings, seconds, failure)
+
+    def _search(self, settings: Settings, seconds: float, failure: str) -> Spot:
+        tracker, stride, locked_for = Tracker(settings, every=None), 1, 0.0
         for _ in range(round(_SEARCH_SECONDS / _SAMPLE_EVERY)):
             events = self.rig.watch(_SAMPLE_EVERY)
             if (its_stride := getattr(self.rig, "stride", 1)) != stride:
                 stride, locked_for = its_stride, 0.0
-                tracker = Tracker(_thinned(self._settings, stride), every=None)
+                tracker = Tracker(_thinned(settings, stride), every=None)
             tracker.feed(events)
             row = tracker.estimate()
             locked_for += _SAMPLE_EVERY * (row is not None and row["state"] == State.LOCKED)

@@ -17,6 +17,7 @@ from typer.core import TyperCommand, TyperGroup
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from ...core.errors import PhotonlockError
+from ...hardware.system import sharpen_timers
 from ..logs import start_logging
 from .calibrate import calibrate
 from .convert import convert
@@ -80,6 +81,7 @@ def _options(
 
 
 def main() -> None:
+    sharpen_timers()
     start_logging()
     # This spares Python a last collection of everything that numba loaded.
     atexit.register(gc.freeze)

@@ -18,6 +18,7 @@ import typer
 from ...core.errors import PhotonlockError
 from ...hardware.names import printable
 from ...hardware.source import Batch, Source
+from ...hardware.system import STOP_SIGNALS
 from ..settings import ServiceSettings, load_settings
 
 SettingsFile = Annotated[
@@ -173,7 +174,7 @@ def _saying_why_it_is_slow() -> contextlib.AbstractContextManager[None]:
 def stopping_at_ctrl_c(is_endless: bool) -> Iterator[threading.Event]:
     """Ctrl-C is the normal end of an endless source, and must leave what was read whole."""
     stopped = threading.Event()
-    signals = (signal.SIGINT, signal.SIGTERM) if is_endless else ()
+    signals = STOP_SIGNALS if is_endless else ()
     previous = {number: signal.signal(number, lambda *_: stopped.set()) for number in signals}
     try:
         yield stopped

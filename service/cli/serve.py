@@ -14,7 +14,7 @@ def serve(
     source: Annotated[
         str,
         typer.Argument(
-            help="sim, a file to replay, pva://NAME, "
+            help="sim, a file to replay, mm://FILE.cfg, pva://NAME, "
             "or udp, tcp, tpx3 or tpx3+connect followed by ://HOST:PORT."
         ),
     ] = "sim",

@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import signal
 import sys
 import threading
 import time
 from typing import TYPE_CHECKING, Any
 
 from ...core.errors import PhotonlockError
+from ...hardware.system import ignore_stop_signals, sharpen_timers
 from ..children import Child, Link, link_to_parent
 from ..learner import spawn_learner
 from ..logs import start_logging
@@ -101,9 +101,8 @@ def _serve(
 
 
 def main() -> int:
-    # A service manager signals every process at once. The web process decides the order.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    ignore_stop_signals()
+    sharpen_timers()
     link = link_to_parent()
     try:
         job, rings = link.recv()

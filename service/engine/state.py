@@ -6,6 +6,7 @@ import logging
 import os
 import stat
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -15,7 +16,7 @@ from ...core.settings.bench import ONLY
 
 _FORMAT, _VERSION = "photonlock state", 1
 _MOST_BYTES = 2**20
-_WRITE_EVERY, _CLOSE_WITHIN = 0.05, 2.0
+_WRITE_EVERY, _CLOSE_WITHIN, _TRIES_TO_REPLACE = 0.05, 2.0, 10
 
 log = logging.getLogger("photonlock")
 
@@ -154,6 +155,12 @@ class StateKeeper:
             file.flush()
             # Without this, a power cut could leave the new name on an empty file.
             os.fsync(file.fileno())
+        # Windows refuses while another program has the file open, as a virus scanner may.
+        for _ in range(_TRIES_TO_REPLACE):
+            with contextlib.suppress(PermissionError):
+                self._draft.replace(self._path)
+                return
+            time.sleep(_WRITE_EVERY)
         self._draft.replace(self._path)
 
     def _open_draft(self) -> BinaryIO:

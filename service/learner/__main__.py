@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import threading
 from queue import SimpleQueue
 from typing import Any
@@ -13,10 +12,8 @@ from ...core.jobs.runner import JobError, Question, Workbench
 from ...core.state.loop_state import Setup
 from ...core.stream.history import Extent, Storage, copy_span
 from ...hardware.ring.shared import SharedBlock
+from ...hardware.system import ignore_stop_signals, lower_priority
 from ..children import Link, link_to_parent
-
-# Low enough to give way to the loop at once, but not to be starved on a busy machine.
-_NICENESS = 5
 
 
 class _Events:
@@ -50,9 +47,7 @@ def _listen(link: Link, questions: SimpleQueue[Any]) -> None:
 
 
 def main() -> None:
-    # A service manager signals every process at once. The tracking process decides the order.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    ignore_stop_signals()
     link, questions = link_to_parent(), SimpleQueue[Any]()
     threading.Thread(target=_listen, args=(link, questions), daemon=True).start()
     setup: Setup
@@ -61,8 +56,7 @@ def main() -> None:
     workbench = Workbench(setup, events.storage)
     for step in workbench.compile_steps():
         step()
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
+    lower_priority()
     link.send(None)
     while True:
         question = questions.get()

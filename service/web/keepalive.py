@@ -6,6 +6,7 @@ to read, and its close waits for a buffer that a stuck reader never drains.
 
 import asyncio
 import contextlib
+import os
 import socket
 import struct
 from typing import Any
@@ -19,7 +20,7 @@ _MOST_SILENT_PERIODS = 2
 # Pings are also spread through the data, so a reader keeps meeting them however far behind it is.
 _PING_BYTES = 16_384
 _PING_BODY = b"reading?"
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_RESET_ON_CLOSE = struct.pack("HH" if os.name == "nt" else "ii", 1, 0)
 
 
 class KeepaliveProtocol(WebSocketsSansIOProtocol):

@@ -13,7 +13,8 @@ import time
 from typing import Any
 
 from ...core.errors import PhotonlockError
-from ...hardware.network.address import require_posix, resolve
+from ...hardware.network.address import resolve
+from ...hardware.system import STOP_SIGNALS
 from ..engine.link import Job
 from ..settings import Service
 from .engine_process import EngineProcess
@@ -26,10 +27,9 @@ log = logging.getLogger("photonlock")
 
 def serve(job: Job) -> None:
     """Run until Ctrl-C or SIGTERM. Raises `PhotonlockError` if the service cannot go on."""
-    require_posix("serve")
     stopped = threading.Event()
     # uvicorn handles these while it runs, and then raises them again for us.
-    for stop in (signal.SIGINT, signal.SIGTERM):
+    for stop in STOP_SIGNALS:
         signal.signal(stop, lambda *_: stopped.set())
     # Taken out of the environment, so that the tracking process and its plug-ins never see it.
     token = os.environ.pop("PHOTONLOCK_TOKEN", "").strip() or None

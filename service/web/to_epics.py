@@ -3,6 +3,7 @@
 import asyncio
 import ipaddress
 import math
+import os
 import time
 from functools import partial
 from types import SimpleNamespace
@@ -38,13 +39,15 @@ class EpicsPublisher:
         self._posted: dict[str, tuple[Any, int]] = {}
         self._variables = {name: self._variable(name) for name in (*_UNITS, *_CHOICES)}
         address = resolve(settings.host, 0)[1][0]
-        where = {"EPICS_PVAS_INTF_ADDR_LIST": address}
+        # The library would add the environment's addresses to ours. Its ports still apply.
+        where = {name: value for name, value in os.environ.items() if name.startswith("EPICS_PVA")}
+        where["EPICS_PVAS_INTF_ADDR_LIST"] = address
         if ipaddress.ip_address(address).is_loopback:
             where["EPICS_PVAS_AUTO_BEACON_ADDR_LIST"] = "NO"
             where["EPICS_PVAS_BEACON_ADDR_LIST"] = address
         variables = {prefix + name: variable for name, variable in self._variables.items()}
         try:
-            self._server = import_p4p("server").Server([variables], conf=where)
+            self._server = import_p4p("server").Server([variables], conf=where, useenv=False)
         except (RuntimeError, ValueError) as error:
             raise PhotonlockError(f"cannot publish {url} on {address}: {error}") from None
 

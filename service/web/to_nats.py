@@ -3,9 +3,12 @@
 import asyncio
 import contextlib
 import logging
+import re
+from importlib.metadata import version
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+from ...core.errors import PhotonlockError
 from ...core.settings.section import without_secrets
 from ...hardware.extras import import_extra
 from .feed import Feed
@@ -14,6 +17,7 @@ log = logging.getLogger("photonlock")
 
 _KINDS = "estimate", "command"
 _MOST_WAITING = 256
+_FIRST_TO_INSIST_ON_TLS = [2, 17]
 _TIMEOUT, _RETRY_AFTER = 2.0, 0.5
 
 
@@ -28,6 +32,11 @@ class NatsPublisher:
         self.error: str | None = None
         self._nats = import_extra("nats", "nats", "NATS")
         self._url, self._name, self._feed = urlsplit(url), without_secrets(url), feed
+        if self._url.scheme == "tls" and _version_of_the_client() < _FIRST_TO_INSIST_ON_TLS:
+            raise PhotonlockError(
+                "this nats-py would send the password in clear to a broker that offers no TLS: "
+                'run pip install --upgrade "nats-py>=2.17"'
+            )
         self._subject = self._url.path.strip("/").replace("/", ".")
         self._waiting: list[tuple[str, str]] = []
         self._has_news, self._is_connected = asyncio.Event(), False
@@ -86,6 +95,10 @@ class NatsPublisher:
                 raise client.last_error
             del self._waiting[:count]
             self.sent, self.error = self.sent + count, None
+
+
+def _version_of_the_client() -> list[int]:
+    return [int(part) for part in re.findall(r"\d+", version("nats-py"))[:2]]
 
 
 async def _ignore(error: Exception) -> None:

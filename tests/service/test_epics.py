@@ -74,18 +74,19 @@ def test_calibrate_measures_a_mirror_from_frames():
 
 @isolated
 def test_a_codec_that_is_not_read_is_named():
-    with camera("bslz4"):
-        assert "compressed with 'bslz4'" in refusal("track", "pva://CAM:IMAGE", env=os.environ)
+    with camera("zfp"):
+        assert "compressed with 'zfp'" in refusal("track", "pva://CAM:IMAGE", env=os.environ)
         size = {"detector": {"width": 56, "height": 48}}
         with serving("pva://CAM:IMAGE", *flags(size)) as service:
-            assert "bslz4" in eventually(lambda: service.get("/v1/status")["warnings"])[0]
+            assert "zfp" in eventually(lambda: service.get("/v1/status")["warnings"])[0]
 
 
 @isolated
 def test_published_variables_show_the_estimate_on_loopback_and_are_read_only():
     from p4p.client.thread import RemoteError
 
-    with serving("--set", 'service.publish=["pva://BEAM:"]') as service, client() as context:
+    site = {"EPICS_PVAS_INTF_ADDR_LIST": "127.0.0.2"}
+    with serving("--set", "service.publish=pva://BEAM:", env=site) as service, client() as context:
         eventually(lambda: str(context.get("BEAM:STATE")) == "locked")
         eventually(lambda: context.get("BEAM:TARGET_Y").severity == 0)
         names = "X", "Y", "SIGMA_X", "SIGMA_Y", "SIGNAL_RATE", "TARGET_X", "TARGET_Y", "MODE"

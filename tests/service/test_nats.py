@@ -111,3 +111,12 @@ def test_what_is_no_place_to_publish_is_refused(url):
     line = refusal("serve", "--set", f"service.publish={url}")
     assert "nats://HOST:PORT/SUBJECT" in line
     assert "secret" not in line
+
+
+def test_a_client_that_would_send_the_password_in_clear_is_refused(monkeypatch):
+    from photonlock.core import PhotonlockError
+    from photonlock.service.web import to_nats
+
+    monkeypatch.setattr(to_nats, "version", lambda _: "2.16.0")
+    with pytest.raises(PhotonlockError, match=r"nats-py>=2\.17"):
+        to_nats.NatsPublisher("tls://me:secret@127.0.0.1:4222/beam", None)

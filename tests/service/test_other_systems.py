@@ -30,8 +30,9 @@ def without_recvmmsg(library, name):
     return find(library, "no_such_function" if name == "recvmmsg" else name)
 ctypes.CDLL.__getitem__ = without_recvmmsg
 """
-WINDOWS = f"""import asyncio, select, subprocess{MAC}
+WINDOWS = f"""import asyncio, select, selectors, subprocess{MAC}
 del os.sysconf, os.pread, os.pwrite, select.poll, select.POLLIN, select.POLLOUT
+del selectors.PollSelector
 """
 
 
@@ -61,21 +62,16 @@ def test_macos_serves_datagrams_of_a_size_that_it_can_send(tmp_path):
         assert 9000 < max(len(link.recv(65536)) for _ in range(6)) <= 9216
 
 
-def test_windows_has_the_file_commands_and_is_told_what_serve_needs(tmp_path):
-    script = command_on(WINDOWS, tmp_path)
-    for words, status in [
-        ("simulate -o a.plk --duration 1", 0),
-        ("convert a.plk a.csv", 0),
-        ("inspect a.csv", 0),
-        ("track a.csv -o b.csv", 0),
-        ("serve", 1),
-        ("track udp://127.0.0.1:0", 1),
-    ]:
-        result = subprocess.run(
-            [script, *words.split()], cwd=tmp_path, capture_output=True, text=True
-        )
-        assert result.returncode == status, result.stderr
-        assert ("needs Linux or macOS" in result.stderr) == bool(status)
+def test_windows_serves_and_has_the_file_commands(tmp_path):
+    script, size = command_on(WINDOWS, tmp_path), flags({"detector": {"width": 64, "height": 64}})
+    for words in "simulate -o a.plk --duration 1", "convert a.plk a.csv", "track a.csv -o b.csv":
+        subprocess.run([script, *words.split()], cwd=tmp_path, check=True)
+    events = BRIGHT.run(1).events
+    for scheme in "udp", "tcp":
+        with serving(f"{scheme}://127.0.0.1:0", *size, command=script) as service:
+            with PacketSender(f"{scheme}://127.0.0.1:{service.source_address[1]}") as sender:
+                sender.write(events)
+            assert service.drained(len(events))["processed"] == len(events)
 
 
 @pytest.mark.parametrize(
