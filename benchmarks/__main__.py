@@ -40,6 +40,7 @@ NAMES = (
     "subscribers",
     "streaming",
     "pixel_faults",
+    "months",
     "soak",
 )
 

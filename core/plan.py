@@ -134,6 +134,15 @@ def plan(settings: Settings, has_frames: bool = False) -> Plan:
     )
 
 
+def may_change(settings: Settings) -> set[str]:
+    """The tracker's settings that can be changed while it runs."""
+    tracking = settings.tracker
+    if tracking.bare or tracking.estimator == "ensemble" or settings.detector.layout == "quadrant":
+        return set()
+    motion = ("diffusion", "tau", "centre", "lines") * (settings.motion.model != "linear")
+    return {"detector.mask", *(f"motion.{key}" for key in motion)}
+
+
 def bank_settings(tracking: Tracking) -> Tracking:
     """With the values that the estimator fixes. Blocks and the ensemble keep one hypothesis."""
     is_single = tracking.has_fixed_blocks or tracking.estimator == "ensemble"

@@ -95,6 +95,11 @@ class Readings:
         return self.bank.mixture
 
     @property
+    def information(self) -> float:
+        """What the light says of the position, per axis, px² and second."""
+        return sum(self.bank.information[: (dims := self.settings.detector.dims)]) / dims
+
+    @property
     def lines(self) -> list[Line]:
         """The vibrations that are being followed."""
         return self.bank.lines if self.is_following else []

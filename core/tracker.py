@@ -23,7 +23,7 @@ from .light_files import with_light_files
 from .lock.supervisor import Supervisor
 from .loops.rows import write_estimate, write_until
 from .passes import Begun, Parts
-from .plan import FULL_DEPTH, plan
+from .plan import FULL_DEPTH, may_change, plan
 from .readings import Readings
 from .settings import Settings
 from .state.loop_state import LoopState
@@ -116,6 +116,11 @@ class Tracker(Readings):
             clock, none = self._frame_clock, self._screen.dropped | {"masked": 0}
             return none | {"out_of_order": clock.stale, "future": clock.future}
         return self._screen.dropped | {"masked": int(self.supervisor.readers.background.masked)}
+
+    @property
+    def frame_period(self) -> float:
+        """In seconds. It is 0 for events, and until it is known."""
+        return self._frame_clock.period * 1e-9 if self._frames else 0.0
 
     @property
     def waiting(self) -> int:
@@ -220,6 +225,25 @@ class Tracker(Readings):
         if self.newest is not None:
             self._decider.search(self.newest)
             self.stepper.choose_the_pace()
+
+    def begin_anew(self) -> None:
+        """What follows is another recording, with a clock of its own."""
+        self.settle()
+        self._restart()
+        self._previous = None
+        self._screen.forget_the_time()
+        self._frame_clock.forget_the_time()
+
+    def change(self, values: Mapping[str, Any]) -> None:
+        """Go on with other values, keyed like `detector.mask`. None leaves one out."""
+        if fixed := values.keys() - may_change(self.settings):
+            raise PhotonlockError(f"{', '.join(sorted(fixed))} cannot be changed while running")
+        self.catch_up()
+        self.settings = self.settings.with_values(values)
+        self.plan = plan(self.settings, self._frames is not None)
+        self.supervisor.change(self.settings)
+        if self._frames:
+            self._frames.follower.notice_the_mask()
 
     def find_hot_pixels(self) -> None:
         """Look for them now, among all the events that are still kept."""

@@ -21,6 +21,8 @@ from .settings import SourceSettings
 from .simulator.array import SimulatedArray
 from .simulator.source import SimulatedSource
 from .source import Source
+from .span import Span, WithinSpan
+from .wire.parts import parts_in
 
 AnySettings = TypeVar("AnySettings", bound=SourceSettings)
 
@@ -33,13 +35,16 @@ def open_source(name: str, settings: SourceSettings, speed: float = math.inf) ->
     """`name` is `sim`, a URL or a file. `speed` paces the first and the last."""
     if name == "sim":
         return SimulatedSource(SimulatedArray(settings), speed)
-    source = _open(name, settings)
+    source, span = _open(name, settings), Span(settings.input)
     if source.progress is None:
         detector = settings.sized(source.size).detector
         size = detector.size if detector.width and detector.height else None
         source = TimedByArrival(source) if settings.input.clock == "host" else source
         return conditioned(CheckedSource(source, name, size), settings)
     source = conditioned(source, settings)
+    # A folder chooses its own parts.
+    if span.is_given and not (Path(name).is_dir() and parts_in(Path(name))):
+        source = WithinSpan(source, span)
     return Replay(source, speed) if math.isfinite(speed) else source
 
 

@@ -1,12 +1,16 @@
 """Settings for reading events and for the simulated array."""
 
+import contextlib
 import ipaddress
+from datetime import date, datetime
+from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..core.errors import PhotonlockError
+from ..core.events import MAX_TIME, SECOND
 from ..core.settings import Camera, GivenLines, Settings
 from ..core.settings.control import Resonance
 from ..core.settings.section import NonNegative, Number, Position, Positive, Section, Whole
@@ -37,6 +41,31 @@ def _network(text: str) -> str:
     return str(ipaddress.ip_network(text, strict=False))
 
 
+class Moment(NamedTuple):
+    t: int
+    """In nanoseconds: on a recording's clock, or since 1970."""
+    is_time_of_day: bool
+
+
+def moment_of(value: float | str | None) -> Moment | None:
+    if value is None:
+        return None
+    with contextlib.suppress(ArithmeticError, ValueError):
+        if abs(t := Decimal(str(value)) * SECOND) <= MAX_TIME:
+            return Moment(int(t), False)
+    with contextlib.suppress(ValueError, OverflowError, OSError):
+        if abs(t := round(datetime.fromisoformat(str(value)).timestamp() * 1e6) * 1000) <= MAX_TIME:
+            return Moment(t, True)
+    raise ValueError("should be seconds, or an ISO 8601 time such as 2027-01-02T03:12")
+
+
+def _moment(value: Any) -> Any:
+    """TOML has dates of its own."""
+    value = value.isoformat() if isinstance(value, date) else value
+    moment_of(value)
+    return value
+
+
 _Wind = Annotated[Positive, Field(le=1000)]
 
 
@@ -65,6 +94,11 @@ class Input(Camera):
     clock: Literal["source", "host"] = "source"
     """For a live source: `host` times events and frames by their arrival, and ignores their stamps.
     The error then includes the jitter of the link."""
+    since: Annotated[float | str, BeforeValidator(_moment)] | None = None
+    """For a recording: where to begin, as `--from` does. It is seconds on the recording's clock, or
+    an ISO 8601 time, which is local if it has no zone. Left out: the beginning."""
+    until: Annotated[float | str, BeforeValidator(_moment)] | None = None
+    """Where to end, as `--to` does. Left out: the end."""
     decimal: Literal["point", "comma"] | None = None
     """For CSV: the decimal mark. Left out: the one that the numbers show."""
     reorder: Annotated[NonNegative, Field(le=3600)] | None = None
@@ -80,6 +114,13 @@ class Input(Camera):
     over 256 pixels across or down, else 1."""
     chip_gap: Annotated[Whole, Field(ge=0, le=64)] = 0
     """For a Timepix3 quad: pixels between its chips."""
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Self:
+        start, end = moment_of(self.since), moment_of(self.until)
+        if start and end and start.is_time_of_day == end.is_time_of_day and end.t < start.t:
+            raise ValueError(f"the span ends at {self.until}, before it begins at {self.since}")
+        return self
 
     @property
     def is_physical(self) -> bool:

@@ -3,11 +3,12 @@
 import contextlib
 import difflib
 import logging
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -24,6 +25,12 @@ _PREFIX = "PHOTONLOCK_"
 _OTHER_VARIABLES = "TOKEN", "SOURCE", "TEST_DATA", "REQUIRE_TOOLS"
 _FILES = ("spot", "shape"), ("background", "dark"), ("simulation", "shape"), ("simulation", "path")
 _BENCH = "beams", "mirrors"
+_BYTES = {
+    f"{prefix}{binary}b": (1024 if binary else 1000) ** power
+    for power, prefix in enumerate("kmgt", 1)
+    for binary in ("", "i")
+}
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "day": 86_400, "days": 86_400}
 _PUBLISHED = re.compile(
     r"pva://[^\s,]+|(?:nats|tls)://(?:[^\s/@?#\[\]]+@)?(?:[\w.-]+|\[[\da-fA-F:]+\])(?::(\d{1,5}))?"
     r"/[\w-]+(?:[./][\w-]+)*/?",
@@ -50,6 +57,35 @@ def _named(path: Any) -> Any:
     if isinstance(path, str) and (not path.strip() or "\0" in path):
         raise ValueError("must be the name of a file")
     return path
+
+
+class Keep(NamedTuple):
+    size: float = math.inf
+    """In bytes."""
+    seconds: float = math.inf
+
+    @classmethod
+    def of(cls, text: str | None) -> "Keep":
+        if text is None:
+            return cls()
+        found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Za-z]+)\s*", text, re.ASCII)
+        number, unit = (float(found[1]), found[2].lower()) if found else (0.0, "")
+        keep = (
+            cls(number * _BYTES[unit])
+            if unit in _BYTES
+            else cls(seconds=number * _SECONDS.get(unit, 0))
+        )
+        if keep.size < 1e5 or keep.seconds < 1:
+            raise ValueError(
+                'should be a size of at least 100 kB, such as "50 GB", or a time of at least 1 s, '
+                'such as "7 d" or "12 h"'
+            )
+        return keep
+
+
+def _amount(text: str) -> str:
+    Keep.of(text)
+    return text
 
 
 class Service(Section):
@@ -81,8 +117,11 @@ class Service(Section):
     max_lag: Positive = 0.5
     """Seconds that live events may wait. Past that the backlog is shed, and counted."""
     state: Annotated[Path, BeforeValidator(_named)] | None = None
-    """A file in which the mirror's position and the target outlast a restart. In a settings file, a
-    relative name starts from that file's folder."""
+    """A file in which the mirror's position, the target and any changed settings outlast a restart.
+    In a settings file, a relative name starts from that file's folder."""
+    keep: Annotated[str, AfterValidator(_amount)] | None = None
+    """With a folder to record into: how much to keep, as in `"50 GB"` or `"7 d"`. The oldest parts
+    beyond that are deleted. Left out: none are."""
     publish: Annotated[
         tuple[Annotated[str, AfterValidator(_publishable)], ...], BeforeValidator(_listed)
     ] = ()

@@ -11,6 +11,7 @@ from ..errors import PhotonlockError
 from ..events import SECOND
 from ..evidence.track import PRIOR, SECONDS
 from ..settings import Settings
+from ..settings.control import Bounds
 from ..tracker import Tracker
 from .aiming import Aim
 from .controller import Command, Controller, Member, checked_wish
@@ -111,6 +112,17 @@ class Bench:
         if self._inquiry and mode != was:
             self._inquiry.end()
         self._last.clear()
+
+    def retune(self, settings: Settings, bounds: Mapping[str, Bounds]) -> None:
+        """Like `Controller.retune`, for every mirror."""
+        self.settings = settings
+        for name, controller in self.controllers.items():
+            own = controller.settings.model_dump(include={"matrix", "target"})
+            controller.retune(settings.of_mirror(name).control.model_copy(update=own), bounds[name])
+        for aims in self._aims.values():
+            aims[0].glide = settings.control.glide
+        if self._coupling:
+            self._coupling.notice_the_ranges()
 
     def held(self, beam: str, entries: Floats) -> Floats:
         """Those of its track's `entries` since it was led to the target, as it then moved."""

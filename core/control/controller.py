@@ -23,6 +23,9 @@ from .steering import ADVISING, APPLYING, MOVING, PROBING, Steering, steer
 # As a share of the range. A ringing mirror is eased towards the end, and not sent straight there.
 _NEAR_AN_END = 0.01
 
+MAY_CHANGE = "range", "limit", "slew", "glide", "on_stop", "search"
+"""The keys of `[control]` that `retune` takes."""
+
 log = logging.getLogger("photonlock")
 
 
@@ -108,6 +111,17 @@ class Controller:
         self._limits.set_range(self.bounds)
         self._steering.gears.origin[:] = self._limits.clipped(position)
         self._place_mirror(position)
+
+    def retune(self, control: Control, bounds: Bounds) -> None:
+        """Go on with settings that differ only in `MAY_CHANGE`. It must be within `bounds`."""
+        steering, self.settings, self.bounds = self._steering, control, bounds
+        self.member = self.member._replace(control=control)
+        self._limits.set_range(bounds)
+        self._limits.slew, steering.aim.glide = control.slew, control.glide
+        self._safety.control = control
+        steering.goal[:], steering.usual[:] = map(
+            steering.reachable, (steering.goal, steering.usual)
+        )
 
     def _place_mirror(self, position: Floats | Point) -> None:
         """The modelled shift stays as it is, since the estimate has taken up its error."""

@@ -63,6 +63,9 @@ class Coupling:
         for offload in self.offloads.values():
             offload.begin()
 
+    def notice_the_ranges(self) -> None:
+        self._key = ()
+
     def glide_again(self) -> None:
         for aim in self._aims:
             aim.gliding = False

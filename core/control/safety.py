@@ -47,8 +47,8 @@ class Safety:
         self._tracker, self._steering, self._model = tracker, steering, tracker.model
         self._response = tracker.response
         self._unrest, self._resting = steering.unrest, steering.resting
-        self._control = control
-        self._settling = round((2 * self._control.delay + 3 * self._control.slowness) * SECOND)
+        self.control = control
+        self._settling = round((2 * self.control.delay + 3 * self.control.slowness) * SECOND)
         self._listening = Listening(self._unrest)
         self._probe: Probe | None = None
         self._verdict: Future[Verdict] | None = None
@@ -65,7 +65,7 @@ class Safety:
         self._unrest.steadiness = 0.0
         self._unrest.tolerance, self._unrest.spot = LEAST_TOLERANCE, math.inf
         # An adaptive controller deals with a gain that is too high by itself.
-        self._response.expect_gain(math.inf if self._control.adaptive else 1.0)
+        self._response.expect_gain(math.inf if self.control.adaptive else 1.0)
 
     def rest_after(self, fault: Fault) -> Floats:
         """A dead mirror can wind up slowly enough for the spot to stay near the target."""
@@ -191,7 +191,7 @@ class Safety:
             steering.gears.probed_slack[:], steering.gears.is_probed = steering.gears.slack, True
             self._probe = Probe(
                 self._response,
-                self._control,
+                self.control,
                 scene,
                 self._way,
                 self._first_step,
@@ -233,7 +233,7 @@ class Safety:
         self._cleared_after, self._resting.checkpoints = int(unrest.misses), 0
         self._cleared_at = float(self._response.photons)
         unrest.tolerance = self._listening.tolerance
-        if not self._control.adaptive:
+        if not self.control.adaptive:
             self._response.expect_gain(max(gain, 1.0))
         self._stand_down()
         self._steering.action = APPLYING
@@ -253,7 +253,7 @@ class Safety:
     @property
     def _latest(self) -> float:
         queue = _LONGEST_QUEUE * float(self._model.frame_time)
-        return max(_LONGEST_STALL, queue, 2 * self._control.delay)
+        return max(_LONGEST_STALL, queue, 2 * self.control.delay)
 
     @property
     def _held(self) -> Floats:
@@ -262,7 +262,7 @@ class Safety:
 
     @property
     def _place(self) -> Floats:
-        return self._steering.usual if self._control.resonance else self._steering.applied
+        return self._steering.usual if self.control.resonance else self._steering.applied
 
     @property
     def _width(self) -> float:

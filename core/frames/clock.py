@@ -50,6 +50,9 @@ class FrameClock:
         elif verdict := self._take(t):
             yield t, frame, verdict
 
+    def forget_the_time(self) -> None:
+        self._newest = self.held = None
+
     def release(self, period: int = SECOND) -> Admitted:
         """Stop waiting for the next frame."""
         if held := self.held:

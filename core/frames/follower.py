@@ -118,6 +118,9 @@ class Follower:
             bank.start(t, start, bank.scene.spot if sigma is None else sigma**2 * np.eye(2))
             self._lock.presumed, self._lock.since = True, t
 
+    def notice_the_mask(self) -> None:
+        self._observer.notice_the_mask()
+
     def search(self, _t: int) -> None:
         self._drop()
         self._sums, self._look_at = Sums(), 1

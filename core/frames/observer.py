@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Point, Singles
+from ..arrays import Flags, Floats, Point, Singles
 from ..compiler.jit import bound, in_python
 from ..events import SECOND
 from ..learning.fit import usual_diffusion
@@ -32,20 +32,33 @@ class Observer:
     def __init__(self, state: LoopState, stepper: Stepper, mirror: Mirror) -> None:
         self.scene: FrameScene | None = None
         self.period = 0
-        self._state, self._settings, self._bank = state, state.settings, state.bank
+        self._state, self._bank = state, state.bank
         self._records, self._patches, self._fits = Following.zeros(), Patch.zeros(), Fit.zeros(3)
         self._following, self._patch = self._records[0], self._patches[0]
-        self._following.detector[:], self._following.exposure = self._settings.detector.size, 1.0
+        self._following.detector[:], self._following.exposure = (
+            self._state.settings.detector.size,
+            1.0,
+        )
         self.usual, self.fit = self._fits[USUAL], self._fits[FIT]
-        self.masked = ~state.mask.live_image() if state.settings.detector.holes else None
+        self.masked = self._masked_pixels()
         self._stepper, own = stepper, (self._records, self._patches)
         self._aim = bound(aim, *stepper.parts[:3], mirror.states, mirror.moves, *own)
         self._update = bound(observe, *stepper.parts, *own, self._fits)
 
+    def _masked_pixels(self) -> Flags | None:
+        return ~self._state.mask.live_image() if self._state.settings.detector.holes else None
+
+    def notice_the_mask(self) -> None:
+        self.masked, state = self._masked_pixels(), self._state
+        if self.scene:
+            self._arrays = tuple(
+                Arrays.of(self.scene, self._pixels, state.mask.bits, state.noise.dark)
+            )
+
     @property
     def given_exposure(self) -> float | None:
         """As a share of the period."""
-        seconds = self._settings.input.exposure
+        seconds = self._state.settings.input.exposure
         return None if seconds is None else min(seconds * SECOND / self.period, 1.0)
 
     @property
@@ -77,7 +90,7 @@ class Observer:
 
     @property
     def _dark_scale(self) -> float:
-        return self.period / SECOND * (self._settings.input.gain or 1.0)
+        return self.period / SECOND * (self._state.settings.input.gain or 1.0)
 
     def image_of(self, frame: Any) -> Singles:
         """For a search: less the dark frame, and with NaN for whatever says nothing."""
@@ -111,7 +124,7 @@ class Observer:
         if self._bank.design.is_velocity:
             diffusion = usual_diffusion("velocity", scene.width, rate)
         moving = Scene(rate, 1.0, np.eye(2), diffusion, 0.0, centre)
-        self._bank.scene, self.usual.scatter = with_given(moving, self._settings), 1.0
+        self._bank.scene, self.usual.scatter = with_given(moving, self._state.settings), 1.0
         model.seen_rate, model.frame_time = rate, seconds
         model.measured_information = 1 / (following.noise * seconds)
         self._state.readers.lock.period = self.period
@@ -125,7 +138,7 @@ class Observer:
         self._pixels, self._patch.extent[:] = np.zeros(sides[::-1]), sides
         self._arrays = tuple(Arrays.of(scene, self._pixels, state.mask.bits, state.noise.dark))
         self.usual.expect((0.0, 0.0), 1.0, (0.0, *scene.tilt))
-        gain, area = scene.units.gain or 1.0, math.prod(self._settings.detector.size)
+        gain, area = scene.units.gain or 1.0, math.prod(self._state.settings.detector.size)
         following.photons_per_light, following.photons_per_value = scene.total / gain, 1 / gain
         following.photons_per_level = scene.scale / gain * area
         following.photons_of_floor = (scene.floor - scene.units.offset) / gain * area
@@ -139,7 +152,7 @@ class Observer:
         )
         light = {"signal_rate": rate, "background_density": 1e-9 * rate, "spot": spot}
         self._bank.scene = replace(self._bank.scene, **light)
-        if "coast" not in (tracking := self._settings.tracker).model_fields_set:
+        if "coast" not in (tracking := self._state.settings.tracker).model_fields_set:
             least = _FRAMES_TO_COAST * rate * self.period / SECOND
             state.readers.lock.coast_least = max(tracking.coast, least)
 

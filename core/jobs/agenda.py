@@ -81,6 +81,10 @@ class Agenda:
         self._waiting.clear()
         self._out, self.overdue, self.due = None, None, NEVER
 
+    def renew_the_learner(self) -> None:
+        """The next job gets a fresh copy of the state, with the settings as they now are."""
+        self._entries_sent = None
+
     def foretell(self, late: LateJob) -> None:
         """For a replay: that job is to be held until `take_overdue`."""
         self._foretold.add(late)
@@ -115,7 +119,11 @@ class Agenda:
     def _ask(self, job: Job) -> Future[Any]:
         sent, self._entries_sent = self._entries_sent, int(self._state.readers.track.count)
         self.asked += 1
-        return self._runner.submit(Question(job, Snapshot.of(self._state, sent or 0), sent is None))
+        snapshot, settings = Snapshot.of(self._state, sent or 0), self._state.settings
+        is_first = sent is None
+        return self._runner.submit(
+            Question(job, snapshot, is_first, settings if is_first else None)
+        )
 
     def _settle(self, error: BaseException | str | None) -> None:
         assert self._out is not None

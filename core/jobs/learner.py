@@ -99,6 +99,10 @@ class Learner:
             light.hasten_review(self.state)
         self.motion.refresh()
 
+    def reconsider_motion(self, _: None) -> None:
+        if self.state.readers.lock.following:
+            self.motion.reconsider()
+
     def look_about(self, allowed_from: float) -> None:
         self._map_stripes()
         self.light.look(allowed_from)

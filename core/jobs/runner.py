@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..settings import Settings
 from ..state.loop_state import LoopState, Setup
 from ..state.snapshot import Proposal, Snapshot
 from ..stream.history import History, Storage
@@ -23,6 +24,8 @@ class Question(NamedTuple):
     snapshot: Snapshot
     is_first: bool
     """If not, the snapshot builds on those of the earlier questions."""
+    settings: Settings | None = None
+    """With a first question: those now in force."""
 
 
 class Workbench:
@@ -52,6 +55,7 @@ class Workbench:
         self._copy = None
 
     def _propose(self, question: Question) -> Proposal:
+        self._setup = self._setup._replace(settings=question.settings or self._setup.settings)
         # A job that fails may leave the copy half changed, so only success puts it back.
         copy, self._copy = self._fresh_copy() if question.is_first else self._copy, None
         if copy is None:

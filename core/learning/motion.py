@@ -101,6 +101,15 @@ class MotionLearner:
         diffusion = min(scene.diffusion, most * math.sqrt(hertz))
         return Dynamics(diffusion, scene.relaxation, scene.centre, design.is_velocity)
 
+    def reconsider(self) -> None:
+        """`[motion]` has changed. What it now gives holds at once, and the rest is fitted again."""
+        dynamics, count = self._bank.dynamics, int(self._track.count)
+        if not self._learns_slow:
+            dynamics = replace(dynamics, is_smooth=self._bank.design.is_velocity)
+        self._put_in_force(dynamics)
+        due = count + _FIRST_FIT if self._learns_slow or self._finds_lines else math.inf
+        schedule_fit(self._state, due, due + _AFTER_A_CHANGE)
+
     def refresh(self) -> None:
         """Call when the light has changed."""
         self._move_as(self._bank.dynamics)

@@ -23,6 +23,7 @@ from ..jobs.search import Quest
 from ..learning.fit import usual_diffusion
 from ..model.scene import Scene
 from ..plan import plan
+from ..settings import Settings
 from ..state import light, surroundings
 from ..state.loop_state import LoopState
 from ..state.snapshot import Proposal
@@ -107,6 +108,20 @@ class Supervisor:
             spread = self._bank.scene.spot if sigma is None else sigma**2 * np.eye(2)
             self._bank.start(t, start, spread)
             self.lock.presumed = True
+
+    def change(self, settings: Settings) -> None:
+        """The lock goes on under these, which may differ in the mask and the motion."""
+        state, before = self.state, self._settings
+        state.settings = self._settings = settings
+        if settings.detector != before.detector:
+            self.mask.redraw(settings.detector)
+            self.readers.edges.clear_reach = 0.0
+        self.learner = Learner(state)
+        self._bank.model.learns_relaxation = self.learner.motion.learns_relaxation
+        self.agenda.renew_the_learner()
+        if settings.motion != before.motion and self.lock.following:
+            job = methodcaller("reconsider_motion", None)
+            self.agenda.add(Item(job, 0, lambda proposal: proposal.put_in_force(state)))
 
     def _forget(self, t: int) -> None:
         self._leave_the_field()

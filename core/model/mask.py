@@ -23,6 +23,15 @@ class Mask:
         # One spare row and column, because a position on the far edge rounds up. Rows are whole
         # 32-bit words, for vector lanes to read.
         self._all_bits = np.zeros((self.height + 1, 4 * (self.width // 32 + 1)), np.uint8)
+        self._lay_out(detector)
+
+    def redraw(self, detector: Detector) -> None:
+        """With another `detector.mask`. Hot pixels stay, unless it covers them."""
+        hot, self.hot, self._all_bits[:] = self.hot, [], 0
+        self._lay_out(detector)
+        self.add_hot([(x, y) for x, y in hot if not self._all_bits[y, x >> 3] >> (x & 7) & 1])
+
+    def _lay_out(self, detector: Detector) -> None:
         self.bits = self._all_bits[:0]
         """Has no rows while nothing is masked."""
         holes = _disjoint_rectangles(detector.holes)

@@ -49,6 +49,8 @@ class Detector(Section):
     """For arrays that report a channel number: `[[channel, x, y], ...]`."""
     pitch: Positive | None = None
     """Metres or radians per pixel. Estimates then also carry `x_physical` and `y_physical`."""
+    pitch_unit: Literal["m", "rad"] = "m"
+    """Which of the two `pitch` is in. The page, plots and reports then use µm or µrad."""
     whole_pixels: bool | None = None
     """Whether positions are rounded to pixels, which widens the spot by 1/12 px². Left out:
     true, unless one of a lock's first thousand photons shows otherwise."""
@@ -87,6 +89,11 @@ class Detector(Section):
         """That of the region, if there is one."""
         left, top, right, bottom = self.region or (0, 0, self.size[0] - 1, self.size[1] - 1)
         return (left + right) / 2, (top + bottom) / 2
+
+    @property
+    def units(self) -> tuple[float, str]:
+        """What distances are shown in: how many of them a pixel is, and their name."""
+        return (self.pitch * 1e6, f"µ{self.pitch_unit}") if self.pitch else (1.0, "px")
 
     @property
     def holes(self) -> tuple[tuple[int, ...], ...]:
@@ -406,6 +413,20 @@ class Settings(Section):
         if seen is not None and self.detector.height is not None and len(seen) != dims:
             raise ValueError(f"motion.H must have {dims} row(s), one for each detector axis")
         return self
+
+    def with_values(self, changes: Mapping[str, Any]) -> Self:
+        """A validated copy, by full names such as `mirrors.first.slew`. None leaves one out."""
+        values = self.model_dump(exclude_unset=True)
+        for name, value in changes.items():
+            (*tables, key), table = name.split("."), values
+            for inner in tables:
+                if not isinstance(table := table.setdefault(inner, {}), dict):
+                    raise PhotonlockError(f"cannot set {name}: {inner} is not a table")
+            if value is None:
+                table.pop(key, None)
+            else:
+                table[key] = value
+        return self.parse(values)
 
     def updated(self, **sections: Mapping[str, Any]) -> Self:
         """A validated copy with some keys changed: `updated(spot={"rate": 5})`."""

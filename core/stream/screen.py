@@ -54,7 +54,7 @@ class Screen:
         self._state["right"], self._state["bottom"] = width - 0.5, height - 0.5
         self._waiting = np.zeros(1 + RESTART_RUN, EVENT)
         self._sift = bound(_sift, self._states, self._waiting)
-        self._forget_time()
+        self.forget_the_time()
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -80,7 +80,7 @@ class Screen:
         """Begin a new epoch. Returns its first events, which must be sifted again."""
         stash = self._waiting[1 : 1 + self._state["stashed"]].copy()
         self._state["dropped"][_FUTURE] += self._state["holding"]
-        self._forget_time()
+        self.forget_the_time()
         return stash
 
     def settle(self) -> Events:
@@ -100,7 +100,7 @@ class Screen:
         state["newest"] = held
         return self._waiting[:1].copy()
 
-    def _forget_time(self) -> None:
+    def forget_the_time(self) -> None:
         state = self._state
         state["started"] = state["holding"] = False
         state["run"] = state["stashed"] = state["in_window"] = 0

@@ -13,6 +13,7 @@ from ..quiet import quietly
 from ..settings import SourceSettings
 from ..source import Source
 from ..timepix.bare_words import is_bare_words
+from ..wire.parts import parts_in
 from .byte_stream import ByteStream
 from .films.folder import folder_stacks
 from .films.source import FilmSource
@@ -60,6 +61,10 @@ log = logging.getLogger("photonlock")
 
 def open_file(path: Path, settings: SourceSettings) -> Source:
     """Open a recording with the reader that its name and first bytes call for."""
+    if path.is_dir() and parts_in(path):
+        from .plk_folder import FolderSource
+
+        return FolderSource(path, settings)
     wanted, read = settings.input.frames, partial(_stacks_in, width=settings.detector.width)
     with ExitStack() as files:
         known = None if path.is_dir() else _format_of(path)

@@ -33,8 +33,9 @@ class PlkSource:
 
     size = None
 
-    def __init__(self, path: Path, settings: SourceSettings) -> None:
-        self._path, self._beam = path, settings.input.beam
+    def __init__(self, path: Path, settings: SourceSettings, may_be_empty: bool = False) -> None:
+        self._may_be_empty = may_be_empty
+        self.path, self._beam = path, settings.input.beam
         self._notes: list[tuple[bytes, bytes]] = []
         self._decoder = StreamDecoder(lambda tag, body: self._notes.append((tag, body)))
         self._file = RawFile(path)
@@ -51,17 +52,17 @@ class PlkSource:
     def batches(self) -> Iterator[Batch]:
         events = damaged = 0
         whole = self._batches_of(self._decoder, self._file.read_into)
-        for batch in self._of_one_beam(whole) if is_of_a_bench(str(self._path)) else whole:
+        for batch in self._of_one_beam(whole) if is_of_a_bench(str(self.path)) else whole:
             events += len(batch.events) + bool(batch.frame)
             damaged += batch.skipped.get("malformed", 0)
             yield batch
         yield from self._decoder.finish()
         if damaged:
-            _log.warning("%s is damaged in %d place(s), which were skipped", self._path, damaged)
+            _log.warning("%s is damaged in %d place(s), which were skipped", self.path, damaged)
         if self._decoder.was_cut:
-            _log.warning("%s is cut short inside a packet, after %d events", self._path, events)
-        elif not events:
-            _log.warning("%s is empty: it holds no events", self._path)
+            _log.warning("%s is cut short inside a packet, after %d events", self.path, events)
+        elif not (events or self._may_be_empty):
+            _log.warning("%s is empty: it holds no events", self.path)
 
     def close(self) -> None:
         self._file.close()
@@ -77,7 +78,7 @@ class PlkSource:
 
     def _of_one_beam(self, whole: Iterator[Batch]) -> Iterator[Batch]:
         if self._beam is None:
-            raise PhotonlockError(f"{self._path} is a bench's recording: set input.beam")
+            raise PhotonlockError(f"{self.path} is a bench's recording: set input.beam")
         opening = bytes([len(self._beam)]) + self._beam.encode()
         decoder = StreamDecoder(lambda tag, body: self._notes.append((tag, body)))
         for batch in whole:
@@ -100,16 +101,16 @@ class PlkSource:
         if not could_start_packet(opening) and opening.startswith(EVENTS_TAG):
             count = OTHER_HEADER.unpack(opening)[1]
             raise PhotonlockError(
-                f"{self._path} begins with a packet of {count:,} events, and the limit is "
+                f"{self.path} begins with a packet of {count:,} events, and the limit is "
                 f"{MAX_PACKET_EVENTS:,}: write smaller ones"
             )
         if not could_start_packet(opening) and opening.startswith(TAG_PREFIX):
             tag, length = OTHER_HEADER.unpack(opening)
             raise PhotonlockError(
-                f"{self._path} is not a .plk recording, or its first packet, {tag!r} of "
+                f"{self.path} is not a .plk recording, or its first packet, {tag!r} of "
                 f"{length:,} bytes, is past the limit of {MAX_BODY_BYTES:,}"
             )
         if not could_start_packet(opening):
             raise PhotonlockError(
-                f"{self._path} is not a .plk recording: it starts with {opening!r}, not a packet"
+                f"{self.path} is not a .plk recording: it starts with {opening!r}, not a packet"
             )

@@ -4,9 +4,14 @@ PLS1  first in the file: JSON, {"settings": {...}}, laid out like a settings fil
 PLA1  something done to the tracker between two events: JSON, {"action": NAME}. The action `late`
       foretells that the learner's "job" of that number was not ready when "due" events had passed.
       `take_late_job` or `drop_late_job` then marks where its outcome came.
+      `change` has the new "values" of some settings.
 PLM1  a command that moved the mirror: `_MOVE`
 PLM2  the same for a bench's other mirrors, followed by one byte: the mirror's number from 0
 PLB1  part of one beam's own stream of packets, after a byte for the length of its name, and that
+PLU1  a tie between the detector's clock and the time of day: `Tie`
+PLL1  how the loop stood from then on: JSON, with "t" on the detector's clock
+PLH1  second in each part of a folder: JSON, `PartHeader`
+PLR1  in a folder: estimates that were served, after one byte that is 1 if they are a field's
 """
 
 import json
@@ -16,17 +21,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ...core.errors import PhotonlockError
+from ...core.estimates import ESTIMATE, Estimates, estimate_type
 from ...core.events import MAX_TIME
 from ...core.settings import Camera, Settings
 from ..source import Batch
 from .packets import MAX_BODY_BYTES, OTHER_HEADER, encode_other
+from .parts import parts_in
 
 if TYPE_CHECKING:
     from ...core.tracker import Tracker
 
 SETTINGS_TAG = b"PLS1"
 ACTION_TAG = b"PLA1"
+LOOP_TAG, ROWS_TAG = b"PLL1", b"PLR1"
 MOVE_TAG, BENCH_MOVE_TAG, BEAM_TAG = b"PLM1", b"PLM2", b"PLB1"
 
 # When it was sent, u and v; then when the mirror is taken to start, and the shift it heads for.
@@ -36,6 +46,8 @@ _ACTIONS = ("reacquire", "settle", "note_pause", "take_late_job", "drop_late_job
 
 PAUSE = ACTION_TAG, b'{"action": "note_pause"}'
 """The note that the detector was not recording just before a batch."""
+NEW_RUN = ACTION_TAG, b'{"action": "new_run"}'
+"""The note that the service was started again just before a batch."""
 
 
 def settings_packet(settings: Settings, beams: Mapping[str, Settings] | None = None) -> bytes:
@@ -72,7 +84,7 @@ def beam_packets(name: str, data: bytes) -> bytes:
     return b"".join(encode_other(BEAM_TAG, opening + data[at : at + _PIECE_BYTES]) for at in firsts)
 
 
-def action_packet(action: str, **details: int) -> bytes:
+def action_packet(action: str, **details: Any) -> bytes:
     return encode_other(ACTION_TAG, json.dumps({"action": action, **details}).encode())
 
 
@@ -87,9 +99,33 @@ def move_packet(
     )
 
 
+def json_packet(tag: bytes, value: Any) -> bytes:
+    return encode_other(tag, json.dumps(value).encode())
+
+
+def rows_packets(rows: Estimates) -> bytes:
+    kind, count = bytes([rows.dtype != ESTIMATE]), _PIECE_BYTES // rows.itemsize
+    pieces = (rows[first : first + count] for first in range(0, len(rows), count))
+    return b"".join(encode_other(ROWS_TAG, kind + piece.tobytes()) for piece in pieces)
+
+
+def rows_in(body: bytes) -> Estimates:
+    try:
+        return np.frombuffer(body[1:], estimate_type(bool(body[0])))
+    except (ValueError, IndexError):
+        raise PhotonlockError("the estimates in the recording are damaged") from None
+
+
+def command_in(body: bytes) -> tuple[int, int, float, float]:
+    """A move's mirror, when it was sent, and its u and v."""
+    return sum(body[_MOVE.size :]), *_MOVE.unpack_from(body)[:3]
+
+
 def recorded_settings(name: str) -> dict[str, Any]:
     """The settings at the head of a recording. Empty for any other source."""
     try:
+        if Path(name).is_dir() and (parts := parts_in(Path(name))):
+            name = str(parts[0].path)
         if not Path(name).is_file():
             return {}
         with Path(name).open("rb") as file:
@@ -114,7 +150,7 @@ def is_of_a_bench(name: str) -> bool:
 
 
 def follows_gap(batch: Batch) -> bool:
-    return bool(batch.lost) or PAUSE in batch.notes
+    return bool(batch.lost) or PAUSE in batch.notes or NEW_RUN in batch.notes
 
 
 def play(tracker: "Tracker", batch: Batch) -> None:
@@ -142,6 +178,14 @@ def play_notes(tracker: "Tracker", notes: Sequence[tuple[bytes, bytes]]) -> None
             action = _field(body, "action", "an action in the recording")
             if action in _ACTIONS:
                 getattr(tracker, action)()
+            elif action == "new_run":
+                tracker.begin_anew()
+            elif action == "change":
+                if not isinstance(
+                    values := _field(body, "values", "a change in the recording"), dict
+                ):
+                    raise PhotonlockError("a change in the recording is damaged")
+                tracker.change(values)
             elif action == "late":
                 job, due = (
                     _field(body, key, "a late job in the recording") for key in ("job", "due")

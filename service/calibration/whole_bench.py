@@ -11,6 +11,7 @@ from ...core.tracker import Tracker
 from ...hardware.actuators import open_actuator
 from ...hardware.beams import open_beams
 from ...hardware.opening import sized_for
+from ..engine.changes import resumed
 from ..settings import ServiceSettings
 from . import Calibration, Progress, View, calibrate_mirror
 from .live_rig import LiveRig
@@ -30,6 +31,7 @@ def calibrate_live(
     showing: Callable[[], AbstractContextManager[Progress]],
 ) -> dict[str, Measured]:
     """By mirror. Nothing moves until every source and actuator is open."""
+    given, _ = resumed(given)
     with ExitStack() as stack:
         beams, outlets = open_beams(source, given, 1.0, stack), {}
         for beam in beams.values():

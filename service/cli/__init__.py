@@ -23,6 +23,7 @@ from .calibrate import calibrate
 from .convert import convert
 from .demo import demo
 from .inspect import inspect
+from .report import report
 from .serve import serve
 from .simulate import simulate
 from .study import study
@@ -61,7 +62,7 @@ class _Commands(TyperGroup):
 app = typer.Typer(
     cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
 )
-for command in (demo, serve, watch, track, simulate, inspect, convert, calibrate, study):
+for command in (demo, serve, watch, track, report, simulate, inspect, convert, calibrate, study):
     app.command(cls=_Command)(command)
 
 

@@ -3,15 +3,16 @@
 import contextlib
 import functools
 import itertools
+import json
 import logging
 import math
 import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
@@ -19,7 +20,11 @@ from ...core.errors import PhotonlockError
 from ...hardware.names import printable
 from ...hardware.source import Batch, Source
 from ...hardware.system import STOP_SIGNALS
+from ...hardware.wire.parts import Part, parts_in
 from ..settings import ServiceSettings, load_settings
+
+if TYPE_CHECKING:
+    from ...hardware.span import Span
 
 SettingsFile = Annotated[
     Path | None, typer.Option("--config", "-c", metavar="FILE.toml", help="A settings file.")
@@ -29,7 +34,23 @@ Assignments = Annotated[
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="One setting. May be repeated."),
 ]
 
+_MOMENT = "Seconds on the recording's clock, or a time such as 2027-01-02T03:12."
+From = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help=f"Where to begin. {_MOMENT}")
+]
+To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Where to end.")]
+
 log = logging.getLogger("photonlock")
+
+
+def with_span(
+    assignments: list[str] | None, since: str | None, until: str | None, source: str
+) -> list[str]:
+    ends = {"since": since, "until": until}
+    flags = [f"input.{key}={json.dumps(end)}" for key, end in ends.items() if end is not None]
+    if flags and (source == "sim" or "://" in source):
+        raise PhotonlockError(f"--from and --to need a recording, and {source} is live")
+    return [*(assignments or ()), *flags]
 
 
 def checked_speed(speed: float) -> float:
@@ -141,15 +162,21 @@ def reading_from(
     assignments: list[str] | None,
     needs_size: bool = True,
     beam: str | None = None,
+    parts: Sequence[Part] | None = None,
 ) -> Iterator[Reading]:
+    """With `parts` the caller keeps to any span itself. They are a folder's, or else empty."""
+    from ...hardware.formats.plk_folder import PartsSource
     from ...hardware.opening import open_source, sized_for
 
-    settings = load_settings(config, assignments, name)
+    settings = load_settings(config, assignments, str(parts[0].path) if parts else name)
     settings = settings.of_beam(beam) if beam else settings.of_one_beam()
+    if parts is not None:
+        settings = settings.with_values({"input.since": None, "input.until": None})
+    speed = 1.0 if name == "sim" else math.inf
     with (
         _saying_why_it_is_slow(),
         contextlib.closing(
-            open_source(name, settings, 1.0 if name == "sim" else math.inf)
+            PartsSource(parts, settings) if parts else open_source(name, settings, speed)
         ) as source,
     ):
         if source.progress is None:
@@ -157,6 +184,17 @@ def reading_from(
         settings = sized_for(name, source, settings) if needs_size else settings
         with contextlib.closing(Reading(source, shown_name(name), settings)) as reading:
             yield reading
+
+
+def runs_of(name: str, span: "Span", settings: ServiceSettings) -> Iterator[list[Part]]:
+    """For a folder, the parts from each start of the service. For anything else, one empty list."""
+    from ...hardware.formats.plk_folder import runs_in
+
+    if Path(name).is_dir() and parts_in(Path(name)):
+        yield from runs_in(Path(name), span, settings)
+    else:
+        yield []
+        span.require_some()
 
 
 def _saying_why_it_is_slow() -> contextlib.AbstractContextManager[None]:

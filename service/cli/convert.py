@@ -7,7 +7,17 @@ import typer
 from ...core.errors import PhotonlockError
 from ...core.events import SECOND
 from ...core.settings import MAX_SIDE, Detector
-from .common import Assignments, Reading, SettingsFile, log, reading_from, refuse_to_overwrite
+from .common import (
+    Assignments,
+    From,
+    Reading,
+    SettingsFile,
+    To,
+    log,
+    reading_from,
+    refuse_to_overwrite,
+    with_span,
+)
 
 _BOTH = "{} holds both events and frames, and a file takes only one kind"
 
@@ -15,6 +25,8 @@ _BOTH = "{} holds both events and frames, and a file takes only one kind"
 def convert(
     source: Annotated[str, typer.Argument(metavar="IN", help="A recording, or a live source.")],
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A .csv, .npy or .plk file.")],
+    since: From = None,
+    until: To = None,
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
@@ -23,6 +35,7 @@ def convert(
     Only events on masked pixels are left out.
     """
     refuse_to_overwrite(Path(source), output)
+    assignments = with_span(assignments, since, until, source)
     with reading_from(source, config, assignments, needs_size=False) as reading:
         (_copy_frames if reading.begins_with_a_frame() else _sort_events)(reading, source, output)
 

@@ -5,13 +5,16 @@ import typer
 
 from .common import (
     Assignments,
+    From,
     SettingsFile,
+    To,
     described_pixels,
     log,
     output_file,
     reading_from,
     refuse_to_overwrite,
     shown_name,
+    with_span,
 )
 
 
@@ -31,6 +34,8 @@ def inspect(
             help="Save the spot's picture. Default: NAME.spot.npy beside -o, if it is no Gaussian.",
         ),
     ] = None,
+    since: From = None,
+    until: To = None,
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
@@ -45,6 +50,7 @@ def inspect(
     refuse_to_overwrite(Path(file), output, plot, picture)
     check_picture_name(picture)
     drawing = plot and SpotPlot(plot, shown_name(file))
+    assignments = with_span(assignments, since, until, file)
     with reading_from(file, config, assignments) as reading, output_file(output) as out:
         settings = reading.settings
         found = survey(reading, settings)
@@ -63,5 +69,6 @@ def inspect(
             sections["spot"]["shape"] = picture.name
         out.write(("".join(map(comment, lines)) + "\n" + toml_text(sections)).encode())
         if drawing:
-            drawing.save(look and look.spot, look.motions[0] if look and look.motions else None)
+            motion = look.motions[0] if look and look.motions else None
+            drawing.save(look and look.spot, motion, settings.detector.units)
     reading.report(f"read {found.tracker.processed:,} {reading.unit}", found.tracker.dropped)

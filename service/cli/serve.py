@@ -7,7 +7,16 @@ from ...core.errors import PhotonlockError
 from ..engine.link import Job
 from ..logs import start_logging
 from ..settings import load_settings
-from .common import Assignments, SettingsFile, checked_speed, refuse_to_overwrite
+from .common import (
+    Assignments,
+    From,
+    SettingsFile,
+    To,
+    checked_speed,
+    log,
+    refuse_to_overwrite,
+    with_span,
+)
 
 
 def serve(
@@ -24,7 +33,11 @@ def serve(
         float, typer.Option(help="Times real time, for sim or a file. 0 is flat out.")
     ] = 1.0,
     record: Annotated[
-        Path | None, typer.Option(metavar="FILE.plk", help="Record the events, for replay.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.plk",
+            help="Record the light, for replay. In a folder that exists, the recording never ends.",
+        ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Let --record overwrite.")] = False,
     output: Annotated[
@@ -43,22 +56,31 @@ def serve(
     tls_cert: Annotated[Path | None, typer.Option(help="A PEM certificate, for https.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
     log_json: Annotated[bool, typer.Option("--log-json", help="Log JSON lines.")] = False,
+    since: From = None,
+    until: To = None,
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
     """Run the service: events in, live estimates and metrics out."""
+    from ..engine.changes import resumed
     from ..web import serving
 
     start_logging(log_json)
     flags = {"host": host, "port": port, "tls_cert": tls_cert, "tls_key": tls_key}
     flags |= {"allow_open": allow_open or None, "log_json": log_json or None}
-    settings = load_settings(config, assignments, source).updated(
+    settings = load_settings(config, with_span(assignments, since, until, source), source).updated(
         service={name: value for name, value in flags.items() if value is not None}
     )
     start_logging(settings.service.log_json)
     refuse_to_overwrite(Path(source), record, output)
     if record and output and record.resolve() == output.resolve():
         raise PhotonlockError(f"--record and -o both name {record}")
-    if record and record.suffix.lower() != ".plk":
-        raise PhotonlockError(f"--record writes packets, so {record} should end in .plk")
-    serving.serve(Job(source, settings, checked_speed(speed), record, force, output, every))
+    if record and not record.is_dir() and record.suffix.lower() != ".plk":
+        raise PhotonlockError(
+            f"--record needs a folder that exists, or else {record} should end in .plk"
+        )
+    if settings.service.keep and not (record and record.is_dir()):
+        log.warning("service.keep does nothing without --record FOLDER")
+    settings, changes = resumed(settings) if not Path(source).exists() else (settings, {})
+    speed = checked_speed(speed)
+    serving.serve(Job(source, settings, speed, record, force, output, every, changes))

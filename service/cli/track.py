@@ -1,6 +1,6 @@
 import contextlib
 import tempfile
-from collections.abc import Callable
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...core.errors import PhotonlockError
-from ...core.settings.bench import ONLY
 from ...hardware.quiet import quietly
-from ..logs import WarnOnce
 from ..settings import load_settings
 from .common import (
     Assignments,
+    From,
     Reading,
     SettingsFile,
+    To,
     described_pixels,
     log,
     output_file,
     reading_from,
     refuse_to_overwrite,
+    runs_of,
     shown_name,
+    with_span,
 )
 
 if TYPE_CHECKING:
@@ -58,14 +60,19 @@ def track(
             "or as one sharp image (.fits, .tif, .png).",
         ),
     ] = None,
+    since: From = None,
+    until: To = None,
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
     """Track a recording as fast as it can be read."""
+    from ...hardware.settings import Input
+    from ...hardware.span import Span
     from ..offline import steadying
     from ..offline.estimate_files import EstimateCsv
     from ..offline.knock_files import KnockList
     from ..offline.plotting import TrackPlot
+    from .rows import Rows
 
     refuse_to_overwrite(Path(file), output, plot, knocks, steadied)
     taken = [path.resolve() for path in (output, plot) if path]
@@ -74,58 +81,66 @@ def track(
             raise PhotonlockError(f"{path} is already an output: choose another name for {flag}")
         taken += [path.resolve()] if path else []
     picture = TrackPlot(plot, shown_name(file)) if plot else None
+    assignments = with_span(assignments, since, until, file)
     given = load_settings(config, assignments, file)
-    names = given.beam_names
     if given.input.beam or picture or knocks or steadied:
-        names = [given.of_one_beam().input.beam or ONLY] if given.beams else names
-    read = partial(reading_from, file, config, assignments)
+        assignments += [f'input.beam="{given.of_one_beam().input.beam}"'] if given.beams else []
+    read, spans = (
+        partial(reading_from, file, config, assignments),
+        defaultdict(lambda: Span(given.input)),
+    )
+    is_as_recorded = not (smooth or knocks or steadied)
+    reports, table, trail = [], None, None
     with contextlib.ExitStack() as scratch:
-        with (
-            contextlib.ExitStack() as readings,
-            contextlib.ExitStack() as outputs,
-        ):
-            beams = {name: readings.enter_context(read(beam=name)) for name in names}
-            out = outputs.enter_context(output_file(output))
-            knock_list, trail = (
-                KnockList(knocks and outputs.enter_context(output_file(knocks))),
-                None,
-            )
-            reading = beams[names[0]]
-            if knocks and not reading.settings.motion.knock_rate:
-                cause = "--knocks needs motion.knock_rate, the knocks expected a second"
-                raise PhotonlockError(cause)
-            if steadied:
-                if reading.source.progress is None or Path(file).is_fifo():
-                    raise PhotonlockError(
-                        f"--steadied reads its input twice, so record {file} first"
+        with contextlib.ExitStack() as outputs:
+            knock_list = KnockList(None)
+            for parts in runs_of(
+                file, spans[first := given.input.beam or given.beam_names[0]], given
+            ):
+                own = load_settings(config, assignments, str(parts[0].path) if parts else file)
+                names = [own.input.beam] if own.input.beam and own.beams else own.beam_names
+                with contextlib.ExitStack() as readings:
+                    beams = {
+                        name: readings.enter_context(read(beam=name, parts=parts)) for name in names
+                    }
+                    settings, reading = (
+                        {n: each.settings for n, each in beams.items()},
+                        beams[names[0]],
                     )
-                size = reading.settings.detector.size
-                steadying.check_name(steadied, reading.begins_with_a_frame(), size)
-                trail = steadying.Trail(scratch.enter_context(tempfile.TemporaryFile()))
-            table = EstimateCsv(out, {name: each.settings for name, each in beams.items()})
-            more = [each.write for each in (picture, trail if every is None else None) if each]
-            trackers = {
-                name: _follow(
-                    each,
-                    file,
-                    every,
-                    smooth,
-                    [partial(_write, table, name), *more],
-                    knock_list.add,
-                    table.flush,
-                )
-                for name, each in beams.items()
-            }
+                    if table:
+                        table.go_on_with(settings)
+                    else:
+                        _check(reading, file, knocks, steadied)
+                        out = outputs.enter_context(output_file(output))
+                        knock_list = KnockList(
+                            knocks and outputs.enter_context(output_file(knocks))
+                        )
+                        trail = steadied and steadying.Trail(
+                            scratch.enter_context(tempfile.TemporaryFile())
+                        )
+                        table = EstimateCsv(out, settings)
+                    more = [
+                        each.write for each in (picture, trail if every is None else None) if each
+                    ]
+                    for name, each in beams.items():
+                        span = spans[first if name == names[0] else name]
+                        rows = Rows(each, span, [partial(_write, table, name), *more], table.flush)
+                        if is_as_recorded and rows.copy_served(parts, every):
+                            reports.append((each, None))
+                        else:
+                            reports.append(
+                                (each, rows.follow(file, parts, every, smooth, knock_list.add))
+                            )
         if picture:
-            picture.save()
-        for name, tracker in trackers.items():
-            _report(beams[name], file, tracker, knock_list.summary())
+            picture.save(reports[0][0].settings.detector.units)
+        for reading, tracker in reports:
+            _report(reading, file, tracker, knock_list.summary())
         if steadied and trail:
             # Rows that are far apart would blur the result, so it gets rows of its own.
             if every is not None:
                 with quietly(), read() as reading:
-                    _follow(reading, file, None, smooth, [trail.write])
-            steadier = steadying.Steadier(trail, reading.settings, trackers[names[0]].hot_pixels)
+                    Rows(reading, Span(Input()), [trail.write]).follow(file, [], None, smooth)
+            steadier = steadying.Steadier(trail, reports[0][0].settings, reports[0][1].hot_pixels)
             with quietly(), read() as reading:
                 steadier.write(reading, steadied)
             left_out = f"; left out {steadier.unlocked:,} with no lock" * bool(steadier.unlocked)
@@ -138,59 +153,26 @@ def track(
             )
 
 
+def _check(reading: Reading, file: str, knocks: Path | None, steadied: Path | None) -> None:
+    from ..offline import steadying
+
+    if knocks and not reading.settings.motion.knock_rate:
+        raise PhotonlockError("--knocks needs motion.knock_rate, the knocks expected a second")
+    if steadied:
+        if reading.source.progress is None or Path(file).is_fifo():
+            raise PhotonlockError(f"--steadied reads its input twice, so record {file} first")
+        steadying.check_name(
+            steadied, reading.begins_with_a_frame(), reading.settings.detector.size
+        )
+
+
 def _write(table: "EstimateCsv", beam: str, rows: Any) -> None:
     table.write((beam, rows))
 
 
-def _follow(
-    reading: Reading,
-    file: str,
-    every: float | None,
-    smooth: bool,
-    takers: list[Callable[[Any], None]],
-    on_knock: Callable[[Any], None] | None = None,
-    flush: Callable[[], None] = lambda: None,
-) -> "Tracker":
-    """Each of `takers` gets the rows."""
-    from ...core.estimates import Estimates, Reader, round_step
-    from ...core.smoothing.smoother import Smoother
-    from ...core.tracker import Tracker
-    from ...hardware.wire.recording import play
-    from ..offline.survey import first_rate
-
-    settings, is_recording = reading.settings, reading.source.progress is not None
-    tracker, warn = Tracker(settings, every=None), WarnOnce()
-    warn(tracker.plan.unmet)
-
-    def take(rows: Estimates) -> None:
-        for taker in takers:
-            taker(rows)
-
-    if every is None and reading.begins_with_a_frame():
-        every = 0.0
-    elif every is None:
-        given = None if settings.spot.field and is_recording else settings.spot.rate
-        every = round_step(given or (first_rate(file, settings) if is_recording else None))
-    smoother = Smoother(tracker, every, take, on_knock) if smooth else None
-    if smoother is None:
-        tracker.grids.add(Reader(every, take), None)
-        tracker.on_knock = on_knock
-    focus = getattr(reading.source, "focus", None)
-    for batch in reading:
-        play(tracker, batch)
-        warn(tracker.plan.unmet)  # a first frame changes the plan
-        if focus:
-            focus(tracker.region())
-        if not is_recording:
-            flush()
-    tracker.finish()
-    if smoother:
-        smoother.finish()
-    flush()
-    return tracker
-
-
-def _report(reading: Reading, file: str, tracker: "Tracker", knocks: str) -> None:
+def _report(reading: Reading, file: str, tracker: "Tracker | None", knocks: str) -> None:
+    if tracker is None:
+        return log.info("copied the estimates that were served, which the recording holds")
     of_beam = f" of {beam}" if (beam := reading.settings.input.beam) else ""
     reading.report(f"tracked {tracker.processed:,} {reading.unit}{of_beam}", tracker.dropped)
     if tracker.settings.motion.knock_rate:

@@ -27,7 +27,7 @@ from ..settings import ServiceSettings
 from .feeder import Feeder
 from .intake import FEW_EVENTS, Intake
 from .outlet import GridOutlet, Snapshots
-from .saving import BeamLog
+from .recorder import BeamLog
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
 _IMAGE_NANOSECONDS = 500_000_000
@@ -111,7 +111,12 @@ class Beam:
                 "port": self.port,
                 "progress": source.progress,
                 "silent_seconds": self.feeder.silence,
-            },
+            }
+            | (
+                {"frame_seconds": period / self.feeder.speed}
+                if (period := tracker.frame_period)
+                else {}
+            ),
             "knocks": tracker.knocks,
             "locks": tracker.locks,
             "learner": tracker.jobs | {"restarts": self.learner.restarts if self.learner else 0},
@@ -131,10 +136,11 @@ class Beam:
             events = events[min(first, len(events) - _FEWEST_PER_IMAGE) :]
         return events.tobytes(), self.settings.detector.size, self.tracker.spot_variance**0.5
 
-    def spot(self) -> tuple[Mixture | None, Train | None]:
-        """The web process draws it."""
-        tracker = self.tracker
-        return tracker.mixture if tracker.is_following else None, tracker.pulses
+    def spot(self) -> tuple[Mixture | None, Train | None, float]:
+        tracker, blur = self.tracker, float(self.tracker.model.pixel_variance)
+        return (
+            (tracker.mixture, tracker.pulses, blur) if tracker.is_following else (None, None, blur)
+        )
 
     def sources(self) -> Sources | None:
         return self.tracker.sources

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 from ...core.events import Events
@@ -11,10 +12,12 @@ from ...core.passes import Begun
 from ...core.tracker import Tracker
 from ...hardware.live.clock import SourceClock
 from ...hardware.wire.packets import COMMAND_TAG, encode_other
-from ...hardware.wire.recording import SETTINGS_TAG, action_packet, play_notes
+from ...hardware.wire.parts import HEADER_TAG
+from ...hardware.wire.recording import ROWS_TAG, SETTINGS_TAG, action_packet, play_notes
+from ...hardware.wire.time_of_day import TieKeeper
 from .histogram import Histogram
 from .intake import Arrival, Intake
-from .saving import BeamLog
+from .recorder import BeamLog
 
 # Commands and snapshots go out between passes, so a pass is kept to about a millisecond.
 _EVENTS_PER_PASS = 16_384
@@ -46,6 +49,7 @@ class Feeder:
         self._shed = self._overflow_warned_of = 0
         self._latency = Histogram()
         if recorder:
+            recorder.ties = None if intake.can_wait else TieKeeper(self.speed)
             tracker.on_late_job(lambda late: recorder.note(action_packet("late", **late._asdict())))
 
     @property
@@ -102,9 +106,10 @@ class Feeder:
             self._clock.expect(taken[0].time)
             self._tracker.take_frame(*frame)
             self._intake.release(taken[0])
-            if self._recorder:
-                self._recorder.frame(frame)
             self._finish_pass(taken)
+            if self._recorder:
+                self._recorder.tell_the_time(self.now())
+                self._recorder.frame(frame)
             return True
         while arrivals and count < _EVENTS_PER_PASS and arrivals[0].is_plain:
             taken.append(arrivals.popleft())
@@ -151,6 +156,7 @@ class Feeder:
             self._tracker.catch_up()
         finally:
             if self._recorder and events is not None:
+                self._recorder.tell_the_time(self.now())
                 self._recorder.events(events)
         self._release()
         for arrival in self._untallied:
@@ -173,6 +179,11 @@ class Feeder:
         self._follow_the_clock()
         if self._recorder:
             self._recorder.note(action_packet(action))
+
+    def change(self, values: Mapping[str, Any]) -> None:
+        self._tracker.change(values)
+        if self._recorder:
+            self._recorder.note(action_packet("change", values=values))
 
     def status(self) -> dict[str, Any]:
         intake = self._intake
@@ -198,7 +209,7 @@ class Feeder:
         if self._recorder:
             self._recorder.gap(missing)
             for tag, body in notes:
-                if tag not in (SETTINGS_TAG, COMMAND_TAG):
+                if tag not in (SETTINGS_TAG, COMMAND_TAG, HEADER_TAG, ROWS_TAG):
                     self._recorder.note(encode_other(tag, body))
 
     def _shed_backlog(self) -> None:

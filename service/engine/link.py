@@ -6,7 +6,7 @@ its sending half, so that it still hears of a failure on the way out.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,6 +63,8 @@ class Job:
     overwrite: bool = False
     output: Path | None = None
     every: float | None = None
+    changes: dict[str, Any] = field(default_factory=dict)
+    """Those that `settings` has taken from `service.state`."""
 
     def ring_types(self, beam: str) -> tuple[np.dtype[Any], np.dtype[Any]]:
         """Those of its snapshots and of its rows."""

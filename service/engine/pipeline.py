@@ -17,13 +17,16 @@ from ...hardware.actuators import open_actuator
 from ...hardware.beams import OpenBeam
 from ...hardware.ring import Ring
 from ..learner.handle import LearnerProcess
-from ..settings import ServiceSettings
+from ..settings import Keep, ServiceSettings
+from . import changes
 from .beam import Beam
 from .compiled_path import CompiledPath
 from .compiling import Compilation, may_have_frames
 from .intake import Arrival
 from .link import Job, Part, Request
-from .saving import BeamLog, EstimateSaver, Recorder, failure_to_save
+from .logbook import Logbook
+from .recorder import BeamLog, Recorder
+from .saving import EstimateSaver, failure_to_save
 from .state import StateKeeper
 from .steerer import Steered, Steerer, stop_steering
 from .turn import Turn
@@ -57,6 +60,9 @@ class Pipeline:
         state = None if self._is_replay else settings.service.state
         pairs = [(mirror, beam) for mirror in bench.controllers for beam in beams]
         self._keeper = StateKeeper(state, pairs) if state else None
+        self._settings = settings
+        if self._keeper:
+            self._keeper.changes = job.changes
         source, *others = (beam.source for beam in beams.values())
         outlets = {
             mirror: None
@@ -75,6 +81,8 @@ class Pipeline:
             name: Steerer(bench, name, feeders, outlets[name], logs, self._keeper)
             for name in bench.controllers
         }
+        if self._logbook:
+            self._logbook.steerers = self._steerers
         for beam in beams.values():
             self._prepare_the_learner(beam)
         self._path: CompiledPath | None = None
@@ -110,6 +118,8 @@ class Pipeline:
             stop_steering(self._bench, list(self._steerers.values()), self._keeper)
             for beam in beams:
                 beam.tracker.finish()
+            for log in self._recorder.logs.values() if self._recorder else ():
+                log.tell_the_time(None)
             for file in self._files:
                 file.close()
             for beam in beams:
@@ -123,25 +133,30 @@ class Pipeline:
         return failure_to_save(self._files)
 
     def _open_files(self) -> dict[str, BeamLog]:
-        job, logs = self._job, dict[str, BeamLog]()
-        settings = {name: beam.settings for name, beam in self._beams.items()}
-        whole = job.settings if job.settings.beams else next(iter(settings.values()))
+        job, recorder = self._job, None
         if job.record:
-            self._files.append(recorder := Recorder(job.record, job.overwrite, whole, settings))
-            logs = recorder.logs
-        if job.output:
-            try:
+            keep = Keep.of(job.settings.service.keep)
+            self._files.append(recorder := Recorder(job.record, job.overwrite, job.settings, keep))
+        saver = None
+        try:
+            if job.output:
+                settings = {name: beam.settings for name, beam in self._beams.items()}
                 self._files.append(saver := EstimateSaver(job.output, settings))
-            except PhotonlockError:
-                if job.record and not job.overwrite:
-                    job.record.unlink()
-                raise
-            for name, beam in self._beams.items():
-                usual = 0.0 if beam.has_frames else round_step(beam.settings.spot.rate)
-                beam.tracker.grids.add(
-                    saver.reader(name, usual if job.every is None else job.every), None
-                )
-        return logs
+        except PhotonlockError:
+            if job.record and job.record.is_file() and not job.overwrite:
+                self._files[0].close()
+                job.record.unlink()
+            raise
+        for name, beam in self._beams.items():
+            usual = 0.0 if beam.has_frames else round_step(beam.settings.spot.rate)
+            every = usual if job.every is None else job.every
+            if saver:
+                beam.tracker.grids.add(saver.reader(name, every), None)
+            if recorder and recorder.folder:
+                beam.tracker.grids.add(recorder.logs[name].keep_rows(every), None)
+        self._recorder = recorder
+        self._logbook = recorder and Logbook(recorder, self._bench, self._beams)
+        return recorder.logs if recorder else {}
 
     def _steer_and_publish(self, has_news: bool, steered: Steered | None = None) -> None:
         beams, steerers, is_urgent = self._beams.values(), self._steerers.values(), False
@@ -159,6 +174,8 @@ class Pipeline:
             beam.feeder.take_late_job()
             if is_urgent or time.monotonic() >= beam.snapshots.due:
                 self._publish(beam)
+        if self._logbook:
+            self._logbook.tidy_up()
 
     def _take_at_once(self, beam: Beam, events: Events, mark: int | None) -> bool:
         """Runs on an intake thread. Waking the main one takes longer than tracking a few events,
@@ -255,10 +272,11 @@ class Pipeline:
         values = beam.tracker.settings_in_force.model_dump(
             mode="json", exclude={"beams", "mirrors"}
         )
+        values["service"]["keep"] = self._settings.service.keep
         values["service"]["publish"] = list(map(without_secrets, beam.settings.service.publish))
         values["control"] = self._bench.controllers[part.mirror].settings.model_dump(mode="json")
         values["control"] |= {key: status[key] for key in ("mode", "target", "matrix")}
-        return values | self._job.settings.model_dump(
+        return values | self._settings.model_dump(
             mode="json", include={"beams", "mirrors"}, exclude_unset=True
         )
 
@@ -297,6 +315,60 @@ class Pipeline:
         for steerer in self._steerers.values():
             steerer.hurry()
         return self.control_status(part)
+
+    def change_settings(self, part: Part, tables: Mapping[str, Any]) -> dict[str, Any]:
+        """All that can be refused is, before anything changes."""
+        change, before = changes.with_rivals_left_out(changes.by_name(tables)), self._settings
+        after = before.with_values(change)
+        sized = {
+            n: after.of_beam(n).sized(beam.settings.detector.size)
+            for n, beam in self._beams.items()
+        }
+        changes.require_no_restart(self._sized(before), self._sized(after), change)
+        bounds = {
+            name: each.bounds_for(after.of_mirror(name).control)
+            for name, each in self._steerers.items()
+        }
+        mode = after.control.mode if "control.mode" in change else None
+        self._refuse_to_close_on_a_replay(mode)
+        targets = {
+            name: own.control.target or own.detector.middle
+            for name, own in sized.items()
+            if change.keys() & {"control.target", f"beams.{name}.target"}
+        }
+        self._bench.change(mode, targets)
+        # The mode and the targets have their own places, in the recording and in the state file.
+        change = {n: value for n, value in change.items() if not n.endswith((".mode", ".target"))}
+        self._settings = after = before.with_values(change)
+        self._bench.retune(after, bounds)
+        for name, beam in self._beams.items():
+            if values := changes.for_the_tracker(beam.settings, sized[name]):
+                beam.feeder.change(values)
+                beam.settings = beam.settings.with_values(values)
+        self._remember(before, {n: changes.value_of(after, n) for n in change})
+        for steerer in self._steerers.values():
+            steerer.hurry()
+        return self.settings(part)
+
+    def _sized(self, settings: ServiceSettings) -> ServiceSettings:
+        return (
+            settings
+            if settings.beams
+            else settings.sized(next(iter(self._beams.values())).settings.detector.size)
+        )
+
+    def _remember(self, before: ServiceSettings, change: changes.Change) -> None:
+        change = {n: value for n, value in change.items() if value != changes.value_of(before, n)}
+        if keeper := self._keeper:
+            keeper.changes = keeper.changes | {
+                name: keeper.changes.get(name, {"given": changes.value_of(before, name)})
+                | {"value": value}
+                for name, value in change.items()
+            }
+        if self._recorder and self._recorder.folder:
+            self._recorder.folder.keep = Keep.of(self._settings.service.keep)
+        if self._logbook:
+            self._logbook.look(change)
 
     def reacquire(self, part: Part) -> None:
         self._beams[part.beam].feeder.act("reacquire")

@@ -41,7 +41,7 @@ def resume(controller: Controller, start: Start, saved: Saved | None) -> list[st
     """Returns any warnings."""
     control = controller.settings
     position = starting_place(control, start, saved)
-    bounds, warnings = _within(control.bounds, start.bounds, position)
+    bounds, warnings = within(control.bounds, start.bounds, position)
     controller.start_from(position, bounds)
     # A target that the settings have changed since then is the newer wish.
     if saved and saved.given_target == control.target:
@@ -64,7 +64,7 @@ def _widened(bounds: Bounds) -> Bounds:
     return _pairs(np.add(bounds, _SLACK * np.diff(bounds) * (-1, 1)))
 
 
-def _within(ours: Bounds, theirs: Bounds | None, position: Point) -> tuple[Bounds, list[str]]:
+def within(ours: Bounds, theirs: Bounds | None, position: Point) -> tuple[Bounds, list[str]]:
     if theirs is None or (shared := _pairs(np.clip(ours, *np.array(theirs).T[..., None]))) == ours:
         return ours, []
     (least_u, most_u), (least_v, most_v) = theirs

@@ -1,26 +1,21 @@
-"""`--record` and `-o`: files that are written by threads of their own, off the tracking path."""
+"""Files that are written by threads of their own, off the tracking path, and `-o` as one."""
 
+import contextlib
 import logging
 import os
 import queue
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from ...core.errors import PhotonlockError
 from ...core.estimates import Reader
-from ...core.events import Events
-from ...core.settings import Settings
 from ...hardware.settings import SourceSettings
-from ...hardware.source import Frame
-from ...hardware.wire.frames import encode_frame
-from ...hardware.wire.packets import MAX_PACKET_EVENTS, encode_events
-from ...hardware.wire.recording import beam_packets, settings_packet
-
-if TYPE_CHECKING:
-    from ..offline.estimate_files import EstimateCsv
+from .folder import NewPart
 
 MAX_BACKLOG_BYTES = 256 * 2**20
 
@@ -30,7 +25,22 @@ _FLUSH_PERIOD = 0.02
 log = logging.getLogger("photonlock")
 
 
-def _create(path: Path, overwrite: bool) -> BinaryIO:
+def _set_aside(path: Path) -> None:
+    """An earlier run's file gets the time of its last row in its name."""
+    real = Path(os.path.realpath(path))
+    if path.absolute().parts[1:2] in (("dev",), ("proc",)) and not path.is_relative_to("/dev/shm"):
+        return
+    try:
+        if real.is_file() and (state := real.stat()).st_size:
+            stem = f"{real.stem}.{datetime.fromtimestamp(state.st_mtime):%Y-%m-%dT%H-%M-%S}"
+            names = (real.with_name(f"{stem}{f'-{n}' * bool(n)}{real.suffix}") for n in count())
+            real.rename(kept := next(name for name in names if not os.path.lexists(name)))
+            log.info("%s was there already, and is kept as %s", path, kept)
+    except OSError as error:
+        raise PhotonlockError(f"{path} exists, and cannot be renamed: {error.strerror}") from None
+
+
+def create(path: Path, overwrite: bool) -> BinaryIO:
     try:
         return path.open("wb" if overwrite else "xb")
     except FileExistsError:
@@ -39,10 +49,10 @@ def _create(path: Path, overwrite: bool) -> BinaryIO:
         raise PhotonlockError(f"cannot write {path}: {error.strerror}") from None
 
 
-class _Writer(threading.Thread):
+class Writer(threading.Thread):
     """A slow or full disk costs the file its newest data, counted, and costs tracking nothing."""
 
-    def __init__(self, path: Path, file: BinaryIO, sink: "BinaryIO | EstimateCsv") -> None:
+    def __init__(self, path: Path, file: Any, sink: Any) -> None:
         super().__init__(name=f"writer of {path.name}", daemon=True)
         self._path, self._file, self._sink = path, file, sink
         self._queue: queue.SimpleQueue[tuple[Any, int, int] | None] = queue.SimpleQueue()
@@ -50,10 +60,11 @@ class _Writer(threading.Thread):
         self._refused = self._failed = self._skipped = 0
         self._has_gaps = self._is_finished = False
         self._error: str | None = None
+        self._first_error: str | None = None
         self.start()
 
     def put(self, item: Any, size: int, records: int) -> None:
-        if self._bytes_in - self._bytes_out > MAX_BACKLOG_BYTES:
+        if self._bytes_in - self._bytes_out > MAX_BACKLOG_BYTES and not isinstance(item, NewPart):
             if not self._has_gaps:
                 self._has_gaps = True
                 log.warning("%s cannot be written fast enough, and will have gaps", self._path)
@@ -67,6 +78,11 @@ class _Writer(threading.Thread):
             item, size, records = entry
             if self._error is None:
                 self._attempt(self._sink.write, item)
+            elif isinstance(item, NewPart):
+                with contextlib.suppress(OSError):
+                    self._sink.write(item)
+                    self._error = None
+                    log.info("%s is being written again", self._path)
             self._failed += records * (self._error is not None)
             self._bytes_out += size
             if self._queue.empty():
@@ -76,8 +92,8 @@ class _Writer(threading.Thread):
                 time.sleep(_FLUSH_PERIOD)
         if self._error is None:
             self._attempt(self._sink.flush)
-        if self._error is None and self._path.is_file():
-            self._attempt(os.fsync, self._file.fileno())
+        if self._error is None and (self._path.is_file() or self._path.is_dir()):
+            self._attempt(lambda: os.fsync(self._file.fileno()))
         self._attempt(self._file.close)
         self._is_finished = True
 
@@ -92,8 +108,8 @@ class _Writer(threading.Thread):
             log.warning("%s could not be finished in time, and ends early", self._path)
 
     def failure(self) -> str | None:
-        if self._error is not None:
-            cause = self._error
+        if self._first_error is not None:
+            cause = self._first_error
         elif self._has_gaps:
             cause = "the disk was too slow, so it has gaps"
         elif not self._is_finished:
@@ -108,53 +124,16 @@ class _Writer(threading.Thread):
         except OSError as error:
             if self._error is None:
                 self._error = error.strerror or str(error)
+                self._first_error = self._first_error or self._error
                 log.error("cannot write %s any more: %s", self._path, self._error)
 
 
-class Recorder(_Writer):
-    """Records what each tracker was given, in the order in which it was given."""
-
-    def __init__(
-        self, path: Path, overwrite: bool, settings: Settings, beams: Mapping[str, Settings]
-    ) -> None:
-        file = _create(path, overwrite)
-        super().__init__(path, file, file)
-        self.logs = {name: BeamLog(self, name if settings.beams else None) for name in beams}
-        self.put(packet := settings_packet(settings, beams), len(packet), 0)
-
-
-class BeamLog:
-    """One beam's part of a recording. Where there are no `[beams]`, it has no name and is all."""
-
-    def __init__(self, recorder: Recorder, name: str | None) -> None:
-        self._recorder, self._name, self._index = recorder, name, 0
-
-    def events(self, events: Events) -> None:
-        for start in range(0, len(events), MAX_PACKET_EVENTS):
-            part = events[start : start + MAX_PACKET_EVENTS]
-            self._put(encode_events(part, self._index), len(part))
-
-    def frame(self, frame: Frame) -> None:
-        self._put(b"".join(encode_frame(frame, self._index)), 1)
-
-    def gap(self, missing: int) -> None:
-        self._index += missing
-
-    def note(self, packet: bytes) -> None:
-        self._put(packet, 0)
-
-    def _put(self, packets: bytes, records: int) -> None:
-        self._recorder.put(
-            beam_packets(self._name, packets) if self._name else packets, len(packets), records
-        )
-        self._index += records
-
-
-class EstimateSaver(_Writer):
+class EstimateSaver(Writer):
     def __init__(self, path: Path, beams: Mapping[str, SourceSettings]) -> None:
         from ..offline.estimate_files import EstimateCsv
 
-        file = _create(path, overwrite=True)
+        _set_aside(path)
+        file = create(path, overwrite=True)
         super().__init__(path, file, EstimateCsv(file, beams))
 
     def reader(self, beam: str, every: float) -> Reader:
@@ -162,10 +141,10 @@ class EstimateSaver(_Writer):
             every, lambda rows: self.put((beam, rows.copy()), rows.nbytes, len(rows)), self._skip
         )
 
-    def _skip(self, count: int) -> None:
-        self._skipped += count
+    def _skip(self, rows: int) -> None:
+        self._skipped += rows
 
 
-def failure_to_save(files: Iterable[_Writer]) -> str | None:
+def failure_to_save(files: Iterable[Writer]) -> str | None:
     """Which files are not whole, and why, once the run is over."""
     return "; ".join(failure for file in files if (failure := file.failure())) or None

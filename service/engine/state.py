@@ -1,4 +1,4 @@
-"""The file in which the mirror's position and the target outlast a restart."""
+"""The file in which the mirror's position, the target and changed settings outlast a restart."""
 
 import contextlib
 import json
@@ -7,7 +7,7 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -30,6 +30,25 @@ class Saved(NamedTuple):
 
 def read_state(path: Path, mirror: str = ONLY, beam: str = ONLY) -> Saved | None:
     """None if there is no such file, or if it is from before a bench had this mirror or beam."""
+    return _read(path, lambda data: _parsed(data, mirror, beam))
+
+
+def read_changes(path: Path) -> dict[str, Any]:
+    """For each setting that was changed while running: its "value", and what was "given" then."""
+    return _read(path, _changes_in) or {}
+
+
+def _changes_in(data: bytes) -> dict[str, Any]:
+    changes = _document(data).get("changes", {})
+    is_sound = isinstance(changes, dict) and all(
+        isinstance(each, dict) and each.keys() >= {"value", "given"} for each in changes.values()
+    )
+    if not is_sound:
+        raise ValueError("is damaged: its changes cannot be read")
+    return changes
+
+
+def _read(path: Path, parse: Callable[[bytes], Any]) -> Any:
     try:
         # Opening a named pipe would wait for ever.
         if not stat.S_ISREG(path.stat().st_mode):
@@ -45,7 +64,7 @@ def read_state(path: Path, mirror: str = ONLY, beam: str = ONLY) -> Saved | None
             "file in service.state"
         ) from None
     try:
-        return _parsed(data, mirror, beam)
+        return parse(data)
     except ValueError as error:
         raise PhotonlockError(
             f"the state file {path} {error}. Name another file in service.state, or delete this "
@@ -53,7 +72,7 @@ def read_state(path: Path, mirror: str = ONLY, beam: str = ONLY) -> Saved | None
         ) from None
 
 
-def _parsed(data: bytes, mirror: str, beam: str) -> Saved | None:
+def _document(data: bytes) -> dict[str, Any]:
     if len(data) > _MOST_BYTES:
         raise ValueError("is too large to be one")
     if not data.strip():
@@ -66,6 +85,11 @@ def _parsed(data: bytes, mirror: str, beam: str) -> Saved | None:
         raise ValueError("was not written by photonlock")
     if (version := document.get("version")) != _VERSION:
         raise ValueError(f"has version {version!r:.20}, and this photonlock reads {_VERSION}")
+    return document
+
+
+def _parsed(data: bytes, mirror: str, beam: str) -> Saved | None:
+    document = _document(data)
     names = {"mirrors": mirror, "beams": beam}
     for table, name in names.items():
         if name != ONLY and isinstance(document.get(table), dict) and name not in document[table]:
@@ -86,12 +110,13 @@ def _pair(document: Any, table: str, name: str, key: str) -> tuple[float, float]
     raise ValueError(f"is damaged: {table}.{name}.{key} is not two finite numbers")
 
 
-def _encoded(parts: Mapping[tuple[str, str], Saved]) -> bytes:
+def _encoded(parts: Mapping[tuple[str, str], Saved], changes: Mapping[str, Any]) -> bytes:
     document: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "mirrors": {}, "beams": {}}
     for (mirror, beam), saved in parts.items():
         document["mirrors"][mirror] = {"position": [float(number) for number in saved.position]}
         target = [float(number) for number in saved.target]
         document["beams"][beam] = {"target": target, "given_target": saved.given_target}
+    document |= {"changes": changes} if changes else {}
     data = json.dumps(document).encode() + b"\n"
     # What the next start would refuse must not take the place of a good file.
     for names in parts:
@@ -106,6 +131,9 @@ class StateKeeper:
         """`pairs` are each mirror's name with each beam's."""
         self.error: str | None = None
         """Why the last write failed. None once one succeeds."""
+        self.changes: dict[str, Any] = {}
+        """Like `read_changes`. Replace it, and do not change it in place."""
+        self._changes_written: dict[str, Any] = {}
         self.found = {names: read_state(path, *names) for names in pairs}
         self._written = self._newest = {names: each for names, each in self.found.items() if each}
         self._path = Path(os.path.realpath(path))
@@ -136,10 +164,13 @@ class StateKeeper:
         self._save()
 
     def _save(self) -> None:
-        if not (saved := self._newest) or (saved == self._written and not self.error):
+        saved, changes = self._newest, self.changes
+        if not saved or (
+            (saved, changes) == (self._written, self._changes_written) and not self.error
+        ):
             return
         try:
-            self._write(_encoded(saved))
+            self._write(_encoded(saved, changes))
         except (OSError, ValueError) as error:
             with contextlib.suppress(OSError):
                 self._draft.unlink()
@@ -147,7 +178,7 @@ class StateKeeper:
             if was_working:
                 log.warning("%s", self.error)
         else:
-            self._written, self.error = saved, None
+            self._written, self._changes_written, self.error = saved, changes, None
 
     def _write(self, data: bytes) -> None:
         with self._open_draft() as file:

@@ -11,14 +11,16 @@ import numpy as np
 from ...core.arrays import Point
 from ...core.control.bench import Bench
 from ...core.control.controller import Command
+from ...core.errors import PhotonlockError
 from ...core.events import SECOND
+from ...core.settings.control import Bounds, Control, outside
 from ...hardware.actuators import Outlet
 from ...hardware.actuators.start import Start
 from ...hardware.wire.recording import move_packet
 from .feeder import Feeder
 from .histogram import Histogram
-from .resuming import resume, resume_targets
-from .saving import BeamLog
+from .recorder import BeamLog
+from .resuming import resume, resume_targets, within
 from .state import Saved, StateKeeper
 
 # A mirror that is holding still is only reminded, in case a command was lost.
@@ -219,6 +221,27 @@ class Steerer:
             "actuator": outlet
             and {"sent": outlet.sent, "failed": outlet.failed, "error": outlet.error},
         }
+
+    def standing(self) -> dict[str, Any]:
+        """What a recording notes of it."""
+        controller, outlet = self.controller, self.outlet
+        error = outlet.error if outlet and outlet.is_failing else None
+        return {
+            "range": controller.bounds,
+            "start": self._started_at,
+            "at_limit": controller.at_limit,
+            "error": error,
+        }
+
+    def bounds_for(self, control: Control) -> Bounds:
+        """Within the driver's own. Raises if the mirror would have to leap into them."""
+        position, start = self.controller.position, self.outlet.start if self.outlet else Start()
+        if cause := outside(control.bounds, position):
+            raise PhotonlockError(
+                f"the mirror is at ({position[0]:g}, {position[1]:g}), which is {cause}: "
+                "move it inside first"
+            )
+        return within(control.bounds, start.bounds, position)[0]
 
     def timing(self) -> dict[str, Any]:
         latency = self._latency

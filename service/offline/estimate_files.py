@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from ...core.errors import PhotonlockError
 from ...core.estimates import ESTIMATE, Estimates, State, estimate_type
 from ...core.settings.bench import ONLY
 from ...hardware.formats.csv_writing import seconds_column
@@ -15,6 +16,13 @@ from ...hardware.settings import SourceSettings
 _STATE_NAMES = [str(state) for state in State]
 _ROWS_AT_ONCE = 4096
 _OPTIONS = csv.WriteOptions(include_header=False, quoting_style="none")
+
+
+def _columns(beams: Mapping[str, SourceSettings]) -> list[str]:
+    names = list(ESTIMATE.names or ())
+    names += ["x_physical", "y_physical"] * any(each.physical for each in beams.values())
+    names += ["angle", "var_angle"] * any(each.spot.field for each in beams.values())
+    return names + ["beam"] * (list(beams) != [ONLY])
 
 
 class EstimateCsv:
@@ -26,11 +34,18 @@ class EstimateCsv:
     def __init__(self, file: BinaryIO, beams: Mapping[str, SourceSettings]) -> None:
         self._file, self._beams, self._count = file, beams, 0
         self._gathered: dict[str, list[bytes]] = {name: [] for name in beams}
-        self._names = list(ESTIMATE.names or ())
-        self._names += ["x_physical", "y_physical"] * any(each.physical for each in beams.values())
-        self._names += ["angle", "var_angle"] * any(each.spot.field for each in beams.values())
-        self._names += ["beam"] * (list(beams) != [ONLY])
+        self._names = _columns(beams)
         file.write(",".join(self._names).encode() + b"\n")
+
+    def go_on_with(self, beams: Mapping[str, SourceSettings]) -> None:
+        """The rows that follow are of another run."""
+        self.flush()
+        if more := [name for name in _columns(beams) if name not in self._names]:
+            raise PhotonlockError(
+                f"a later run has the column {more[0]}, which the first has not: "
+                "take one at a time, with --from and --to"
+            )
+        self._beams, self._gathered = beams, {name: [] for name in beams}
 
     def write(self, item: tuple[str, Estimates]) -> None:
         beam, rows = item

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 8000
+Units = tuple[float, str]
+_PIXELS = 1.0, "px"
 _FORMATS = ("png", "svg", "pdf")
 
 
@@ -49,40 +51,41 @@ class _Plot:
 
 
 class SpotPlot(_Plot):
-    def save(self, spot: Mixture | None, fit: MotionFit | None) -> None:
+    def save(self, spot: Mixture | None, fit: MotionFit | None, units: Units = _PIXELS) -> None:
         with self._drawing() as figure:
             left, right = figure.subplots(1, 2, width_ratios=(1, 2))
             if spot is not None:
-                _draw_spot(left, rendered(spot))
-            right.set(xlabel="Hz", ylabel="px²/Hz", xscale="log", yscale="log")
+                _draw_spot(left, rendered(spot), units)
+            right.set(xlabel="Hz", ylabel=f"{units[1]}²/Hz", xscale="log", yscale="log")
             if fit is None:
                 right.set_title("No spot was followed for long enough to show a spectrum")
             else:
-                _draw_spectrum(right, fit)
+                _draw_spectrum(right, fit, units)
 
 
-def _draw_spot(panel: "Axes", image: Floats) -> None:
-    down, across = np.divide(image.shape, 2)
-    panel.set(title="The spot, about its x, y", xlabel="px")
+def _draw_spot(panel: "Axes", image: Floats, units: Units) -> None:
+    down, across = np.multiply(image.shape, units[0] / 2)
+    panel.set(title="The spot, about its x, y", xlabel=units[1])
     if len(image) == 1:
-        panel.plot(np.arange(0.5 - across, across), image[0])
+        panel.plot((np.arange(image.size) + 0.5) * units[0] - across, image[0])
     else:
         panel.imshow(np.sqrt(image), "magma", extent=(-across, across, down, -down))
         panel.plot(0, 0, "c+")
 
 
-def _draw_spectrum(panel: "Axes", fit: MotionFit) -> None:
+def _draw_spectrum(panel: "Axes", fit: MotionFit, units: Units) -> None:
+    scale, floor = units[0] ** 2, fit.floor * units[0] ** 2
     lines, dims = fit.dynamics.lines, fit.spectrum.dims
     hertz, density = fit.spectrum.to_show(lines)
-    fitted = 2 * fit.density(2 * np.pi * hertz, fit.values)[0][:dims].mean(axis=0)
+    fitted = 2 * scale * fit.density(2 * np.pi * hertz, fit.values)[0][:dims].mean(axis=0)
     for axis, values in zip("xy", density, strict=False):
-        panel.plot(hertz, values, linewidth=0.8, label=axis)
+        panel.plot(hertz, scale * values, linewidth=0.8, label=axis)
     panel.plot(hertz, fitted, "k", linewidth=1, label="fit")
-    panel.axhline(2 * fit.floor.mean(), color="grey", linestyle=":", label="photon noise")
+    panel.axhline(2 * floor.mean(), color="grey", linestyle=":", label="photon noise")
     for line in lines:
-        text = f" {line.frequency:.4g} Hz, {line.rms_over(dims):.2g} px"
+        text = f" {line.frequency:.4g} Hz, {line.rms_over(dims) * units[0]:.2g} {units[1]}"
         panel.annotate(text, (line.frequency, np.interp(line.frequency, hertz, fitted)))
-    panel.set_ylim(bottom=fit.floor.min() / 5)
+    panel.set_ylim(bottom=floor.min() / 5)
     panel.legend(loc="upper right")
 
 
@@ -103,12 +106,14 @@ class TrackPlot(_Plot):
         while len(self._rows) > _MOST_ROWS:
             self._rows, self._stride = self._rows[::2], self._stride * 2
 
-    def save(self) -> None:
+    def save(self, units: Units = _PIXELS) -> None:
         with self._drawing() as figure:
-            self._draw(figure)
+            self._draw(figure, *units)
 
-    def _draw(self, figure: "Figure") -> None:
-        rows = self._rows
+    def _draw(self, figure: "Figure", scale: float, unit: str) -> None:
+        rows = self._rows.copy()
+        for name, power in ("x", 1), ("y", 1), ("var_x", 2), ("var_y", 2):
+            rows[name] *= scale**power
         origin = int(rows["t"][0]) // SECOND if len(rows) else 0
         t = (rows["t"] - origin * SECOND) / SECOND
         panels = figure.subplot_mosaic("xxp;yyp;rrp")
@@ -117,7 +122,7 @@ class TrackPlot(_Plot):
             panel = panels[axis]
             panel.plot(t, rows[axis], linewidth=0.8, label="estimate")
             panel.fill_between(t, rows[axis] - band, rows[axis] + band, alpha=0.25, label="±2 σ")
-            panel.set(ylabel=f"{axis} (px)")
+            panel.set(ylabel=f"{axis} ({unit})")
             panel.sharex(panels["r"])
             for state, colour in ((State.COASTING, "orange"), (State.SEARCHING, "grey")):
                 if (during := rows["state"] == state).any():
@@ -132,5 +137,5 @@ class TrackPlot(_Plot):
         panels["r"].set_ylim(bottom=0)
         panels["r"].legend(loc="upper right", ncols=2, fontsize="small")
         panels["p"].plot(rows["x"], rows["y"], linewidth=0.6)
-        panels["p"].set(xlabel="x (px)", ylabel="y (px)")
+        panels["p"].set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
         panels["p"].set_aspect("equal", adjustable="datalim")

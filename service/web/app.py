@@ -5,10 +5,10 @@ import contextlib
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
+from fastapi import APIRouter, Body, Depends, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.security import HTTPBearer
@@ -88,7 +88,7 @@ def make_app(engine: EngineProcess, settings: Service, token: str | None) -> Fas
 
     @app.exception_handler(PhotonlockError)
     async def refused(_: Request, error: PhotonlockError) -> Response:
-        return JSONResponse({"detail": str(error)}, 422)
+        return JSONResponse({"detail": str(error).encode(errors="replace").decode()}, 422)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
@@ -143,6 +143,18 @@ def _tracker_routes(
     async def settings(part: Part = chosen) -> dict[str, dict[str, Any]]:
         """The settings in force, laid out like a settings file."""
         return await engine.call(part, "settings")
+
+    @routes.patch("/settings", responses=_MAY_BE_REFUSED)
+    async def change_settings(
+        tables: Annotated[dict[str, Any], Body(examples=[{"control": {"glide": 0.1}}])],
+        part: Part = chosen,
+    ) -> dict[str, dict[str, Any]]:
+        """Change the mask, the motion, or a mirror's range or slew, and get the settings in force.
+
+        The body is laid out like a settings file, and `null` leaves a setting out. A change that
+        needs a restart is refused by name, and a refused change has no effect.
+        """
+        return await engine.change(part, "change_settings", tables)
 
     @routes.get("/image")
     async def image(zoom: bool = False, part: Part = chosen) -> Image:

@@ -42,13 +42,15 @@ def bin_events(
     )
 
 
-def draw_spot(mixture: Mixture | None, train: Train | None) -> Spot:
+def draw_spot(mixture: Mixture | None, train: Train | None, blur: float = 0.0) -> Spot:
+    """`blur` is the variance that whole pixels have added to the `mixture`."""
     if mixture is None:
         return Spot()
     side = math.ceil(2 * mixture.reach(REACH_IN_WIDTHS) / _MOST_BINS)
     return Spot(
         shape="picture" if len(mixture) > 1 else "gaussian",
         bin=side,
+        sigma=tuple(np.sqrt((mixture.covariance.diagonal() - blur).clip(0)).tolist()),
         picture=rendered(mixture, side).round(9).tolist(),
         pulse_rate=train.hertz if train else None,
         pulse_width=train.width / train.hertz if train else None,

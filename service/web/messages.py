@@ -48,6 +48,8 @@ class SourceStatus(Message):
     """The share of a recording that has been read."""
     silent_seconds: float | None
     """Since the newest event arrived."""
+    frame_seconds: float | None = None
+    """From one frame to the next, if it sends frames."""
 
 
 class EventCounts(Message):
@@ -92,6 +94,8 @@ class Spot(Message):
     """The side of each square of `picture`, in pixels."""
     picture: list[list[float]] = []
     """Each square's share of the light, row by row. The estimate's x, y is the middle one."""
+    sigma: tuple[float, float] | None = None
+    """The spot's RMS width along x and y, in pixels."""
     pulse_rate: float | None = None
     """The true rate of the pulses that are being followed, in hertz."""
     pulse_width: float | None = None
@@ -186,6 +190,8 @@ class ControlStatus(Message):
 
 class ControlChange(Section):
     """What is left out stays as it is."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"mode": "advise"}]})
 
     mode: Literal["advise", "closed", "off"] | None = None
     target: Position | None = None

@@ -18,6 +18,7 @@ export function surface(canvas) {
   return { context, width, height };
 }
 
+// About `most` round values, and never fewer than two unless that takes steps under `finest`.
 export function ticks(low, high, most, finest = 0) {
   const least = Math.max((high - low) / Math.max(most, 2), finest);
   const decade = 10 ** Math.floor(Math.log10(least));
@@ -27,7 +28,7 @@ export function ticks(low, high, most, finest = 0) {
   for (let index = Math.ceil(low / step); index * step <= high; index++) {
     found.push({ value: index * step, text: (index * step).toFixed(digits) });
   }
-  return found;
+  return found.length < 2 && least > finest ? ticks(low, high, 1.5 * Math.max(most, 2), finest) : found;
 }
 
 export function label(context, text, x, y, align) {

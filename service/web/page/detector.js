@@ -1,11 +1,13 @@
 // The detector's image, what is drawn over it, and picking a place on it.
 
 import { clipped, colour, label, stroke, surface, ticks } from "./canvas.js";
+import { roundDown } from "./format.js";
 import { heatmap } from "./heatmap.js";
 
 const TRAIL_SECONDS = 1.5;
 const MANY_SOURCES = 200;
 const THINNEST_SIDE = 96;
+const STEPS_ACROSS = 40;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
@@ -18,13 +20,15 @@ class Viewport {
       Math.min(image.columns * image.bin, (detector.width ?? Infinity) - image.left),
       Math.min(image.rows * image.bin, (detector.height ?? Infinity) - image.top),
     ];
+    // How far an arrow key moves the cursor. On a quadrant cell a whole pixel would be all the way.
+    this.step = Math.min(image.bin, roundDown(Math.max(...this.span) / STEPS_ACROSS));
     const room = [width - 54, height - 28];
     const fit = Math.min(room[0] / this.span[0], room[1] / this.span[1]);
     // A line or a strip is stretched, or it would be too thin to see.
     const size = this.span.map((span) => Math.max(span * fit, THINNEST_SIDE));
     if (detector.height === 1) size[1] = Math.min(room[1], 160);
     this.scale = size.map((side, axis) => side / this.span[axis]);
-    this.corner = [42 + (room[0] - size[0]) / 2, 6 + (room[1] - size[1]) / 2].map(Math.round);
+    this.corner = [42 + (room[0] - size[0]) / 2, 6 + Math.min((room[1] - size[1]) / 2, 24)].map(Math.round);
     this.box = { left: this.corner[0], top: this.corner[1], width: size[0], height: size[1] };
   }
 
@@ -40,8 +44,11 @@ class Viewport {
     return place.every((value, axis) => value >= this.low[axis] && value <= this.low[axis] + this.span[axis]);
   }
 
+  // To the pixels' centres, and rounded to a tenth of a step.
   confine(place) {
-    return place.map((value, axis) => clamp(value, this.low[axis] + 0.5, this.low[axis] + this.span[axis] - 0.5));
+    const digits = Math.max(1 - Math.floor(Math.log10(this.step)), 0);
+    const inside = (value, axis) => clamp(value, this.low[axis] + 0.5, this.low[axis] + this.span[axis] - 0.5);
+    return place.map((value, axis) => Number(inside(value, axis).toFixed(digits)));
   }
 }
 
@@ -69,7 +76,7 @@ export class DetectorView {
     if (!this.#view || !this.#model.target) return;
     if (event.key in ARROWS) {
       event.preventDefault();
-      const step = this.#image.bin * (event.shiftKey ? 10 : 1);
+      const step = this.#view.step * (event.shiftKey ? 10 : 1);
       const from = this.#cursor ?? this.#model.target;
       this.#cursor = this.#view.confine(from.map((value, axis) => value + step * ARROWS[event.key][axis]));
     } else if (event.key === "Enter" || event.key === "Escape") {
@@ -104,13 +111,13 @@ export class DetectorView {
     context.strokeStyle = colour("edge");
     context.lineWidth = 1;
     context.strokeRect(box.left - 0.5, box.top - 0.5, box.width + 1, box.height + 1);
-    for (const { value, text } of ticks(low[0], low[0] + span[0], box.width / 44, 1)) {
+    for (const { value, text } of ticks(low[0], low[0] + span[0], box.width / 44, Math.min(span[0] / 4, 1))) {
       const [x] = this.#view.toCanvas([value, 0]);
       stroke(context, [[x, bottom], [x, bottom + 4]], "muted");
       label(context, text, x, bottom + 14, "center");
     }
     if (this.#model.isLine) return;
-    for (const { value, text } of ticks(low[1], low[1] + span[1], box.height / 44, 1)) {
+    for (const { value, text } of ticks(low[1], low[1] + span[1], box.height / 32, Math.min(span[1] / 4, 1))) {
       const [, y] = this.#view.toCanvas([0, value]);
       stroke(context, [[box.left - 4, y], [box.left, y]], "muted");
       label(context, text, box.left - 7, y, "right");

@@ -1,5 +1,6 @@
 // The mirror's position, and the buttons that move it by hand.
 
+import { roundDown, typedNumber } from "./format.js";
 import { now } from "./model.js";
 import { write } from "./readouts.js";
 
@@ -10,12 +11,7 @@ const element = (id) => document.getElementById(id);
 // Commands are single floats, so further digits are noise.
 const tidy = (value) => Number(value.toPrecision(7));
 
-// The greatest 1, 2 or 5 times a power of ten that fits.
-function usualStep(ranges) {
-  const most = Math.min(...ranges.map(([least, greatest]) => greatest - least)) / STEPS_IN_RANGE;
-  const power = 10 ** Math.floor(Math.log10(most));
-  return tidy(power * ([5, 2].find((factor) => factor * power <= most) ?? 1));
-}
+const usualStep = (ranges) => roundDown(Math.min(...ranges.map(([least, most]) => most - least)) / STEPS_IN_RANGE);
 
 export class Mirror {
   #model;
@@ -74,11 +70,12 @@ export class Mirror {
 
   #step(axis, sign) {
     const field = element("step");
-    field.setCustomValidity(field.valueAsNumber > 0 ? "" : "The step must be a number above 0.");
+    const step = typedNumber(field.value);
+    field.setCustomValidity(step > 0 ? "" : "The step must be a number above 0, such as 0.5.");
     if (!field.reportValidity()) return;
     const { position, range } = this.#model.status.control;
     const goal = [...(this.#goal ?? position)];
-    goal[axis] += sign * field.valueAsNumber;
+    goal[axis] += sign * step;
     this.#goal = goal.map((value, each) => Math.min(Math.max(value, range[each][0]), range[each][1]));
     if (!this.#isSending) this.#sendUntilCurrent();
   }

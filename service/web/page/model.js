@@ -1,11 +1,14 @@
 // What the page knows about the tracker, and how old that knowledge is.
 
+import { compact } from "./format.js";
+
 export const HISTORY_SECONDS = 20;
 const STALLED_SECONDS = 1.5;
 const UNANSWERED_SECONDS = 4;
 const SILENT_SECONDS = 2;
 const RATE_SECONDS = 2;
 const SILENT_EVENTS = 20;
+const SILENT_FRAMES = 3;
 
 // The browser's clock, since the detector's can restart or run at any speed.
 export const now = () => performance.now() / 1000;
@@ -43,6 +46,19 @@ export class Model {
 
   get isLine() {
     return this.detector?.height === 1;
+  }
+
+  // How many of the units in which distances are shown a pixel is.
+  get scale() {
+    return this.detector?.pitch ? this.detector.pitch * 1e6 : 1;
+  }
+
+  get unit() {
+    return this.detector?.pitch ? `µ${this.detector.pitch_unit}` : "px";
+  }
+
+  distance(pixels) {
+    return `${compact(pixels === null ? null : pixels * this.scale)} ${this.unit}`;
   }
 
   get target() {
@@ -110,12 +126,12 @@ export class Model {
     return this.status && this.#sourceStaleness(this.status.source);
   }
 
-  #sourceStaleness({ ended, silent_seconds: silent }) {
+  #sourceStaleness({ ended, silent_seconds: silent, frame_seconds: period = 0 }) {
     if (ended) return "Stale: the source has ended.";
     if (silent === null || this.estimate.t === null) return "No data: the source has sent no events yet.";
-    // Long gaps are normal for a faint source.
+    // Long gaps are normal for a faint source, or a slow camera.
     const rate = this.estimate.signal_rate + this.estimate.background_rate;
-    if (silent < Math.max(SILENT_SECONDS, rate > 0 ? SILENT_EVENTS / rate : 0)) return null;
+    if (silent < Math.max(SILENT_SECONDS, SILENT_FRAMES * period, rate > 0 ? SILENT_EVENTS / rate : 0)) return null;
     return `Stale: the source has been silent for ${Math.round(silent)} s. Any position shown is a prediction.`;
   }
 }

@@ -5,43 +5,68 @@ import { compact, sigma } from "./format.js";
 import { HISTORY_SECONDS, now } from "./model.js";
 
 const GAP_SECONDS = 1.5;
+// Rates can differ a thousandfold, and on a linear axis a fade of the least would not show.
+const MOST_DECADES = 6;
 
 export function drawPlots(model) {
   const axes = model.isLine ? ["x"] : ["x", "y"];
   const trace = (name, read, samples = model.estimates) => ({ name, read, samples });
-  drawPlot("position-plot", axes.flatMap((axis, index) => [
-    { ...trace(axis, (sample) => sample.target?.[index]), dashed: true },
-    trace(axis, (sample) => sample[axis]),
-  ]));
-  drawPlot("error-plot", axes.map((axis) => trace(axis, (sample) => sigma(sample[`var_${axis}`]))), true);
-  drawPlot("rate-plot", [
-    trace("received", (sample) => sample.received, model.arrivals),
-    trace("background", (sample) => sample.background_rate),
-    trace("signal", (sample) => sample.signal_rate),
-  ], true);
+  const scaled = (pixels) => (Number.isFinite(pixels) ? pixels * model.scale : null);
+  const isClosed = model.status?.control.mode === "closed";
+  axes.forEach((axis, index) => {
+    const place = trace(axis, (sample) => scaled(sample[axis]));
+    const target = { ...trace(axis, (sample) => scaled(sample.target?.[index])), dashed: true };
+    // A target that is not being steered to may be far away, and would flatten the motion.
+    drawPlot(`${axis}-plot`, [target, place], about(isClosed ? [target, place] : [place], 0.01 * model.scale));
+  });
+  const bars = axes.map((axis) => trace(axis, (sample) => scaled(sigma(sample[`var_${axis}`]))));
+  drawPlot("error-plot", bars, fromZero(bars));
+  const power = (rate) => (rate > 0 ? Math.log10(rate) : null);
+  const rates = [
+    trace("received", (sample) => power(sample.received), model.status?.source.frame_seconds ? [] : model.arrivals),
+    trace("background", (sample) => power(sample.background_rate)),
+    trace("signal", (sample) => power(sample.signal_rate)),
+  ];
+  drawPlot("rate-plot", rates, decades(rates));
 }
 
-function valueRange(traces, fromZero) {
+function extremes(traces) {
   const values = traces.flatMap(({ samples, read }) => samples.map(read)).filter(Number.isFinite);
-  if (!values.length) return [0, 1];
-  const [low, high] = [Math.min(...values), Math.max(...values)];
-  if (fromZero) return [0, high * 1.15 || 1];
-  const margin = Math.max((high - low) * 0.1, 0.05);
-  return [low - margin, high + margin];
+  return values.length ? [Math.min(...values), Math.max(...values)] : [0, 1];
 }
 
-function drawPlot(id, traces, fromZero = false) {
+// Each of these gives an axis: its ends, and its marks for a given room.
+function about(traces, leastMargin) {
+  const [least, most] = extremes(traces);
+  const margin = Math.max((most - least) * 0.1, leastMargin);
+  const [low, high] = [least - margin, most + margin];
+  return { low, high, marks: (room) => ticks(low, high, room) };
+}
+
+function fromZero(traces) {
+  const high = extremes(traces)[1] * 1.15 || 1;
+  return { low: 0, high, marks: (room) => ticks(0, high, room).map(({ value }) => ({ value, text: compact(value) })) };
+}
+
+function decades(traces) {
+  const [least, most] = extremes(traces);
+  const high = Math.ceil(most + 0.05);
+  const low = Math.max(Math.floor(least - 0.05), high - MOST_DECADES);
+  const marks = (room) => ticks(low, high, room, 1).map(({ value }) => ({ value, text: compact(10 ** value) }));
+  return { low, high, marks };
+}
+
+function drawPlot(id, traces, { low, high, marks }) {
   const { context, width, height } = surface(document.getElementById(id));
-  const box = { left: 48, top: 6, width: width - 60, height: height - 26 };
-  const [low, high] = valueRange(traces, fromZero);
+  const box = { left: 56, top: 6, width: width - 68, height: height - 26 };
   const present = now();
   const across = (age) => box.left + box.width * (1 - age / HISTORY_SECONDS);
   const down = (value) => box.top + (box.height * (high - value)) / (high - low);
 
-  for (const { value, text } of ticks(low, high, box.height / 22)) {
+  for (const { value, text } of marks(box.height / 16)) {
     const y = Math.round(down(value)) + 0.5;
     stroke(context, [[box.left, y], [box.left + box.width, y]], "grid");
-    label(context, fromZero ? compact(value) : text, box.left - 8, y, "right");
+    label(context, text, box.left - 8, y, "right");
   }
   for (let age = 0; age <= HISTORY_SECONDS; age += box.width < 300 ? 10 : 5) {
     const x = Math.round(across(age)) + 0.5;

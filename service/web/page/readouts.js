@@ -1,6 +1,7 @@
 // Everything that the page says in words and figures.
 
 import { compact, duration, fixed, sigma } from "./format.js";
+import { verdictOf } from "./verdict.js";
 
 const element = (id) => document.getElementById(id);
 let shownNotices = "";
@@ -12,7 +13,9 @@ export function write(id, text) {
 
 export function showReadouts(model) {
   document.body.toggleAttribute("data-line", model.isLine);
+  for (const unit of document.querySelectorAll(".unit")) if (unit.textContent !== model.unit) unit.textContent = model.unit;
   showState(model);
+  showVerdict(model);
   if (model.estimate) showEstimate(model);
   if (model.status) {
     showCounters(model);
@@ -37,32 +40,45 @@ function showState({ staleness, estimate }) {
   write("state", text);
 }
 
-function showEstimate({ estimate, target, isLine }) {
+function showVerdict(model) {
+  const [tone, ...texts] = verdictOf(model);
+  element("verdict").dataset.tone = tone;
+  ["is-held", "how-well", "advice"].forEach((id, index) => write(id, texts[index]));
+}
+
+function showEstimate(model) {
+  const { estimate, target, isLine, scale, unit } = model;
+  // Enough to show the error bar's first digit.
+  const digits = Math.min(Math.max(Math.ceil(-Math.log10(sigma(estimate.var_x) * scale || 1)), 2), 6);
   const axes = isLine ? ["x"] : ["x", "y"];
   for (const axis of axes) {
-    write(axis, fixed(estimate[axis]));
-    write(`${axis}-error`, `± ${compact(sigma(estimate[`var_${axis}`]))} px`);
+    write(axis, fixed(estimate[axis] === null ? null : estimate[axis] * scale, digits));
+    write(`${axis}-error`, `± ${model.distance(sigma(estimate[`var_${axis}`]))}`);
   }
   const known = target && estimate.x !== null;
   const offset = known ? Math.hypot(...axes.map((axis, index) => estimate[axis] - target[index])) : null;
-  write("offset", `${fixed(offset)} px`);
-  write("target-now", target ? `from ${axes.map((_, index) => fixed(target[index], 1)).join(", ")}` : "");
+  write("offset", `${fixed(known ? offset * scale : null)} ${unit}`);
+  write("target-now", target ? `from ${axes.map((_, index) => fixed(target[index] * scale, 1)).join(", ")}` : "");
   write("signal", `${compact(estimate.signal_rate)}/s`);
   write("background", `background ${compact(estimate.background_rate)}/s`);
 }
 
-function showCounters({ status, detector, latency }) {
+function showCounters(model) {
+  const { status, detector, latency } = model;
   const { events, control, ring } = status;
   const reasons = Object.entries(events.dropped).filter(([, count]) => count > 0);
   const dropped = reasons.reduce((sum, [, count]) => sum + count, 0);
   write("source", `${status.source.name} · ${detector?.width ?? "?"} × ${detector?.height ?? "?"} px`);
   write("latency", duration(latency));
   write("dropped", compact(dropped));
-  write("received", `of ${compact(events.received)} events`);
+  write("received", `of ${compact(events.received)} ${status.source.frame_seconds ? "frames" : "events"}`);
+  element("received-key").hidden = Boolean(status.source.frame_seconds);
+  const pair = (values) => values.map((value) => fixed(value)).join(", ");
   element("dropped").classList.toggle("raised", dropped > 0);
   write("counters", [
-    `command ${control.command?.map((value) => fixed(value)).join(", ") ?? "–"}`,
-    `residual ${fixed(control.residual)} px RMS`,
+    `mirror at ${pair(control.position)}`,
+    ...(control.mode === "advise" && control.command ? [`advice ${pair(control.command)}, not sent`] : []),
+    `residual ${model.distance(control.residual)} RMS`,
     `locks ${status.locks}`,
     `knocks ${status.knocks}`,
     `hot pixels ${status.hot_pixels.length}`,

@@ -6,7 +6,6 @@ import { compact } from "./format.js";
 const SUPERSCRIPTS = { "-": "⁻", ...Object.fromEntries([..."⁰¹²³⁴⁵⁶⁷⁸⁹"].entries()) };
 
 const power = (exponent) => `10${[...String(exponent)].map((digit) => SUPERSCRIPTS[digit]).join("")}`;
-const describe = ({ frequency, rms }) => `${Number(frequency.toPrecision(3))} Hz, ${rms.toPrecision(2)} px`;
 
 function decades(low, high, most) {
   const step = Math.ceil((high - low) / Math.max(most, 1));
@@ -17,6 +16,8 @@ function decades(low, high, most) {
 
 export function showLines(model) {
   const lines = model.status?.lines;
+  const describe = ({ frequency, rms }) =>
+    `${Number(frequency.toPrecision(3))} Hz, ${Number((rms * model.scale).toPrecision(2))} ${model.unit}`;
   document.getElementById("held").hidden = !model.spectrum?.held;
   document.getElementById("lines").textContent = !lines ? "" : lines.map(describe).join(" · ") || "no vibration lines";
 }
@@ -28,8 +29,9 @@ export function drawSpectrum(model) {
   const box = { left: 48, top: 6, width: width - 60, height: height - 26 };
   const axes = model.isLine ? ["x"] : ["x", "y"];
   const [first, last] = [spectrum.frequency[0], spectrum.frequency.at(-1)].map(Math.log10);
-  const high = Math.log10(Math.max(...axes.flatMap((axis) => spectrum[axis]))) + 0.3;
-  const low = Math.log10(spectrum.x.at(-1)) - 0.7;
+  const level = (density) => Math.log10(density * model.scale ** 2);
+  const high = level(Math.max(...axes.flatMap((axis) => spectrum[axis]))) + 0.3;
+  const low = level(spectrum.x.at(-1)) - 0.7;
   const across = (exponent) => box.left + (box.width * (exponent - first)) / (last - first);
   const down = (exponent) => box.top + (box.height * (high - exponent)) / (high - low);
   const upright = (x, name) => stroke(context, [[x, box.top], [x, box.top + box.height]], name);
@@ -49,7 +51,7 @@ export function drawSpectrum(model) {
     for (const line of spectrum.lines) upright(across(Math.log10(line.frequency)), "signal");
     context.setLineDash([]);
     const curve = ({ frequency }, density, name) => {
-      const point = (hertz, index) => [across(Math.log10(hertz)), down(Math.log10(density[index]))];
+      const point = (hertz, index) => [across(Math.log10(hertz)), down(level(density[index]))];
       stroke(context, frequency.map(point), name, 1.4);
     };
     for (const axis of axes) curve(spectrum, spectrum[axis], axis);

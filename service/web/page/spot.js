@@ -6,8 +6,9 @@ import { heatmap } from "./heatmap.js";
 
 const SHADES = 1000;
 
-export function showSpot({ spot }) {
-  const parts = spot?.shape ? [spot.shape, `${spot.bin * spot.picture[0].length} px across`] : [];
+export function showSpot({ spot, scale, unit, isLine }) {
+  const widths = spot?.sigma?.slice(0, isLine ? 1 : 2).map((width) => compact(Number((width * scale).toPrecision(2))));
+  const parts = spot?.shape ? [spot.shape, `σ = ${[...new Set(widths)].join(" × ")} ${unit}`] : [];
   if (spot?.pulse_rate) parts.push(`pulses at ${compact(spot.pulse_rate)} Hz`);
   document.getElementById("spot").textContent = parts.join(" · ");
 }

@@ -67,7 +67,7 @@ def test_it_shows_a_moving_estimate_and_steers_the_tracker(simulated, page, erro
     page.goto(simulated.url)
     expect_a_moving_estimate(page)
     expect(page.locator("#latency")).to_have_text(re.compile(r"\d .?s"))
-    expect(page.locator("#spot")).to_have_text(re.compile(r"gaussian · \d+ px across"))
+    expect(page.locator("#spot")).to_have_text(re.compile("gaussian · σ = 2 px"))
     picture = "document.getElementById('detector').toDataURL()"
     first = page.evaluate(picture)
     eventually(lambda: page.evaluate(picture) != first)
@@ -321,3 +321,105 @@ def test_it_marks_the_sources_of_a_field(page, errors):
         radii = page.evaluate(circles)
         assert radii.count(8) > 9 * radii.count(1.5) > 0
         assert not errors
+
+
+LABELS = """(id) => new Promise((done) => {
+    const seen = new Map(), fill = CanvasRenderingContext2D.prototype.fillText;
+    CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+        if (this.canvas.id === id && this.textAlign === "right") seen.set(text, y);
+        fill.call(this, text, x, y);
+    };
+    setTimeout(() => done([...seen.keys()]), 300);
+})"""
+
+
+@pytest.mark.parametrize(("width", "height"), [(1440, 900), (1024, 768), (390, 844)])
+def test_the_verdict_and_every_control_are_on_the_first_screen(simulated, page, width, height):
+    page.set_viewport_size({"width": width, "height": height})
+    page.goto(simulated.url)
+    expect(page.locator("#reacquire")).to_be_enabled()
+    for part in page.locator("#verdict, #control-panel button, #control-panel input").all():
+        expect(part).to_be_in_viewport(ratio=1)
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+
+
+def test_what_is_typed_or_pressed_gets_an_answer_that_does_not_stay(simulated, page, errors):
+    simulated.http.patch("/v1/control", json={"mode": "advise", "target": [30, 30]})
+    page.clock.install()
+    page.goto(simulated.url)
+    expect(page.locator("#is-held")).to_have_text("Tracked, but not held")
+    expect(page.locator("#counters")).to_contain_text(re.compile(r"advice .*, not sent"))
+    page.get_by_label("Target x").fill("4,5")
+    page.keyboard.press("Enter")
+    expect(page.locator("#refusal")).to_contain_text('"4,5" is not one number')
+    assert control(simulated)["target"] == [30, 30]
+    page.clock.fast_forward(9000)
+    expect(page.locator("#refusal")).to_be_hidden(timeout=2000)
+    page.get_by_role("button", name="Reacquire").click()
+    expect(page.locator("#progress")).to_contain_text("found the spot again")
+    page.get_by_role("button", name="Closed").click()
+    expect(page.locator("#is-held")).to_have_text("Held")
+    expect(page.locator("#how-well")).to_contain_text("px RMS from the target")
+    assert errors == []
+
+
+def test_a_thin_detector_with_a_faint_spot_has_readable_axes_in_its_own_units(page, errors):
+    light = {"signal_rate": 300, "background_rate": 20_000, "diffusion": 0.3, "sigma": 1}
+    given = {"detector": {"width": 320, "height": 48, "pitch": 5e-6}, "simulation": light}
+    with serving(*flags(given)) as service:
+        page.goto(service.url)
+        expect(page.locator("#x-error")).to_have_text(re.compile(r"± [\d.]+ µm"))
+        assert len(page.evaluate(LABELS, "detector")) >= 2
+        assert {"100", "10k"} <= set(page.evaluate(LABELS, "rate-plot"))
+        row = service.get("/v1/estimate")
+        for axis in "xy":
+            marks = [float(text) / 5 for text in page.evaluate(LABELS, f"{axis}-plot")]
+            assert len(marks) >= 2 and all(abs(mark - row[axis]) < 5 for mark in marks)
+        assert errors == []
+
+
+def test_the_arrows_take_small_steps_on_a_quadrant_cell(page):
+    with serving(*flags({"detector": {"layout": "quadrant"}, "spot": {"sigma": 0.3}})) as service:
+        page.goto(service.url)
+        expect(page.locator("#exposure")).to_contain_text("bins")
+        expect(page.locator("#target-now")).to_have_text("from 0.5, 0.5")
+        for key in ("ArrowRight", "Enter"):
+            page.press("#detector", key)
+        eventually(lambda: control(service)["target"] == [0.55, 0.5])
+
+
+def test_a_frame_every_three_seconds_is_not_stale(page):
+    slow = {"frame_rate": 1 / 3, "diffusion": 0.1}
+    with serving(*flags({"simulation": slow})) as service:
+        page.goto(service.url)
+        expect(page.locator("#state")).to_have_text("locked")
+        for _ in range(18):
+            page.wait_for_timeout(200)
+            assert page.locator("#stale").is_hidden()
+
+
+def test_a_bench_has_a_link_for_each_beam_and_mirror(page, errors):
+    with serving("-c", Path(__file__).parents[3] / "docs/benches/two-mirrors.toml") as service:
+        service.http.patch("/v1/control?beam=far", json={"target": [30, 33]})
+        page.goto(service.url)
+        expect(page.locator("#bench a")).to_have_text(["near", "far", "first", "second"])
+        page.get_by_role("link", name="far").click()
+        expect(page.locator("#target-now")).to_have_text("from 30.0, 33.0")
+        expect(page.locator("#is-held")).to_have_text("Held")
+        assert errors == []
+
+
+def test_every_example_in_the_docs_is_accepted(simulated, page):
+    page.goto(f"{simulated.url}/docs")
+    expect(page.locator(".opblock").first).to_be_visible()
+    routes = page.locator(".opblock").all()
+    assert len(routes) > 10
+    for route in routes:
+        route.locator(".opblock-summary-control").click()
+        route.get_by_role("button", name="Try it out").click()
+        with page.expect_response(
+            lambda response: response.request.resource_type == "fetch"
+        ) as sent:
+            route.get_by_role("button", name="Execute").click()
+        assert sent.value.status == 200, sent.value.url
+        route.locator(".opblock-summary-control").click()

@@ -1,0 +1,100 @@
+"""Reading the folder of parts that `serve --record FOLDER` writes."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ...core.errors import PhotonlockError
+from ..quiet import quietly
+from ..settings import SourceSettings
+from ..source import NO_EVENTS, Batch
+from ..span import Span, times_in, within
+from ..wire.parts import Part, parts_in
+from ..wire.recording import NEW_RUN, PAUSE
+from .plk import PlkSource
+
+
+class PartsSource:
+    """Parts of one run, in their order."""
+
+    size = None
+
+    def __init__(self, parts: Sequence[Part], settings: SourceSettings) -> None:
+        self._parts, self._settings, self._done = parts, settings, 0
+        self._current: PlkSource | None = None
+
+    @property
+    def progress(self) -> float:
+        return (self._done + (self._current.progress if self._current else 0)) / max(
+            len(self._parts), 1
+        )
+
+    def batches(self) -> Iterator[Batch]:
+        for done, part in enumerate(self._parts):
+            self._done = done
+            if done and part.number != self._parts[done - 1].number + 1:
+                yield Batch(NO_EVENTS, notes=[PAUSE])
+            # A service that is recording may have deleted it since.
+            if part.path.exists():
+                self._current = PlkSource(part.path, self._settings, may_be_empty=True)
+                with contextlib.closing(self._current):
+                    yield from self._current.batches()
+
+    def close(self) -> None:
+        if self._current:
+            self._current.close()
+
+
+class FolderSource(PartsSource):
+    """All its runs as one, within any span."""
+
+    def __init__(self, folder: Path, settings: SourceSettings) -> None:
+        super().__init__([], settings)
+        self._folder, self._span = folder, Span(settings.input)
+
+    def batches(self) -> Iterator[Batch]:
+        for number, parts in enumerate(runs_in(self._folder, self._span, self._settings)):
+            self._parts = parts
+            yield from [Batch(NO_EVENTS, notes=[NEW_RUN])][:number]
+            yield from within(self._span, super().batches())
+
+
+def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list[Part]]:
+    """The parts from each start of the service, less those that end before the span begins.
+
+    Read each before asking for the next.
+    """
+    parts, beam = parts_in(folder), settings.input.beam or settings.beam_names[0]
+    following = dict(zip((part.number for part in parts), parts[1:], strict=False))
+
+    def is_too_early(part: Part) -> bool:
+        after = following.get(part.number)
+        if span.has_begun or span.start is None or after is None:
+            return False
+        if span.start.is_time_of_day:
+            return part.header.utc <= after.header.utc <= span.start.t
+        began, ended = (each.header.clocks.get(beam) for each in (part, after))
+        return ended is not None and (began is None or began <= ended) and ended <= span.start.t
+
+    for _, run in itertools.groupby(parts, lambda part: part.header.run):
+        if span.is_over:
+            break
+        if wanted := list(itertools.dropwhile(is_too_early, run)):
+            yield wanted
+    if span.is_given and not span.taken:
+        raise PhotonlockError(f"{folder} has nothing in that span: {_extent(parts, settings)}")
+
+
+def _extent(parts: list[Part], settings: SourceSettings) -> str:
+    every = Span(settings.input.model_copy(update={"since": -1e9, "until": None}))
+    settings = (
+        settings
+        if settings.input.beam or not settings.beams
+        else settings.of_beam(settings.beam_names[0])
+    )
+    with quietly():
+        for batch in PartsSource([parts[0], *parts[1:][-2:]], settings).batches():
+            every.hear(batch.notes)
+            every.clip(times_in(batch))
+    return every.extent

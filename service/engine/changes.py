@@ -1,0 +1,103 @@
+"""`PATCH /v1/settings`: which settings change while running, and how that outlasts a restart.
+
+A change is a mapping from full names, such as `mirrors.first.slew`, to values. None leaves one out.
+"""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from ...core.control.controller import MAY_CHANGE
+from ...core.errors import PhotonlockError
+from ...core.plan import may_change
+from ...core.settings.section import without_secrets
+from ..settings import ServiceSettings
+from .state import read_changes
+
+Change = dict[str, Any]
+
+_RIVALS = {"limit": "range", "range": "limit"}
+_ALWAYS = "service.keep", *(f"control.{key}" for key in (*MAY_CHANGE, "mode", "target"))
+
+log = logging.getLogger("photonlock")
+
+
+def by_name(tables: Mapping[str, Any], prefix: str = "") -> Change:
+    """From tables that are laid out like a settings file."""
+    change = Change()
+    for key, value in tables.items():
+        name = prefix + str(key)
+        path = name.split(".")
+        is_table = len(path) == 1 or (len(path) == 2 and path[0] in ("beams", "mirrors"))
+        is_table |= len(path) == 3 and path[0] == "beams" and isinstance(value, dict)
+        if is_table and not isinstance(value, dict):
+            raise PhotonlockError(
+                f'{name[:60]!a} should be a table, as in {{"control": {{"slew": 5}}}}'
+            )
+        change |= by_name(value, f"{name}.") if is_table else {name: value}
+    return change
+
+
+def with_rivals_left_out(change: Change) -> Change:
+    """A `range` takes the place of a `limit`, and the other way round."""
+    rivals = Change()
+    for name, value in change.items():
+        table, _, key = name.rpartition(".")
+        if key in _RIVALS and value is not None:
+            rivals[f"{table}.{_RIVALS[key]}"] = None
+    return rivals | change
+
+
+def require_no_restart(before: ServiceSettings, after: ServiceSettings, change: Change) -> None:
+    """A setting that needs one may still be named, with the value that it has."""
+    fixed = []
+    for name in change:
+        kind, _, rest = name.partition(".")
+        part, _, inner = rest.partition(".")
+        if kind in ("beams", "mirrors") and part not in getattr(before, kind):
+            fixed.append(f"{kind}.{part}")
+            continue
+        key = (
+            name
+            if kind not in ("beams", "mirrors")
+            else inner
+            if "." in inner
+            else f"control.{inner}"
+        )
+        beams = [part] if kind == "beams" else before.beam_names
+        is_free = key in _ALWAYS or all(key in may_change(before.of_beam(beam)) for beam in beams)
+        if not is_free and value_of(before, name, False) != value_of(after, name, False):
+            fixed.append(name)
+    if fixed:
+        raise PhotonlockError(f"{', '.join(dict.fromkeys(fixed))} can be changed only by a restart")
+
+
+def value_of(settings: ServiceSettings, name: str, only_if_given: bool = True) -> Any:
+    value: Any = settings.model_dump(mode="json", exclude_unset=only_if_given)
+    for key in name.split("."):
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
+
+
+def for_the_tracker(before: ServiceSettings, after: ServiceSettings) -> Change:
+    """Both are one beam's."""
+    names = sorted(may_change(before))
+    return {n: value_of(after, n) for n in names if value_of(after, n) != value_of(before, n)}
+
+
+def resumed(given: ServiceSettings) -> tuple[ServiceSettings, dict[str, Any]]:
+    """With the changes in `service.state`, and those. A setting that has been edited since wins."""
+    saved = read_changes(given.service.state) if given.service.state else {}
+    edited = {name for name, each in saved.items() if each["given"] != value_of(given, name)}
+    edited |= with_rivals_left_out(dict.fromkeys(edited, True)).keys()
+    kept = {name: each for name, each in saved.items() if name not in edited}
+    if not kept:
+        return given, {}
+    change = {name: each["value"] for name, each in kept.items()}
+    try:
+        require_no_restart(given, settings := given.with_values(change), change)
+    except PhotonlockError as error:
+        log.warning("the changes in service.state are not used: %s", without_secrets(str(error)))
+        return given, {}
+    log.info("service.state has changes to %s", ", ".join(change))
+    return settings, kept
