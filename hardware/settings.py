@@ -104,7 +104,8 @@ class Input(Camera):
     reorder: Annotated[NonNegative, Field(le=3600)] | None = None
     """Seconds to hold events for sorting; 0 is off. Left out: 0, or what the source needs."""
     cluster: Annotated[NonNegative, Field(le=1)] | None = None
-    """Seconds within which touching hits are one photon; 0 is off. Left out: likewise."""
+    """Seconds within which touching hits are one photon; 0 is off. Left out: 0, or what the
+    source needs."""
     thin: bool = True
     """When clustering over 4 million hits/s, sample those far from a locked spot, to save time."""
     senders: tuple[Annotated[str, AfterValidator(_network)], ...] = ()

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 SERVICES, SENDERS = ("photonlock serve", "photonlock demo"), ("python docs/examples", "./send")
+STAND_IN = "python docs/examples/stand_in.py"
 
 
 def blocks(page, *languages):
@@ -36,11 +37,17 @@ def get(url):
         return answer.json() if answer.is_success else None
 
 
+def is_held():
+    control = get("8000/v1/status")["control"]
+    return control["mode"] == "closed" and (control["residual"] or 9) < 0.7
+
+
 class Reader(contextlib.ExitStack):
     """What runs until Ctrl-C is left running, until another service needs the port."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, stand_ins):
         super().__init__()
+        self.stand_ins = stand_ins
         for name in ("docs", "deploy"):
             (folder / name).symlink_to(ROOT / name)
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -59,9 +66,17 @@ class Reader(contextlib.ExitStack):
             service = self.start(shell)
             eventually(lambda: service.poll() is not None or get("8000/readyz"), 200)
             assert service.poll() is None, line
+            if "calibrated.toml" in line:
+                eventually(is_held)
             if "Ctrl-C when done" in line:
                 time.sleep(1)
                 self.close()
+        elif line.startswith(STAND_IN):
+            self.stand_ins.enter_context(
+                bench := subprocess.Popen(shell, **self._options, stdout=subprocess.PIPE)
+            )
+            self.stand_ins.callback(bench.terminate)
+            assert bench.stdout.readline()
         elif line.startswith(SENDERS):
             self.start(shell)
             eventually(lambda: abs((get("8000/v1/estimate")["x"] or 0) - 20) < 1)
@@ -88,7 +103,7 @@ class Reader(contextlib.ExitStack):
 def test_the_commands_and_scripts_run(page, tmp_path):
     for name, text in re.findall(r"as `(\w+\.toml)`[^`]*```toml\n(.*?)```", PAGES[page], re.S):
         (tmp_path / name).write_text(text)
-    with Reader(tmp_path) as reader:
+    with contextlib.ExitStack() as stand_ins, Reader(tmp_path, stand_ins) as reader:
         for language, text in blocks(page, "sh", "python"):
             if language == "sh":
                 # The README's two make commands are how this very run began.

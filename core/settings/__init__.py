@@ -43,14 +43,14 @@ class Detector(Section):
     """`[x0, y0, x1, y1]`: the only part of the detector in which the spot is sought. All the rest
     is masked. Left out: the whole of it."""
     find_hot_pixels: bool = True
-    """Turn this off if the spot may be narrower than σ = 0.5 px, when it looks like one. It is
-    always off with `channels`."""
+    """Find and mask hot pixels. Turn it off for a spot under σ = 0.5 px, which looks like one.
+    It is always off with `channels`."""
     channels: tuple[tuple[Whole, Number, Number], ...] = ()
     """For arrays that report a channel number: `[[channel, x, y], ...]`."""
     pitch: Positive | None = None
     """Metres or radians per pixel. Estimates then also carry `x_physical` and `y_physical`."""
     pitch_unit: Literal["m", "rad"] = "m"
-    """Which of the two `pitch` is in. The page, plots and reports then use µm or µrad."""
+    """Whether `pitch` is in metres or radians. The page, plots and reports use µm or µrad."""
     whole_pixels: bool | None = None
     """Whether positions are rounded to pixels, which widens the spot by 1/12 px². Left out:
     true, unless one of a lock's first thousand photons shows otherwise."""
@@ -177,7 +177,7 @@ class Spot(Section):
     """Their full width at half height in seconds, the detector's jitter included. Left out:
     learnt."""
     fading_time: Positive | None = None
-    """Follow a flickering brightness whose amplitude forgets itself in this many seconds. `rate`
+    """Follow a flickering brightness whose amplitude has this correlation time, in seconds. `rate`
     is then its mean. Left out: the light is steady."""
     field: bool = False
     """All the sources in view move as one [field](fields.md), and up to 2,000 are followed. `x, y`
@@ -238,7 +238,7 @@ class Motion(Section):
     G dW, with the spot at `centre` + H x. Left out: one of the first two is learnt, unless
     `diffusion`, `tau` or `centre` is given."""
     diffusion: NonNegative | None = None
-    """px/√s for `wander`, px/s/√s for `velocity`. Left out: learnt."""
+    """How fast the spot wanders: px/√s for `wander`, px/s/√s for `velocity`. Left out: learnt."""
     tau: Positive | None = None
     """Seconds to relax to `centre` (`wander`) or to rest (`velocity`). Left out: learnt if
     `diffusion` is, else never."""
@@ -256,7 +256,7 @@ class Motion(Section):
     knock_rate: NonNegative = 0.0
     """Sudden jumps per second."""
     knock_size: Positive = 10.0
-    """Their RMS per axis, in pixels."""
+    """The RMS size of such a jump per axis, in pixels."""
     F: Matrix | None = None
     """`linear` only: the n×n dynamics, with n at most 8."""
     G: Matrix | None = None

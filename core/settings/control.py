@@ -42,15 +42,15 @@ class Control(Section):
     """`advise`: commands are only published. `closed`: they are being applied, by `actuator` or
     else by a subscriber. `off`: there are none."""
     actuator: str | None = None
-    """`udp://HOST:PORT`, `serial://DEVICE?baud=N`, `sim`, or a plug-in's URL. Left out: the
-    simulated mirror if the source is `sim`, else none."""
+    """Where commands go: one of the [actuators](actuators.md), such as `udp://HOST:PORT`. Left out:
+    the simulated mirror if the source is `sim`, else none."""
     template: str = "{u:.4f} {v:.4f}\n"
     """For a serial port: the text of a command, with `{u}`, `{v}` and `{seq}` as in Python's
     `str.format`. For a driver that takes relative moves, use `{du}` and `{dv}`."""
     on_open: _Lines = ()
     """For a serial port: texts to send before the first command, each with its line ending."""
     on_close: _Lines = ()
-    """Those to send after the last command."""
+    """For a serial port: texts to send after the last command."""
     reply: Annotated[str, AfterValidator(_pattern)] | None = None
     """For a serial port: a regular expression that every line of its answers must match. Left out:
     they are discarded."""
@@ -71,12 +71,12 @@ class Control(Section):
     resonance: Resonance | None = None
     """`[hertz, damping ratio]` of a mirror that rings, in place of `lag`."""
     limit: Positive | None = _USUAL_LIMIT
-    """The bound on the size of u and of v."""
+    """The commands u and v each stay between minus this and this."""
     range: Annotated[Bounds, BeforeValidator(_for_each_axis)] | None = None
     """The least and the greatest command, in place of `limit`: `[0, 150]`, or such a pair for each
     axis."""
     slew: Positive = 1e5
-    """The bound on their change, in units per second."""
+    """The fastest that u or v may change, in their own units per second."""
     step: Positive | None = None
     """The actuator moves only in whole [steps](benches.md#a-stepper) of this size, from where it
     starts. Left out: it moves smoothly."""

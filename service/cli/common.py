@@ -12,7 +12,7 @@ import threading
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import Annotated, BinaryIO
 
 import typer
 
@@ -20,11 +20,8 @@ from ...core.errors import PhotonlockError
 from ...hardware.names import printable
 from ...hardware.source import Batch, Source
 from ...hardware.system import STOP_SIGNALS
-from ...hardware.wire.parts import Part, parts_in
+from ...hardware.wire.parts import Part
 from ..settings import ServiceSettings, load_settings
-
-if TYPE_CHECKING:
-    from ...hardware.span import Span
 
 SettingsFile = Annotated[
     Path | None, typer.Option("--config", "-c", metavar="FILE.toml", help="A settings file.")
@@ -184,17 +181,6 @@ def reading_from(
         settings = sized_for(name, source, settings) if needs_size else settings
         with contextlib.closing(Reading(source, shown_name(name), settings)) as reading:
             yield reading
-
-
-def runs_of(name: str, span: "Span", settings: ServiceSettings) -> Iterator[list[Part]]:
-    """For a folder, the parts from each start of the service. For anything else, one empty list."""
-    from ...hardware.formats.plk_folder import runs_in
-
-    if Path(name).is_dir() and parts_in(Path(name)):
-        yield from runs_in(Path(name), span, settings)
-    else:
-        yield []
-        span.require_some()
 
 
 def _saying_why_it_is_slow() -> contextlib.AbstractContextManager[None]:

@@ -26,7 +26,7 @@ CAMERA = [
 
 
 def demo(
-    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    port: Annotated[int | None, typer.Option(help="The page's port. Default: 8000.")] = None,
     assignments: Assignments = None,
     camera: Annotated[bool, typer.Option("--camera", help="Watch it with a CMOS camera.")] = False,
 ) -> None:

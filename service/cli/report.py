@@ -1,11 +1,9 @@
-from collections import defaultdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ...core.errors import PhotonlockError
-from ..settings import load_settings
 from .common import (
     Assignments,
     From,
@@ -13,9 +11,7 @@ from .common import (
     To,
     log,
     output_file,
-    reading_from,
     refuse_to_overwrite,
-    runs_of,
     shown_name,
     with_span,
 )
@@ -37,39 +33,27 @@ def report(
     assignments: Assignments = None,
 ) -> None:
     """Write one web page that says how steady the beam was, and what went wrong when."""
-    from ...hardware.span import Span
     from ..report.page import page
     from ..report.summary import Summary
     from ..report.timeline import Timeline
-    from .rows import Rows
+    from .rows import runs_of
 
     if recording == "sim" or "://" in recording:
         raise PhotonlockError(f"{recording} is live: record it first, with serve --record")
     refuse_to_overwrite(Path(recording), output)
-    assignments = with_span(assignments, since, until, recording)
-    given = load_settings(config, assignments, recording)
-    spans, first = defaultdict(lambda: Span(given.input)), given.input.beam or given.beam_names[0]
     summaries, timeline, steps = dict[str, Summary](), Timeline(), dict[str, float]()
     with output_file(output) as out:
-        for parts in runs_of(recording, spans[first], given):
-            start = str(parts[0].path) if parts else recording
-            own = load_settings(config, assignments, start)
-            names = [own.input.beam] if own.input.beam and own.beams else own.beam_names
-            for name in names:
-                is_first, shown = name == names[0], name if own.beams else None
-                summary = summaries.setdefault(name, Summary(shown, timeline, is_first))
-                with reading_from(
-                    recording, config, assignments, beam=name, parts=parts
-                ) as reading:
-                    rows = Rows(reading, span := spans[first if is_first else name], [summary.take])
-                    summary.begin_run(rows.tracker, span)
-                    rows.before_each = summary.hear
-                    step = rows.usual_step(start)
-                    # One step for all runs, so that their spectra can be joined.
-                    rows.follow(
-                        start, [], step and steps.setdefault(name, max(step, _SHORTEST_STEP))
-                    )
-                    summary.finish()
+        for beams in runs_of(recording, config, with_span(assignments, since, until, recording)):
+            for number, (name, rows) in enumerate(beams.items()):
+                shown = rows.reading.settings.input.beam
+                summary = summaries.setdefault(name, Summary(shown, timeline, number == 0))
+                summary.begin_run(rows.tracker, rows.span)
+                rows.before_each, step = summary.hear, rows.usual_step()
+                # One step for all runs, so that their spectra can be joined.
+                rows.follow(
+                    [summary.take], step and steps.setdefault(name, max(step, _SHORTEST_STEP))
+                )
+                summary.finish()
         if not (filled := [summary for summary in summaries.values() if summary.rows]):
             raise PhotonlockError(f"{recording} is too short to report on, or holds no light")
         out.write(page(shown_name(recording), filled, timeline))

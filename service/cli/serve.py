@@ -23,19 +23,21 @@ def serve(
     source: Annotated[
         str,
         typer.Argument(
-            help="sim, a file to replay, mm://FILE.cfg, pva://NAME, "
-            "or udp, tcp, tpx3 or tpx3+connect followed by ://HOST:PORT."
+            help="Where the light comes from: sim (the simulator), a recording, mm://FILE.cfg, "
+            "pva://NAME, or udp, tcp, tpx3 or tpx3+connect followed by ://HOST:PORT."
         ),
     ] = "sim",
-    host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,
-    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    host: Annotated[
+        str | None, typer.Option(help="The page's address. Default: 127.0.0.1.")
+    ] = None,
+    port: Annotated[int | None, typer.Option(help="The page's port. Default: 8000.")] = None,
     speed: Annotated[
-        float, typer.Option(help="Times real time, for sim or a file. 0 is flat out.")
+        float, typer.Option(help="For sim or a recording: 2 is twice real time, and 0 is flat out.")
     ] = 1.0,
     record: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE.plk",
+            metavar="FILE.plk|FOLDER",
             help="Record the light, for replay. In a folder that exists, the recording never ends.",
         ),
     ] = None,
@@ -47,7 +49,7 @@ def serve(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Time between saved estimates. Default: ten events at spot.rate, else 0.01.",
+            help="Time between saved estimates. Default: 0.01, or ten photons at spot.rate.",
         ),
     ] = None,
     allow_open: Annotated[
@@ -61,7 +63,7 @@ def serve(
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Run the service: events in, live estimates and metrics out."""
+    """Track a detector live, steer the mirror, and serve the page, estimates and metrics."""
     from ..engine.changes import resumed
     from ..web import serving
 

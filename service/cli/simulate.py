@@ -37,7 +37,7 @@ def simulate(
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Run the simulated array into a file, with its truth beside it, or to a service."""
+    """Simulate a detector. Save its light and the true path, or send it to a service."""
     from ...hardware.formats.writing import event_writer, frame_writer, replacing
     from ...hardware.sender import PacketSender
     from ...hardware.simulator.array import SimulatedArray

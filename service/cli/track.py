@@ -1,6 +1,7 @@
 import contextlib
+import itertools
 import tempfile
-from collections import defaultdict
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +10,7 @@ import typer
 
 from ...core.errors import PhotonlockError
 from ...hardware.quiet import quietly
-from ..settings import load_settings
+from ..settings import ServiceSettings, load_settings
 from .common import (
     Assignments,
     From,
@@ -21,7 +22,6 @@ from .common import (
     output_file,
     reading_from,
     refuse_to_overwrite,
-    runs_of,
     shown_name,
     with_span,
 )
@@ -29,6 +29,7 @@ from .common import (
 if TYPE_CHECKING:
     from ...core.tracker import Tracker
     from ..offline.estimate_files import EstimateCsv
+    from .rows import Rows
 
 
 def track(
@@ -50,7 +51,7 @@ def track(
     ] = False,
     knocks: Annotated[
         Path | None,
-        typer.Option(metavar="OUT.csv", help="List the knocks. Needs motion.knock_rate."),
+        typer.Option(metavar="OUT.csv", help="List the spot's jumps. Needs motion.knock_rate."),
     ] = None,
     steadied: Annotated[
         Path | None,
@@ -65,14 +66,12 @@ def track(
     config: SettingsFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Track a recording as fast as it can be read."""
-    from ...hardware.settings import Input
-    from ...hardware.span import Span
+    """Track a recording or a film, and write the spot's positions as CSV."""
     from ..offline import steadying
     from ..offline.estimate_files import EstimateCsv
     from ..offline.knock_files import KnockList
     from ..offline.plotting import TrackPlot
-    from .rows import Rows
+    from .rows import runs_of
 
     refuse_to_overwrite(Path(file), output, plot, knocks, steadied)
     taken = [path.resolve() for path in (output, plot) if path]
@@ -85,72 +84,47 @@ def track(
     given = load_settings(config, assignments, file)
     if given.input.beam or picture or knocks or steadied:
         assignments += [f'input.beam="{given.of_one_beam().input.beam}"'] if given.beams else []
-    read, spans = (
-        partial(reading_from, file, config, assignments),
-        defaultdict(lambda: Span(given.input)),
-    )
-    is_as_recorded = not (smooth or knocks or steadied)
-    reports, table, trail = [], None, None
     with contextlib.ExitStack() as scratch:
         with contextlib.ExitStack() as outputs:
-            knock_list = KnockList(None)
-            for parts in runs_of(
-                file, spans[first := given.input.beam or given.beam_names[0]], given
-            ):
-                own = load_settings(config, assignments, str(parts[0].path) if parts else file)
-                names = [own.input.beam] if own.input.beam and own.beams else own.beam_names
-                with contextlib.ExitStack() as readings:
-                    beams = {
-                        name: readings.enter_context(read(beam=name, parts=parts)) for name in names
-                    }
-                    settings, reading = (
-                        {n: each.settings for n, each in beams.items()},
-                        beams[names[0]],
+            runs = outputs.enter_context(contextlib.closing(runs_of(file, config, assignments)))
+            first = next(runs)
+            leading = next(iter(first.values()))
+            _check(leading.reading, file, knocks, steadied)
+            table = EstimateCsv(outputs.enter_context(output_file(output)), _settings_of(first))
+            jumps = KnockList(knocks and outputs.enter_context(output_file(knocks)))
+            trail = steadied and steadying.Trail(scratch.enter_context(tempfile.TemporaryFile()))
+            more = [each.write for each in (picture, trail if every is None else None) if each]
+            for beams in itertools.chain([first], runs):
+                table.go_on_with(_settings_of(beams))
+                for name, rows in beams.items():
+                    takers, rows.flush = [partial(_write, table, name), *more], table.flush
+                    if not (smooth or knocks or steadied) and rows.copy_served(takers, every):
+                        log.info("copied the estimates that were served, which the recording holds")
+                        continue
+                    rows.follow(
+                        takers, rows.served_step if every is None else every, smooth, jumps.add
                     )
-                    if table:
-                        table.go_on_with(settings)
-                    else:
-                        _check(reading, file, knocks, steadied)
-                        out = outputs.enter_context(output_file(output))
-                        knock_list = KnockList(
-                            knocks and outputs.enter_context(output_file(knocks))
-                        )
-                        trail = steadied and steadying.Trail(
-                            scratch.enter_context(tempfile.TemporaryFile())
-                        )
-                        table = EstimateCsv(out, settings)
-                    more = [
-                        each.write for each in (picture, trail if every is None else None) if each
-                    ]
-                    for name, each in beams.items():
-                        span = spans[first if name == names[0] else name]
-                        rows = Rows(each, span, [partial(_write, table, name), *more], table.flush)
-                        if is_as_recorded and rows.copy_served(parts, every):
-                            reports.append((each, None))
-                        else:
-                            reports.append(
-                                (each, rows.follow(file, parts, every, smooth, knock_list.add))
-                            )
+                    rows.reading.close()
+                    _report(rows.reading, file, rows.tracker, jumps.summary())
         if picture:
-            picture.save(reports[0][0].settings.detector.units)
-        for reading, tracker in reports:
-            _report(reading, file, tracker, knock_list.summary())
+            picture.save(leading.reading.settings.detector.units)
         if steadied and trail:
             # Rows that are far apart would blur the result, so it gets rows of its own.
-            if every is not None:
-                with quietly(), read() as reading:
-                    Rows(reading, Span(Input()), [trail.write]).follow(file, [], None, smooth)
-            steadier = steadying.Steadier(trail, reports[0][0].settings, reports[0][1].hot_pixels)
-            with quietly(), read() as reading:
+            with quietly():
+                for beams in runs_of(file, config, assignments) if every is not None else ():
+                    next(iter(beams.values())).follow([trail.write], None, smooth)
+            steadier = steadying.Steadier(
+                trail, leading.reading.settings, leading.tracker.hot_pixels
+            )
+            with quietly(), reading_from(file, config, assignments) as reading:
                 steadier.write(reading, steadied)
             left_out = f"; left out {steadier.unlocked:,} with no lock" * bool(steadier.unlocked)
-            log.info(
-                "steadied %s %s into %s%s",
-                f"{steadier.written:,}",
-                reading.unit,
-                steadied,
-                left_out,
-            )
+            written = f"{steadier.written:,} {reading.unit}"
+            log.info("steadied %s into %s%s", written, steadied, left_out)
+
+
+def _settings_of(beams: "Mapping[str, Rows]") -> dict[str, ServiceSettings]:
+    return {name: rows.reading.settings for name, rows in beams.items()}
 
 
 def _check(reading: Reading, file: str, knocks: Path | None, steadied: Path | None) -> None:
@@ -170,9 +144,7 @@ def _write(table: "EstimateCsv", beam: str, rows: Any) -> None:
     table.write((beam, rows))
 
 
-def _report(reading: Reading, file: str, tracker: "Tracker | None", knocks: str) -> None:
-    if tracker is None:
-        return log.info("copied the estimates that were served, which the recording holds")
+def _report(reading: Reading, file: str, tracker: "Tracker", knocks: str) -> None:
     of_beam = f" of {beam}" if (beam := reading.settings.input.beam) else ""
     reading.report(f"tracked {tracker.processed:,} {reading.unit}{of_beam}", tracker.dropped)
     if tracker.settings.motion.knock_rate:

@@ -8,7 +8,7 @@ import typer
 from .common import log
 
 _HEADER = (
-    f"{'t (s)':>16} {'x (px)':>18} {'y (px)':>18}  {'state':<10}{'signal/s':>10}{'dark/s':>10}"
+    f"{'t (s)':>16} {'x (px)':>18} {'y (px)':>18}  {'state':<10}{'signal/s':>10} {'dark/s':>10}"
 )
 
 
@@ -49,5 +49,5 @@ def _line(estimate: dict[str, Any]) -> str:
         for axis in "xy"
     )
     beam = f"  {estimate['beam']}" if "beam" in estimate else ""
-    rates = f"{number('signal_rate', '.5g'):>10}{number('background_rate', '.5g'):>10}"
+    rates = f"{number('signal_rate', '.4g'):>10} {number('background_rate', '.4g'):>10}"
     return f"{number('t', '.3f'):>16} {x:>18} {y:>18}  {estimate['state']:<10}{rates}{beam}"

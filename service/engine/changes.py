@@ -16,6 +16,7 @@ from .state import read_changes
 
 Change = dict[str, Any]
 
+_MOST_KEYS = 100
 _RIVALS = {"limit": "range", "range": "limit"}
 _ALWAYS = "service.keep", *(f"control.{key}" for key in (*MAY_CHANGE, "mode", "target"))
 
@@ -24,6 +25,8 @@ log = logging.getLogger("photonlock")
 
 def by_name(tables: Mapping[str, Any], prefix: str = "") -> Change:
     """From tables that are laid out like a settings file."""
+    if len(tables) > _MOST_KEYS:
+        raise PhotonlockError(f"no table has {len(tables):,} keys")
     change = Change()
     for key, value in tables.items():
         name = prefix + str(key)

@@ -18,14 +18,15 @@ from ...hardware.beams import OpenBeam
 from ...hardware.ring import Ring
 from ..learner.handle import LearnerProcess
 from ..settings import Keep, ServiceSettings
-from . import changes
 from .beam import Beam
+from .changes import by_name
 from .compiled_path import CompiledPath
 from .compiling import Compilation, may_have_frames
 from .intake import Arrival
 from .link import Job, Part, Request
 from .logbook import Logbook
 from .recorder import BeamLog, Recorder
+from .retuning import Retuner
 from .saving import EstimateSaver, failure_to_save
 from .state import StateKeeper
 from .steerer import Steered, Steerer, stop_steering
@@ -60,9 +61,6 @@ class Pipeline:
         state = None if self._is_replay else settings.service.state
         pairs = [(mirror, beam) for mirror in bench.controllers for beam in beams]
         self._keeper = StateKeeper(state, pairs) if state else None
-        self._settings = settings
-        if self._keeper:
-            self._keeper.changes = job.changes
         source, *others = (beam.source for beam in beams.values())
         outlets = {
             mirror: None
@@ -81,6 +79,7 @@ class Pipeline:
             name: Steerer(bench, name, feeders, outlets[name], logs, self._keeper)
             for name in bench.controllers
         }
+        self._retuner = Retuner(job, bench, beams, self._steerers, self._keeper)
         if self._logbook:
             self._logbook.steerers = self._steerers
         for beam in beams.values():
@@ -272,11 +271,11 @@ class Pipeline:
         values = beam.tracker.settings_in_force.model_dump(
             mode="json", exclude={"beams", "mirrors"}
         )
-        values["service"]["keep"] = self._settings.service.keep
+        values["service"]["keep"] = self._retuner.settings.service.keep
         values["service"]["publish"] = list(map(without_secrets, beam.settings.service.publish))
         values["control"] = self._bench.controllers[part.mirror].settings.model_dump(mode="json")
         values["control"] |= {key: status[key] for key in ("mode", "target", "matrix")}
-        return values | self._settings.model_dump(
+        return values | self._retuner.settings.model_dump(
             mode="json", include={"beams", "mirrors"}, exclude_unset=True
         )
 
@@ -317,58 +316,14 @@ class Pipeline:
         return self.control_status(part)
 
     def change_settings(self, part: Part, tables: Mapping[str, Any]) -> dict[str, Any]:
-        """All that can be refused is, before anything changes."""
-        change, before = changes.with_rivals_left_out(changes.by_name(tables)), self._settings
-        after = before.with_values(change)
-        sized = {
-            n: after.of_beam(n).sized(beam.settings.detector.size)
-            for n, beam in self._beams.items()
-        }
-        changes.require_no_restart(self._sized(before), self._sized(after), change)
-        bounds = {
-            name: each.bounds_for(after.of_mirror(name).control)
-            for name, each in self._steerers.items()
-        }
-        mode = after.control.mode if "control.mode" in change else None
-        self._refuse_to_close_on_a_replay(mode)
-        targets = {
-            name: own.control.target or own.detector.middle
-            for name, own in sized.items()
-            if change.keys() & {"control.target", f"beams.{name}.target"}
-        }
-        self._bench.change(mode, targets)
-        # The mode and the targets have their own places, in the recording and in the state file.
-        change = {n: value for n, value in change.items() if not n.endswith((".mode", ".target"))}
-        self._settings = after = before.with_values(change)
-        self._bench.retune(after, bounds)
-        for name, beam in self._beams.items():
-            if values := changes.for_the_tracker(beam.settings, sized[name]):
-                beam.feeder.change(values)
-                beam.settings = beam.settings.with_values(values)
-        self._remember(before, {n: changes.value_of(after, n) for n in change})
-        for steerer in self._steerers.values():
-            steerer.hurry()
-        return self.settings(part)
-
-    def _sized(self, settings: ServiceSettings) -> ServiceSettings:
-        return (
-            settings
-            if settings.beams
-            else settings.sized(next(iter(self._beams.values())).settings.detector.size)
-        )
-
-    def _remember(self, before: ServiceSettings, change: changes.Change) -> None:
-        change = {n: value for n, value in change.items() if value != changes.value_of(before, n)}
-        if keeper := self._keeper:
-            keeper.changes = keeper.changes | {
-                name: keeper.changes.get(name, {"given": changes.value_of(before, name)})
-                | {"value": value}
-                for name, value in change.items()
-            }
+        change = by_name(tables)
+        self._refuse_to_close_on_a_replay(change.get("control.mode"))
+        made = self._retuner.change(change)
         if self._recorder and self._recorder.folder:
-            self._recorder.folder.keep = Keep.of(self._settings.service.keep)
+            self._recorder.folder.keep = Keep.of(self._retuner.settings.service.keep)
         if self._logbook:
-            self._logbook.look(change)
+            self._logbook.look(made)
+        return self.settings(part)
 
     def reacquire(self, part: Part) -> None:
         self._beams[part.beam].feeder.act("reacquire")

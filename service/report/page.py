@@ -69,7 +69,7 @@ def _overview(summary: Summary, timeline: Timeline) -> str:
         if (count := timeline.counts[kind])
     ]
     news = (
-        f"The timeline at the end has {', '.join(said)}."
+        f"The timeline at the end has {' and '.join(said)}."
         if said
         else "There was no lost lock, fault or restart."
     )

@@ -12,6 +12,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from ..settings import Service
 
 MAX_MESSAGE_BYTES = 4096
+# A mask may have thousands of pixels.
+_MAX_SETTINGS_BYTES = 65_536
 
 _MONITORING = ("/metrics", "/healthz", "/readyz")
 
@@ -41,8 +43,9 @@ class Guard:
         while refusal is None and scope["type"] == "http":
             message = await receive()
             body += message.get("body", b"")
-            if len(body) > MAX_MESSAGE_BYTES:
-                refusal = 413, f"a request's body may be at most {MAX_MESSAGE_BYTES} bytes"
+            most = _MAX_SETTINGS_BYTES if scope["path"] == "/v1/settings" else MAX_MESSAGE_BYTES
+            if len(body) > most:
+                refusal = 413, f"a request's body may be at most {most} bytes"
             if not message.get("more_body"):
                 break
         if refusal is not None:

@@ -134,7 +134,7 @@ class Line(Message):
     rms_x: float
     rms_y: float
     damping: float
-    """The damping ratio. A line never looks narrower than the record of it is long."""
+    """The damping ratio. It reads high until the lock is longer than the vibration's decay."""
 
 
 class Densities(Message):
