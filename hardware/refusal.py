@@ -1,5 +1,7 @@
 """The error of a driver that is in reach, but did not do as it was told."""
 
+from collections.abc import Callable
+
 from ..core.errors import PhotonlockError
 
 
@@ -10,8 +12,9 @@ class RefusedCommandError(PhotonlockError):
 class MirrorMovedError(RefusedCommandError):
     """The mirror is not where it was last sent, so the command was not passed on."""
 
-    def __init__(self, position: tuple[float, float]) -> None:
+    def __init__(self, position: tuple[float, float], accept: Callable[[], None]) -> None:
+        """The actuator raises it for every command, until `accept` is called."""
         super().__init__(
             f"the mirror was found at ({position[0]:g}, {position[1]:g}), and goes on from there"
         )
-        self.position = position
+        self.position, self.accept = position, accept

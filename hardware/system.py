@@ -1,5 +1,6 @@
 """The few things that Windows does its own way, apart from shared memory."""
 
+import contextlib
 import ctypes
 import os
 import selectors
@@ -8,6 +9,7 @@ import socket
 import sys
 import time
 from collections.abc import Iterable
+from pathlib import Path
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, *filter(None, [getattr(signal, "SIGBREAK", None)])
 """Ctrl-C, a service manager's request, and on Windows Ctrl-Break."""
@@ -49,6 +51,26 @@ def lower_priority() -> None:
         ctypes.windll.kernel32.SetPriorityClass(this_process, _BELOW_NORMAL_PRIORITY)
     else:
         os.nice(_NICENESS)
+
+
+def claim(folder: Path) -> int | None:
+    """A descriptor that keeps other processes from claiming it, or None if one has."""
+    if sys.platform == "win32":
+        with contextlib.suppress(FileExistsError, PermissionError):
+            # The system deletes it when this process ends, however that happens.
+            return os.open(folder / ".photonlock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        return None
+    import fcntl
+
+    held = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(held)
+        return None
+    except OSError:
+        pass  # some network file systems have no locks
+    return held
 
 
 def ignore_stop_signals() -> None:

@@ -14,7 +14,9 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..core.errors import PhotonlockError
 from ..core.settings.section import Positive, Section, Whole, without_secrets
+from ..hardware.quiet import quietly
 from ..hardware.settings import SourceSettings
+from ..hardware.wire.parts import parts_in
 from ..hardware.wire.recording import recorded_settings
 from .typed_toml import decoded, parsed
 
@@ -151,7 +153,19 @@ def load_settings(
         if not equals or "." not in name:
             raise PhotonlockError(f"--set takes section.key=VALUE, not {assignment!r}")
         _assign(values, name.strip(), text.strip())
-    return ServiceSettings.parse(_with_files_in(Path.cwd(), values))
+    settings = ServiceSettings.parse(_with_files_in(Path.cwd(), values))
+    part = settings.input.since is not None and _first_part_in_the_span(Path(source), settings)
+    return load_settings(file, assignments, str(part)) if part else settings
+
+
+def _first_part_in_the_span(folder: Path, settings: ServiceSettings) -> Path | None:
+    if not (folder.is_dir() and parts_in(folder)):
+        return None
+    from ..hardware.formats.plk_folder import runs_in
+    from ..hardware.span import Span
+
+    with quietly():
+        return next(runs_in(folder, Span(settings.input), settings))[0].path
 
 
 def _laid_over(under: Any, over: Any, depth: int) -> Any:

@@ -36,6 +36,11 @@ class Aim(Record):
     def residual(self) -> float | None:
         return float(self.squared_miss**0.5) if self.miss_seconds and not self.is_dark else None
 
+    def set_glide(self, seconds: float) -> None:
+        """A new one begins from where the spot is, or the aim would leap along the old one."""
+        self.gliding &= seconds == self.glide
+        self.glide = seconds
+
     def point_at(self, target: Point) -> None:
         if target != tuple(self.target.tolist()):
             self.target[:], self.gliding, self.miss_seconds = target, False, 0.0

@@ -120,7 +120,7 @@ class Bench:
             own = controller.settings.model_dump(include={"matrix", "target"})
             controller.retune(settings.of_mirror(name).control.model_copy(update=own), bounds[name])
         for aims in self._aims.values():
-            aims[0].glide = settings.control.glide
+            aims[0].set_glide(settings.control.glide)
         if self._coupling:
             self._coupling.notice_the_ranges()
 

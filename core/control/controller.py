@@ -117,7 +117,8 @@ class Controller:
         steering, self.settings, self.bounds = self._steering, control, bounds
         self.member = self.member._replace(control=control)
         self._limits.set_range(bounds)
-        self._limits.slew, steering.aim.glide = control.slew, control.glide
+        self._limits.slew = control.slew
+        steering.aim.set_glide(control.glide)
         self._safety.control = control
         steering.goal[:], steering.usual[:] = map(
             steering.reachable, (steering.goal, steering.usual)

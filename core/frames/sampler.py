@@ -23,7 +23,7 @@ class FrameSampler:
     def __init__(self, camera: Camera) -> None:
         self._camera, self._clock, self._weight = camera, FrameClock(camera.frame_time), 0.0
         self._ended: int | None = None
-        self.window: tuple[int, int, int, int] | None = None
+        self.crop: tuple[int, int, int, int] | None = None
         """Only these pixels are drawn from: x0, y0, x1, y1."""
 
     @property
@@ -34,7 +34,7 @@ class FrameSampler:
     def events(self, t: int, frame: Any) -> Events:
         """They are spread over the exposure."""
         parts = [np.empty(0, EVENT)]
-        left, top, right, bottom = self.window or (0, 0, *np.shape(frame)[::-1])
+        left, top, right, bottom = self.crop or (0, 0, *np.shape(frame)[::-1])
         for middle, whole, step in self._clock.admit(t, frame):
             pixels = np.ascontiguousarray(whole[top : bottom + 1, left : right + 1])
             photons, half = photons_in(pixels, self._camera), self._clock.period // 2

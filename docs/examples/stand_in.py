@@ -59,7 +59,7 @@ def main(kind):
                 while True:
                     commands[n] = struct.unpack("<4sIqff", mirror.recv(64))[3:]
         wander += rng.normal(0, 0.5 * PERIOD**0.5, wander.shape) - wander * PERIOD / 5
-        spots = (28, 35) + wander + (matrix @ (commands.ravel() - rest)).reshape(count, 2)
+        spots = np.array([28, 35]) + wander + (matrix @ (commands.ravel() - rest)).reshape(count, 2)
         now += PERIOD
         time.sleep(max(now - time.perf_counter(), 0))
         for sender, (x, y) in zip(senders, spots, strict=True):

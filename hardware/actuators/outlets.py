@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from ...core.errors import PhotonlockError
+from ...core.settings.control import Bounds, outside
 from ..refusal import MirrorMovedError, RefusedCommandError
 from .relative import RelativeMoves
 from .replies import REFUSAL_SHOWN_FOR, Replies
@@ -45,6 +46,8 @@ class Outlet:
                 actuator.close()
             raise
         self.sent = 0
+        self.bounds: Bounds | None = None
+        """Those that the commands keep to, for whoever sends them to set."""
         self.udp = actuator if type(actuator) is UdpActuator else None
         self._witness, self.is_relative = witness, isinstance(witness, RelativeMoves)
         self._last_sent: tuple[float, float] | None = None
@@ -200,7 +203,7 @@ class ThreadedOutlet(Outlet):
         with self._changed:
             self._failed += 1
             if isinstance(error, MirrorMovedError):
-                self._last_sent, self._newest, self._has_just_moved = error.position, None, True
+                error = self._go_on_from(error)
             self._fault, self._busy_since = _cause(error), None
             self._drop_what_is_stale()
         if isinstance(error, RefusedCommandError):
@@ -209,6 +212,17 @@ class ThreadedOutlet(Outlet):
         self._release()
         if self._replies:
             self._replies.fail()
+
+    def _go_on_from(self, moved: MirrorMovedError) -> RefusedCommandError:
+        """From outside its range, the mirror could only leap."""
+        (u, v), bounds = moved.position, self.bounds
+        if cause := bounds and outside(bounds, moved.position):
+            return RefusedCommandError(
+                f"the mirror was found at ({u:g}, {v:g}), which is {cause}: move it inside"
+            )
+        moved.accept()
+        self._last_sent, self._newest, self._has_just_moved = moved.position, None, True
+        return moved
 
     def _drop_what_is_stale(self) -> None:
         if self._newest and not self._newest_knows_of_fault and self._own_error():

@@ -74,8 +74,10 @@ class EpicsActuator:
             all(r and r.holds(at) for r, at in zip(records, each, strict=False)) for each in places
         )
         if position and not is_known:
-            self._expected[:] = position
-            raise MirrorMovedError(position)
+            raise MirrorMovedError(position, functools.partial(self._expect, position))
+
+    def _expect(self, position: Point) -> None:
+        self._expected[:] = position
 
     def _is_proven(self, values: list[float]) -> bool:
         """Reading back delays the next command, and no value between two that held is clamped."""

@@ -2,17 +2,21 @@
 
 import contextlib
 import itertools
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from ...core.errors import PhotonlockError
 from ..quiet import quietly
 from ..settings import SourceSettings
 from ..source import NO_EVENTS, Batch
 from ..span import Span, times_in, within
-from ..wire.parts import Part, parts_in
-from ..wire.recording import NEW_RUN, PAUSE
+from ..wire.parts import Part, is_named_like_a_part, parts_in
+from ..wire.recording import NEW_RUN, PAUSE, recorded_settings
 from .plk import PlkSource
+
+log = logging.getLogger("photonlock")
 
 
 class PartsSource:
@@ -36,7 +40,10 @@ class PartsSource:
             if done and part.number != self._parts[done - 1].number + 1:
                 yield Batch(NO_EVENTS, notes=[PAUSE])
             # A service that is recording may have deleted it since.
-            if part.path.exists():
+            if not part.path.exists():
+                log.warning("%s has gone, and is skipped", part.path)
+                yield Batch(NO_EVENTS, notes=[PAUSE])
+            else:
                 self._current = PlkSource(part.path, self._settings, may_be_empty=True)
                 with contextlib.closing(self._current):
                     yield from self._current.batches()
@@ -54,10 +61,30 @@ class FolderSource(PartsSource):
         self._folder, self._span = folder, Span(settings.input)
 
     def batches(self) -> Iterator[Batch]:
+        first = None
         for number, parts in enumerate(runs_in(self._folder, self._span, self._settings)):
-            self._parts = parts
+            self._parts, own = parts, recorded_settings(str(parts[0].path))
+            self._compare(first := first or own, own, parts[0])
             yield from [Batch(NO_EVENTS, notes=[NEW_RUN])][:number]
             yield from within(self._span, super().batches())
+
+    def _compare(self, first: dict[str, Any], own: dict[str, Any], part: Part) -> None:
+        sizes = (
+            [each.get("detector", {}).get(key) for key in ("width", "height")]
+            for each in (first, own)
+        )
+        if (
+            len(set(map(str, sizes))) > 1
+            or first.get("beams", {}).keys() != own.get("beams", {}).keys()
+        ):
+            raise PhotonlockError(
+                f"the run that begins with {part.path} has another detector: "
+                "take one run at a time, with --from and --to"
+            )
+        if any(first.get(table) != own.get(table) for table in ("detector", "spot", "motion")):
+            log.warning(
+                "%s was recorded with other settings, and the first run's are used", part.path
+            )
 
 
 def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list[Part]]:
@@ -66,6 +93,10 @@ def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list
     Read each before asking for the next.
     """
     parts, beam = parts_in(folder), settings.input.beam or settings.beam_names[0]
+    for path in sorted(
+        set(filter(is_named_like_a_part, folder.iterdir())) - {p.path for p in parts}
+    ):
+        log.warning("%s is damaged, or was not written there by photonlock, and is skipped", path)
     following = dict(zip((part.number for part in parts), parts[1:], strict=False))
 
     def is_too_early(part: Part) -> bool:

@@ -49,6 +49,10 @@ def parts_in(folder: Path) -> list[Part]:
     return sorted(filter(None, map(as_part, folder.iterdir())))
 
 
+def is_named_like_a_part(path: Path) -> bool:
+    return bool(_NAME.fullmatch(path.name))
+
+
 def as_part(path: Path) -> Part | None:
     try:
         if not (named := _NAME.fullmatch(path.name)) or not path.is_file():

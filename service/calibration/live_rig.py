@@ -59,7 +59,7 @@ class LiveRig:
         return [self._large_frames.popleft() for _ in range(len(self._large_frames))]
 
     def look_within(self, window: tuple[int, int, int, int]) -> None:
-        self._sampler.window = window
+        self._sampler.crop = window
 
     def move(self, u: float, v: float) -> int:
         with self._clock_is_free:
@@ -101,11 +101,7 @@ class LiveRig:
             for batch in source.batches():
                 if self._closed:
                     return
-                if (
-                    (frame := batch.frame)
-                    and frame.pixels.size > _LARGE
-                    and not self._sampler.window
-                ):
+                if (frame := batch.frame) and frame.pixels.size > _LARGE and not self._sampler.crop:
                     self._large_frames.append(frame._replace(pixels=frame.pixels.copy()))
                     continue
                 events = self._sampler.events(*frame) if frame else batch.events

@@ -5,12 +5,11 @@ A change is a mapping from full names, such as `mirrors.first.slew`, to values. 
 
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from ...core.control.controller import MAY_CHANGE
 from ...core.errors import PhotonlockError
 from ...core.plan import may_change
-from ...core.settings.section import without_secrets
 from ..settings import ServiceSettings
 from .state import read_changes
 
@@ -51,33 +50,35 @@ def with_rivals_left_out(change: Change) -> Change:
     return rivals | change
 
 
+def is_changeable(settings: ServiceSettings, name: str) -> bool:
+    kind, _, key = name.partition(".")
+    part, _, inner = key.partition(".")
+    if kind not in ("beams", "mirrors"):
+        key, beams = name, settings.beam_names
+    elif part in getattr(settings, kind):
+        key, beams = inner if "." in inner else f"control.{inner}", [part] * (kind == "beams")
+    else:
+        return False
+    return key in _ALWAYS or (
+        bool(beams) and all(key in may_change(settings.of_beam(b)) for b in beams)
+    )
+
+
 def require_no_restart(before: ServiceSettings, after: ServiceSettings, change: Change) -> None:
     """A setting that needs one may still be named, with the value that it has."""
-    fixed = []
-    for name in change:
-        kind, _, rest = name.partition(".")
-        part, _, inner = rest.partition(".")
-        if kind in ("beams", "mirrors") and part not in getattr(before, kind):
-            fixed.append(f"{kind}.{part}")
-            continue
-        key = (
-            name
-            if kind not in ("beams", "mirrors")
-            else inner
-            if "." in inner
-            else f"control.{inner}"
-        )
-        beams = [part] if kind == "beams" else before.beam_names
-        is_free = key in _ALWAYS or all(key in may_change(before.of_beam(beam)) for beam in beams)
-        if not is_free and value_of(before, name, False) != value_of(after, name, False):
-            fixed.append(name)
-    if fixed:
-        raise PhotonlockError(f"{', '.join(dict.fromkeys(fixed))} can be changed only by a restart")
+    fixed = [name for name in change if not is_changeable(before, name)]
+    if fixed := [n for n in fixed if value_of(before, n, False) != value_of(after, n, False)]:
+        raise PhotonlockError(f"{', '.join(fixed)} can be changed only by a restart")
 
 
 def value_of(settings: ServiceSettings, name: str, only_if_given: bool = True) -> Any:
-    value: Any = settings.model_dump(mode="json", exclude_unset=only_if_given)
-    for key in name.split("."):
+    keys, only = name.split("."), True
+    for key in reversed(keys):
+        only = {key: only}
+    value: Any = settings.model_dump(
+        mode="json", include=cast(Any, only), exclude_unset=only_if_given
+    )
+    for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     return value
 
@@ -93,14 +94,21 @@ def resumed(given: ServiceSettings) -> tuple[ServiceSettings, dict[str, Any]]:
     saved = read_changes(given.service.state) if given.service.state else {}
     edited = {name for name, each in saved.items() if each["given"] != value_of(given, name)}
     edited |= with_rivals_left_out(dict.fromkeys(edited, True)).keys()
-    kept = {name: each for name, each in saved.items() if name not in edited}
+    kept = {
+        name: each
+        for name, each in saved.items()
+        if name not in edited and is_changeable(given, name)
+    }
     if not kept:
         return given, {}
     change = {name: each["value"] for name, each in kept.items()}
     try:
-        require_no_restart(given, settings := given.with_values(change), change)
+        settings = given.with_values(change)
     except PhotonlockError as error:
-        log.warning("the changes in service.state are not used: %s", without_secrets(str(error)))
-        return given, {}
+        # Going on without them could widen a range or a slew that was narrowed on purpose.
+        raise PhotonlockError(
+            f"the changes in {given.service.state} do not fit these settings ({error}): remove its "
+            '"changes", or name another file in service.state'
+        ) from None
     log.info("service.state has changes to %s", ", ".join(change))
     return settings, kept

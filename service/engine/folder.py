@@ -10,6 +10,7 @@ from typing import BinaryIO, NamedTuple
 
 from ...core.errors import PhotonlockError
 from ...core.events import SECOND
+from ...hardware.system import claim
 from ...hardware.wire.parts import PartHeader, as_part, part_name, parts_in
 from ..settings import Keep
 
@@ -36,6 +37,9 @@ class PartWriter:
     def __init__(self, folder: Path, keep: Keep) -> None:
         if not os.access(folder, os.W_OK | os.X_OK):
             raise PhotonlockError(f"cannot write in {folder}: it is read-only")
+        if claim(folder) is None:
+            raise PhotonlockError(f"another service is recording into {folder}: choose another")
+        self._has_header = False
         self._folder, self.keep, parts = folder, keep, parts_in(folder)
         self._number = parts[-1].number if parts else 0
         self._kept = deque(_Kept(p.path, (s := p.path.stat()).st_size, s.st_mtime) for p in parts)
@@ -74,7 +78,7 @@ class PartWriter:
         finally:
             path = Path(file.name)
             # With the disk full, not even its header may have been written.
-            if as_part(path):
+            if self._has_header:
                 self._kept.append(_Kept(path, size := path.stat().st_size, time.time()))
                 self._kept_bytes += size
             else:
@@ -87,9 +91,10 @@ class PartWriter:
         self._prune()
         self._number += 1
         header = part.header._replace(name=part_name(self._number, part.header.utc))
-        self._file = (self._folder / header.name).open("xb")
+        self._file, self._has_header = (self._folder / header.name).open("xb"), False
         self.write(part.settings + header.packet())
         self.flush()
+        self._has_header = True
 
     def _prune(self) -> None:
         kept, oldest = self._kept, time.time_ns() / SECOND - self.keep.seconds

@@ -44,7 +44,11 @@ class Logbook:
             now = self._beams[name].feeder.now()
             if changes or (now is not None and standing != self._written.get(name)):
                 self._written[name] = standing
-                entry = standing | {"t": now} | ({"changes": changes} if changes else {})
+                entry = (
+                    standing
+                    | {"t": now, "utc": time.time_ns()}
+                    | ({"changes": changes} if changes else {})
+                )
                 self._recorder.logs[name].note(json_packet(LOOP_TAG, entry))
 
     def _begin_part(self, clocks: dict[str, int | None]) -> None:

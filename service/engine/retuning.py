@@ -3,9 +3,17 @@
 from collections.abc import Mapping
 
 from ...core.control.bench import Bench
+from ...core.control.controller import checked_wish
 from ..settings import ServiceSettings
 from .beam import Beam
-from .changes import Change, for_the_tracker, require_no_restart, value_of, with_rivals_left_out
+from .changes import (
+    Change,
+    for_the_tracker,
+    is_changeable,
+    require_no_restart,
+    value_of,
+    with_rivals_left_out,
+)
 from .link import Job
 from .state import StateKeeper
 from .steerer import Steerer
@@ -44,11 +52,15 @@ class Retuner:
             for name, own in sized.items()
             if wanted.keys() & {"control.target", f"beams.{name}.target"}
         }
-        self._bench.change(after.control.mode if "control.mode" in wanted else None, targets)
+        mode = after.control.mode if "control.mode" in wanted else self._bench.mode
+        for name, beam in self._beams.items():
+            checked_wish(beam.tracker, mode, targets.get(name))
         # The mode and the targets have their own places, in the recording and in the state file.
         names = [name for name in wanted if not name.endswith((".mode", ".target"))]
+        names = [name for name in names if is_changeable(before, name)]
         self.settings = before.with_values({name: wanted[name] for name in names})
         self._bench.retune(self.settings, bounds)
+        self._bench.change(mode, targets)
         for name, beam in self._beams.items():
             if values := for_the_tracker(beam.settings, sized[name]):
                 beam.feeder.change(values)

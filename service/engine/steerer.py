@@ -255,6 +255,7 @@ class Steerer:
         controller, host = self.controller, time.monotonic()
         nows = {beam: feeder.now() or 0 for beam, feeder in self._feeders.items()}
         if self.outlet is not None:
+            self.outlet.bounds = controller.bounds
             controller.note_delivery(
                 self.outlet.is_failing, self._delivered(), self.outlet.is_relative
             )

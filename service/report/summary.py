@@ -23,7 +23,7 @@ from .timeline import Timeline, duration
 _AT_ONCE = 8192
 # In seconds after the loop closes or the target moves, beyond the glide. It is no error yet.
 _SETTLING = 1.0
-_LONGEST_GAP = 2**14
+_LONGEST_GAP, _FRAMES_TO_A_GAP = 2**14, 10
 
 
 class Series:
@@ -63,7 +63,7 @@ class Summary:
         self._tracker, self._span, self.settings = tracker, span, tracker.settings
         self._offset, self._last_t = 0.0, None
         self._standing: dict[str, Any] = {}
-        self._held_from: float | None = None
+        self._held_from = None if span.has_begun else -math.inf
         self._lost_at, self._was_locked = None, False
 
     def hear(self, batch: Batch) -> None:
@@ -90,6 +90,7 @@ class Summary:
         last, self._last_t = self._last_t, int(t[-1])
         if self.rows and (last is None or t[0] < last):
             self._note_a_restart(int(t[0]), last is None)
+        self._note_missing_frames(t, last)
         is_locked = rows["state"] == State.LOCKED
         places = np.where(is_locked[:, None], np.column_stack([rows["x"], rows["y"]]), np.nan)
         free = places - tracker.mirror.shifts_at(t) if tracker.mirror.has_moved else places
@@ -129,6 +130,10 @@ class Summary:
         return trend[1:] / (trend[0] or math.nan)
 
     @property
+    def _settling(self) -> float:
+        return (self.settings.control.glide + _SETTLING) * SECOND
+
+    @property
     def _is_within(self) -> bool:
         return self._span.has_begun and not self._span.is_over
 
@@ -147,7 +152,7 @@ class Summary:
         is_closed = standing["mode"] == "closed" if standing else self._tracker.mirror.has_moved
         locked = t[np.isfinite(places[:, 0])]
         if is_closed and self._held_from is None and len(locked):
-            self._held_from = locked[0] + (control.glide + _SETTLING) * SECOND
+            self._held_from = locked[0] + self._settling
         if not is_closed or self._held_from is None:
             return places * np.nan
         target = standing.get("target") or control.target or self.settings.detector.middle
@@ -160,8 +165,9 @@ class Summary:
             if [now[key] for key in ("mode", "target")] != [
                 before.get(key) for key in ("mode", "target")
             ]:
-                self._held_from = None
-            self._standing, when = now, self._when(now["t"] or 0)
+                self._held_from = None if self._is_within else (now["t"] or 0) + self._settling
+            when = now["utc"] / SECOND if now["t"] is None else self._when(now["t"])
+            self._standing = now
             if self._is_within and self._tells_of_the_loop:
                 self._timeline.compare(when, before, now)
             if self._is_within and before and now["target"] != before["target"]:
@@ -187,6 +193,17 @@ class Summary:
                 "restart",
                 f"the service started again, after a gap of {duration(max(when - self.ended, 0))}",
             )
+
+    def _note_missing_frames(self, t: Ints, last: int | None) -> None:
+        """Events have rows all through a silence, but a camera has none without its frames."""
+        period, steps = self._tracker.frame_period, np.diff(t, prepend=last or t[0]) / SECOND
+        for index in np.flatnonzero(steps > max(_FRAMES_TO_A_GAP * period, 1.0)) if period else ():
+            self.rows += round(steps[index] / period) - 1
+            when, text = (
+                self._when(t[index]) - steps[index],
+                f"no frames came for {duration(steps[index])}",
+            )
+            self._timeline.add(when, "lost lock", self.prefix + text)
 
     def _note_lost_locks(self, when: Floats, is_locked: Any) -> None:
         for index in np.flatnonzero(np.diff(is_locked, prepend=self._was_locked)):
@@ -221,7 +238,7 @@ class Summary:
         steps = np.diff(t, prepend=t[0] if self._sampled_to is None else self._sampled_to) / SECOND
         self._sampled_to = int(t[-1])
         usual = (
-            float(np.median(steps[1:]))
+            float(np.quantile(steps[1:], 0.5, method="lower"))
             if len(t) > 1
             else self.series[-1].step
             if self.series

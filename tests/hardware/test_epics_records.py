@@ -108,3 +108,20 @@ def test_a_loop_over_channel_access_outlasts_its_ioc_with_no_leap(tmp_path):
                 hold_the_spot(client)
                 assert service.get("/v1/status")["control"]["mode"] == "closed"
             eventually(lambda: service.get("/v1/status")["control"]["actuator"]["error"])
+
+
+@pytest.mark.slow
+@isolated
+def test_a_mirror_that_is_found_outside_its_range_gets_no_command(tmp_path):
+    with ioc(tmp_path) as client, outlet_to("ca://V,U") as outlet:
+        outlet.bounds = (10, 20), (-1, 1)
+        deliver(outlet, 12)
+        client.put("V", 3)
+        time.sleep(0.3)
+        for _ in range(3):
+            outlet.send(0, 0, 12, 0)
+            time.sleep(0.1)
+        assert "outside the range" in outlet.error and client.get("V") == 3
+        client.put("V", 19)
+        eventually(lambda: outlet.send(0, 0, *outlet.delivered) or not outlet.is_failing)
+        assert outlet.delivered == (19, 0) and client.get("V") == 19

@@ -126,3 +126,12 @@ def test_no_light_or_change_moves_a_mirror_past_its_range_or_slew(seed, slew, ki
         for gap in 1, 20:
             moves = np.abs(np.array(commands)[:, gap:] - np.array(commands)[:, :-gap])
             assert np.all(moves <= slew * (t[gap:] - t[:-gap]) + owed + 1e-5)
+
+
+def test_a_longer_glide_does_not_bring_back_one_that_is_over():
+    given, actuators = two_mirrors()
+    bench, _ = hold(given, actuators, shaken(0, 150) * 0 + 5)
+    before = bench.command(1510 * 10**6)
+    longer = bench.settings.updated(control={"glide": 60})
+    bench.retune(longer, {name: each.bounds for name, each in bench.controllers.items()})
+    assert bench.command(1520 * 10**6)["first"][:2] == pytest.approx(before["first"][:2], abs=0.5)

@@ -70,7 +70,7 @@ def test_restarts_and_a_kill_add_to_one_folder_that_stays_within_keep(tmp_path):
     run("convert", folder, events := tmp_path / "span.npy", *span)
     assert np.ptp(np.load(events)["t"]) == pytest.approx(2.5e9, rel=0.1)
     assert "[spot]" in run("inspect", folder, *span).stdout
-    assert f"to {iso(began)[:10]}T" in refusal("track", folder, "--to", "2001-01-01")
+    assert f"to {iso(began)[:10]}T" in run("track", folder, "--to", "2001-01-01", status=1).stderr
     page = run("report", folder).stdout
     assert (
         "the service started again" in page
@@ -82,6 +82,7 @@ def test_restarts_and_a_kill_add_to_one_folder_that_stays_within_keep(tmp_path):
 def test_a_folder_that_fails_is_counted_and_tried_again(tmp_path):
     (folder := tmp_path / "disk").mkdir()
     with serving("--record", folder, "--set", "service.keep=100kB") as service:
+        assert "another service" in run("serve", "--record", folder, "--port", 0, status=1).stderr
         folder.rename(tmp_path / "away")
         eventually(lambda: service.get("/v1/status")["files"][0]["unsaved"])
         assert is_locked(service)
@@ -115,10 +116,13 @@ def test_settings_change_whole_replay_exactly_and_outlast_a_restart(camera, tmp_
             answer = service.http.patch("/v1/settings", json=change | bad)
             assert answer.status_code == 422 and cause in answer.json()["detail"]
         assert service.get("/v1/settings")["detector"]["mask"] == []
+        change["detector"] |= {"width": 64}
+        change["control"] |= {"glide": 30}
         answer = service.http.patch("/v1/settings", json=change).raise_for_status().json()
         assert answer["control"]["slew"] == 900
         time.sleep(1.5)
         status = service.get("/v1/status")
+        assert status["control"]["residual"] < 1
         assert (status["control"]["range"][0], status["control"]["mode"], status["locks"]) == (
             [-25, 26],
             "closed",

@@ -46,3 +46,13 @@ def test_its_figures_are_those_of_the_true_motion(kind, tmp_path):
 
 def test_a_live_source_is_refused():
     assert "record it first" in refusal("report", "sim")
+
+
+def test_a_camera_that_fell_silent_or_skips_frames_is_reported(tmp_path):
+    rng, times = np.random.default_rng(0), np.r_[TIMES[:200], 600 + TIMES[:200]]
+    times = np.delete(times, [20, 21, 22, 50])
+    np.savez(
+        film := tmp_path / "a.npz", frames=[frame_of(rng, np.zeros(2)) for _ in times], t=times
+    )
+    page = run("report", film).stdout
+    assert "no frames came for 9.97 min" in page and figures_in(page)["Locked"] == "0.6%"
