@@ -63,14 +63,14 @@ class Span:
             return
         if self._untied and self.tie is None:
             raise PhotonlockError(_NO_TIME_OF_DAY)
-        raise PhotonlockError(f"the recording has nothing in that span: {self.extent}")
+        raise PhotonlockError(f"the recording has nothing in that span: it runs {self.extent}")
 
     @property
     def extent(self) -> str:
         if not self._seen:
-            return "it is empty"
+            return "for no time at all"
         (first, early), (last, late) = self._seen
-        text = f"it runs from {first / SECOND:.3f} to {last / SECOND:.3f} s on its own clock"
+        text = f"from {first / SECOND:.3f} to {last / SECOND:.3f} s on its own clock"
         if late:
             ends = (early or late).seconds_of_day(first), late.seconds_of_day(last)
             text += ", which is " + " to ".join(

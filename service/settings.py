@@ -85,8 +85,8 @@ class Keep(NamedTuple):
         return keep
 
 
-def _amount(text: str) -> str:
-    Keep.of(text)
+def _amount(text: Any) -> Any:
+    Keep.of(str(text))
     return text
 
 
@@ -121,7 +121,7 @@ class Service(Section):
     state: Annotated[Path, BeforeValidator(_named)] | None = None
     """A file in which the mirror's position, the target and any changed settings outlast a restart.
     In a settings file, a relative name starts from that file's folder."""
-    keep: Annotated[str, AfterValidator(_amount)] | None = None
+    keep: Annotated[str, BeforeValidator(_amount)] | None = None
     """With a folder to record into: how much to keep, as in `"50 GB"` or `"7 d"`. The oldest parts
     beyond that are deleted. Left out: none are."""
     publish: Annotated[

@@ -118,14 +118,20 @@ def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list
 
 
 def _extent(parts: list[Part], settings: SourceSettings) -> str:
+    """Of its first run and its last, since each may have a clock of its own."""
+    runs = [list(run) for _, run in itertools.groupby(parts, lambda part: part.header.run)]
+    if len(runs) == 1:
+        return f"it runs {_extent_of(runs[0], settings)}"
+    first, last = _extent_of(runs[0], settings), _extent_of(runs[-1], settings)
+    return f"the first of its {len(runs)} runs is {first}, and the last is {last}"
+
+
+def _extent_of(run: list[Part], settings: SourceSettings) -> str:
     every = Span(settings.input.model_copy(update={"since": -1e9, "until": None}))
-    settings = (
-        settings
-        if settings.input.beam or not settings.beams
-        else settings.of_beam(settings.beam_names[0])
-    )
+    if settings.beams and not settings.input.beam:
+        settings = settings.of_beam(settings.beam_names[0])
     with quietly():
-        for batch in PartsSource([parts[0], *parts[1:][-2:]], settings).batches():
+        for batch in PartsSource([run[0], *run[1:][-2:]], settings).batches():
             every.hear(batch.notes)
             every.clip(times_in(batch))
     return every.extent

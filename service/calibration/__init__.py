@@ -87,7 +87,8 @@ class _Procedure:
         """Grow the steps from almost nothing, until they move a spot as far as is wanted."""
         control, dims, views = self._control, self._dims, self._views
         for view in views:
-            log.info("found the spot at (%s)", ", ".join(f"{at:.1f}" for at in view.spot.place))
+            place = ", ".join(f"{at:.1f}" for at in view.spot.place)
+            log.info("%sfound the spot at (%s)", view.prefix, place)
         expected = np.linalg.norm(control.matrix, axis=0)[:dims]
         self._amplitudes = np.minimum(self._largest / 1000, 0.05 / expected).clip(control.step or 0)
         dwell = max(0.04, 20 / self._rate, 2 * control.lag, self._shortest_dwell)

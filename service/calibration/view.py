@@ -49,7 +49,7 @@ class Rig(Protocol):
 class View:
     def __init__(self, rig: Rig, settings: Settings, name: str | None = None) -> None:
         """Finds the spot. On a bench, messages give the beam's `name`."""
-        self.rig, self._prefix = rig, f"beam {name}: " if name else ""
+        self.rig, self.prefix = rig, f"beam {name}: " if name else ""
         self.dims = settings.detector.dims
         self.size = np.array(settings.detector.size[: self.dims], np.float64)
         # The steps are fitted to one spot, which in a field is its first source.
@@ -77,10 +77,10 @@ class View:
         times = (events["t"] - sent[0]) / SECOND
         span = (sent[-1] - sent[0]) / SECOND + 2 * dwell + settling
         if np.any(np.diff(sent) < -SECOND // 20) or span > 3600:
-            raise PhotonlockError(f"{self._prefix}the detector's clock jumped during calibration")
+            raise PhotonlockError(f"{self.prefix}the detector's clock jumped during calibration")
         kept = np.flatnonzero((times >= 0) & (times < span))
         if len(kept) < 50:
-            raise PhotonlockError(f"{self._prefix}the light went out during calibration")
+            raise PhotonlockError(f"{self.prefix}the light went out during calibration")
         stride = math.ceil(spot.rate * span / _MOST_PHOTONS)
         kept = kept[np.argsort(times[kept], kind="stable")][::stride]
         steps = Steps(
@@ -177,7 +177,7 @@ class View:
                 sigma = np.sqrt(tracker.mixture.covariance.diagonal() + PIXEL_VARIANCE + shaking)
                 place = np.array([row["x"], row["y"]])
                 return Spot(place[: self.dims], sigma[: self.dims], float(row["signal_rate"]))
-        raise PhotonlockError(f"{self._prefix}{failure}: none in {tracker.processed:,} events")
+        raise PhotonlockError(f"{self.prefix}{failure}: none in {tracker.processed:,} events")
 
     def wanted_shift(self, overshoot: float) -> float:
         """How far each axis may move the spot, so that both together leave it on the detector."""
@@ -192,7 +192,7 @@ class View:
         if room < sigma.min() / 2:
             where = ", ".join(f"{at:.1f}" for at in place)
             raise PhotonlockError(
-                f"{self._prefix}the spot, at ({where}), is too near the detector's edge to "
+                f"{self.prefix}the spot, at ({where}), is too near the detector's edge to "
                 "calibrate: bring it inwards, by hand or with control.initial"
             )
         return float(min(max(_STEP_IN_SIGMAS * sigma.max(), 2.0), room / overshoot))

@@ -18,6 +18,7 @@ import typer
 
 from ...core.errors import PhotonlockError
 from ...hardware.names import printable
+from ...hardware.settings import moment_of
 from ...hardware.source import Batch, Source
 from ...hardware.system import STOP_SIGNALS
 from ...hardware.wire.parts import Part
@@ -45,6 +46,11 @@ def with_span(
 ) -> list[str]:
     ends = {"since": since, "until": until}
     flags = [f"input.{key}={json.dumps(end)}" for key, end in ends.items() if end is not None]
+    for flag, end in ("--from", since), ("--to", until):
+        try:
+            moment_of(end)
+        except ValueError as error:
+            raise PhotonlockError(f"{flag} {error} (got {end!r:.60})") from None
     if flags and (source == "sim" or "://" in source):
         raise PhotonlockError(f"--from and --to need a recording, and {source} is live")
     return [*(assignments or ()), *flags]

@@ -40,6 +40,8 @@ def report(
 
     if recording == "sim" or "://" in recording:
         raise PhotonlockError(f"{recording} is live: record it first, with serve --record")
+    if output and output.suffix.lower() in (".pdf", ".png", ".svg", ".csv"):
+        raise PhotonlockError(f"a report is a web page, so name it .html, and not {output.suffix}")
     refuse_to_overwrite(Path(recording), output)
     summaries, timeline, steps = dict[str, Summary](), Timeline(), dict[str, float]()
     with output_file(output) as out:
@@ -55,7 +57,9 @@ def report(
                 )
                 summary.finish()
         if not (filled := [summary for summary in summaries.values() if summary.rows]):
-            raise PhotonlockError(f"{recording} is too short to report on, or holds no light")
+            raise PhotonlockError(
+                f"{recording} is too short to report on, or holds no events or frames"
+            )
         out.write(page(shown_name(recording), filled, timeline))
     if output:
         log.info("wrote %s", output)

@@ -105,7 +105,10 @@ def track(
                         takers, rows.served_step if every is None else every, smooth, jumps.add
                     )
                     rows.reading.close()
-                    _report(rows.reading, file, rows.tracker, jumps.summary())
+                    if rows.span.taken or not rows.span.is_given:
+                        _report(rows.reading, file, rows.tracker, jumps.summary())
+                    if rows.span.taken:
+                        log.info("%s rows lay within the span", f"{rows.span.taken:,}")
         if picture:
             picture.save(leading.reading.settings.detector.units)
         if steadied and trail:

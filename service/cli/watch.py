@@ -8,7 +8,7 @@ import typer
 from .common import log
 
 _HEADER = (
-    f"{'t (s)':>16} {'x (px)':>18} {'y (px)':>18}  {'state':<10}{'signal/s':>10} {'dark/s':>10}"
+    f"{'t (s)':>16} {'x (px)':>18} {'y (px)':>18}  {'state':<10}{'signal/s':>10} {'background':>10}"
 )
 
 

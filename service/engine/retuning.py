@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from ...core.control.bench import Bench
 from ...core.control.controller import checked_wish
+from ...core.errors import PhotonlockError
 from ..settings import ServiceSettings
 from .beam import Beam
 from .changes import (
@@ -38,6 +39,14 @@ class Retuner:
         """Returns what differs now. All that can be refused is, before anything changes."""
         before, wanted = self.settings, with_rivals_left_out(wanted)
         after = before.with_values(wanted)
+        for kind in "beams", "mirrors":
+            for name in getattr(after, kind).keys() - (known := getattr(before, kind)).keys():
+                names = ", ".join(known) or "none"
+                raise PhotonlockError(
+                    f"there is no {kind}.{name}, and only a restart can add one: there are {names}"
+                )
+        if after.control.target != before.control.target and len(self._beams) > 1:
+            raise PhotonlockError("on a bench a target belongs to one beam, as beams.NAME.target")
         sized = {
             name: after.of_beam(name).sized(beam.settings.detector.size)
             for name, beam in self._beams.items()
@@ -50,7 +59,7 @@ class Retuner:
         targets = {
             name: own.control.target or own.detector.middle
             for name, own in sized.items()
-            if wanted.keys() & {"control.target", f"beams.{name}.target"}
+            if f"beams.{name}.target" in wanted or ("control.target" in wanted and len(sized) == 1)
         }
         mode = after.control.mode if "control.mode" in wanted else self._bench.mode
         for name, beam in self._beams.items():

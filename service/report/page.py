@@ -60,8 +60,12 @@ def _overview(summary: Summary, timeline: Timeline) -> str:
         "fault": "fault",
         "limit": "stop at a mirror's limit",
         "restart": "restart",
+        "gap": "loss of input",
     }
-    plural = {"stop at a mirror's limit": "stops at a mirror's limit"}
+    plural = {
+        "stop at a mirror's limit": "stops at a mirror's limit",
+        "loss of input": "losses of input",
+    }
     length = duration(summary.ended - summary.began)
     said = [
         f"{count:,} {words if count == 1 else plural.get(words, words + 's')}"
@@ -107,6 +111,7 @@ def _headline(summary: Summary) -> list[_Html]:
         f"the position to {_number(math.sqrt(summary.bars.mean[0]) * scale)} {unit} RMS. Quick "
         "motion that is smaller than that is not seen, and adds to the true error."
     )
+    words += " The position is that of a whole field of sources." * summary.settings.spot.field
     cards = (_tag("div", _tag("dt", name), _tag("dd", value)) for name, value in figures.items())
     return [_tag("dl", *cards), _tag("p", words)]
 

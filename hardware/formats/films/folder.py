@@ -31,7 +31,7 @@ def folder_stacks(folder: Path, files: ExitStack, read: Reader, wanted: Any) -> 
     others = sorted({*names} - {*images}, key=_naturally)
     if not images:
         raise PhotonlockError(
-            f"{folder} is a folder with no TIFF, PNG, PGM or FITS images"
+            f"{folder} is a folder with no TIFF, PNG, PGM or FITS images, and no recording"
             + f": name one of {listed(others)}" * bool(others)
         )
     if others:
