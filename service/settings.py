@@ -70,7 +70,7 @@ class Keep(NamedTuple):
     def of(cls, text: str | None) -> "Keep":
         if text is None:
             return cls()
-        found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Za-z]+)\s*", text, re.ASCII)
+        found = re.fullmatch(r"\s*([0-9]+\.?[0-9]*)\s*([A-Za-z]+)\s*", text)
         number, unit = (float(found[1]), found[2].lower()) if found else (0.0, "")
         keep = (
             cls(number * _BYTES[unit])
