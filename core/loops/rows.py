@@ -8,7 +8,7 @@ from numba.extending import overload
 from ..arrays import Floats
 from ..compiler.jit import inlined, kernel
 from ..compiler.records import Records
-from ..estimates import NEVER, ROWS_PER_FLUSH, Estimates, Output, Row, State
+from ..estimates import NEVER, ROWS_PER_FLUSH, Estimates, Output, State
 from ..estimators.filtering import position_at
 from ..evidence.background import background_rate
 from ..evidence.fading import peek_brightness
@@ -34,7 +34,7 @@ def write_estimate(
     out: Estimates,
 ) -> None:
     """The position is predicted to `t`. Missing light counts only up to `known`."""
-    _write_row(design, models[0], memory, all_readers[0], t, known, out[0])
+    _write_row(design, models[0], memory, all_readers[0], t, known, out, 0)
 
 
 @kernel
@@ -61,7 +61,7 @@ def write_due(
             if grid.filled == ROWS_PER_FLUSH:
                 return False
             _write_row(
-                design, model, memory, readers, grid.due, grid.due, rows[number, grid.filled]
+                design, model, memory, readers, grid.due, grid.due, rows[number], grid.filled
             )
             grid.filled += 1
             grid.due += grid.step
@@ -77,7 +77,7 @@ def write_each(
     for number in range(len(grids)):
         grid = grids[number]
         if grid.step == 0:
-            _write_row(design, model, memory, readers, t, t, rows[number, grid.filled])
+            _write_row(design, model, memory, readers, t, t, rows[number], grid.filled)
             grid.filled += 1
             room &= grid.filled < ROWS_PER_FLUSH
     return room
@@ -85,8 +85,17 @@ def write_each(
 
 @inlined
 def _write_row(
-    design: Design, model: Model, memory: Floats, readers: Readers, t: int, known: int, row: Row
+    design: Design,
+    model: Model,
+    memory: Floats,
+    readers: Readers,
+    t: int,
+    known: int,
+    rows: Estimates,
+    at: int,
 ) -> None:
+    """Given the row itself, numba would reuse a plain row's code for a field's, with no angle."""
+    row = rows[at]
     row.t, row.state = t, _LOCKED
     row.x, row.y, row.var_x, row.cov_xy, row.var_y = position_at(design, model, memory, t)
     row.signal_rate, row.background_rate = readers.rates.given_rate, readers.background.known
@@ -95,7 +104,7 @@ def _write_row(
         if row.state == _SEARCHING:
             row.x = row.y = row.var_x = row.cov_xy = row.var_y = math.nan
         elif readers.shot.is_in_use:
-            _add_shot(design, readers.shot, row)
+            _add_shot(design, readers.shot, rows, at)
         elif readers.lock.following:
             extra = misfit(design, model, readers.rates)
             row.var_x, row.var_y = row.var_x + extra, row.var_y + extra * (design.dims - 1)
@@ -108,22 +117,24 @@ def _write_row(
         elif math.isnan(row.background_rate):
             row.background_rate = background_rate(readers.background, readers.window.photons, known)
     turn, unknown = model.turn, math.nan if row.state == _SEARCHING else 0.0
-    _write_angle(row, turn.angle + unknown, angle_variance(turn, t) + turn.blur + unknown)
+    _write_angle(rows, at, turn.angle + unknown, angle_variance(turn, t) + turn.blur + unknown)
 
 
-def _write_angle(row: Any, angle: float, variance: float) -> None:
-    row.angle, row.var_angle = angle, variance
+def _write_angle(rows: Any, at: int, angle: float, variance: float) -> None:
+    rows[at].angle, rows[at].var_angle = angle, variance
 
 
 @overload(_write_angle, jit_options=cast(Any, {"_nrt": False, "forceinline": True}), strict=False)
-def _if_the_row_has_one(row: Any, _angle: Any, _variance: Any) -> Any:
-    return _write_angle if "angle" in row.fields else lambda _row, _angle, _variance: None
+def _if_the_row_has_one(rows: Any, _at: Any, _angle: Any, _variance: Any) -> Any:
+    return (
+        _write_angle if "angle" in rows.dtype.fields else lambda _rows, _at, _angle, _variance: None
+    )
 
 
 @inlined
-def _add_shot(design: Design, shot: Shot, row: Row) -> None:
+def _add_shot(design: Design, shot: Shot, rows: Estimates, at: int) -> None:
     """A frame's own row has the place where its light landed. Any other has the lasting place."""
-    planar = design.dims - 1
+    row, planar = rows[at], design.dims - 1
     if row.t == shot.t:
         row.x, row.y = row.x + shot.offset[0], row.y + shot.offset[1] * planar
         row.var_x, row.cov_xy = shot.covariance[0], shot.covariance[1] * planar

@@ -3,7 +3,7 @@
     python docs/examples/stand_in.py camera | array | two-mirrors
 
 It sends light to UDP port 7000 and takes mirror commands on 7001. A second camera and mirror use
-7002 and 7003. Stop it with Ctrl-C.
+7002 and 7003, and that camera's clock is 1,000 s ahead. Stop it with Ctrl-C.
 """
 
 import contextlib
@@ -62,13 +62,13 @@ def main(kind):
         spots = np.array([28, 35]) + wander + (matrix @ (commands.ravel() - rest)).reshape(count, 2)
         now += PERIOD
         time.sleep(max(now - time.perf_counter(), 0))
-        for sender, (x, y) in zip(senders, spots, strict=True):
+        for n, (sender, (x, y)) in enumerate(zip(senders, spots, strict=True)):
             # Until photonlock listens, the system refuses the packets.
             with contextlib.suppress(Exception):
                 if kind == "array":
                     sender.write(events_of(x, y, now))
                 else:
-                    sender.write_frame(now - PERIOD / 2, frame_of(x, y))
+                    sender.write_frame(now - PERIOD / 2 + 1000 * n, frame_of(x, y))
 
 
 if __name__ == "__main__":

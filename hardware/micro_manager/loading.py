@@ -59,7 +59,10 @@ def load(url: CameraUrl) -> Any:
     # Otherwise the library keeps a log of its own, which grows with every command.
     os.environ.setdefault("PYMM_LOG_FILE", "none")
     os.environ.setdefault("PYMM_LOG_LEVEL", "CRITICAL")
+    level = logging.getLogger().level
     library = import_extra("pymmcore_plus", "micro-manager", "Micro-Manager")
+    # Importing it turns on every library's debugging messages.
+    logging.getLogger().setLevel(level)
     logging.getLogger("pymmcore-plus").propagate = False
     core = library.CMMCorePlus(url.adapters)
     try:

@@ -23,6 +23,8 @@ _MOST_PROBES = 30
 _SHARE_OF_PROBING = 0.4
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 16
 _WANTED_ERROR = 0.007
+# A round that misses the median by this many times the usual is left out.
+_STRAY = 5.0
 _MOST_COMMANDS, _FRAMES_PER_STEP = 400, 4
 # In seconds at the full slew. A geared actuator needs steps well beyond its backlash.
 _LONGEST_STEP, _LONGEST_GEARED_STEP = 0.05, 1.0
@@ -140,9 +142,9 @@ class _Procedure:
                 rough, rounds = rounds[-1], []
             if len(rounds) < _FEWEST_ROUNDS:
                 continue
+            sound = _without_strays(rounds, rough.clearest)
             results = [
-                Calibration.of(list(own))
-                for own in zip(*(r.responses for r in rounds), strict=True)
+                Calibration.of(list(own)) for own in zip(*(r.responses for r in sound), strict=True)
             ]
             if (
                 results[rough.clearest].relative_error < _WANTED_ERROR
@@ -243,6 +245,14 @@ class _Procedure:
             f"the spot does not move with {axes}, in steps of up to {_steps(self._largest)}: check "
             f"that the mirror is powered and connected, and control.{bound} and control.slew"
         )
+
+
+def _without_strays(rounds: list[_Round], view: int) -> list[_Round]:
+    """A stall of the host, or a passing shadow, spoils a whole round."""
+    matrices = np.array([each.responses[view].matrix for each in rounds])
+    misses = np.linalg.norm(matrices - np.median(matrices, axis=0), axis=(1, 2))
+    most = max(_STRAY * np.median(misses), np.quantile(misses, 0.75))
+    return [each for each, miss in zip(rounds, misses, strict=True) if miss <= most]
 
 
 def _steps(amplitudes: Floats) -> str:

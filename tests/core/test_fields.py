@@ -1,5 +1,8 @@
 """Fields of sources, against a joint filter that is told them, and against real beads."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -58,6 +61,7 @@ def test_loose_and_blinking_sources_and_hot_pixels_do_not_pull():
     assert set(tracker.hot_pixels) == set(map(tuple, recording.hot.tolist()))
 
 
+@pytest.mark.statistical
 def test_a_field_that_does_not_turn_pays_nothing_for_the_angle():
     recording = SHORT.record(0)
     (tracker, learnt), (_, told) = recording.track(), recording.track(motion={"turning": 0})
@@ -193,6 +197,7 @@ def test_smoothing_lowers_both_errors_and_keeps_the_bars_right():
     assert smoothed["var_angle"][500:].mean() < 0.6 * live["var_angle"][500:].mean()
 
 
+@pytest.mark.statistical
 def test_past_the_limit_the_faintest_count_as_background_and_it_says_so():
     field = replace(STARS, count=2600, size=1100, rate=200, falloff=0.25, seconds=5, diffusion=1)
     recording = field.record(0)
@@ -244,3 +249,21 @@ def test_of_beads_that_each_diffuse_it_follows_one_and_says_so(recordings):
     assert rows[["x", "y"]][-1].tolist() == pytest.approx((279.21, 364.00), abs=0.2)
     assert tracker.sources.is_used.tolist() == [True] + 4 * [False]
     assert any("move by themselves" in warning for warning in tracker.warnings)
+
+
+@pytest.mark.slow
+def test_a_field_has_its_angle_though_a_plain_tracker_was_compiled_first(tmp_path):
+    script = """if True:
+        from photonlock.core import Tracker, make_events
+        given = {"detector": {"width": 9, "height": 9}, "tracker": {"start": [4, 4]}}
+        for is_field in False, True:
+            tracker = Tracker(given | {"spot": {"field": is_field, "sigma": 1, "rate": 9}}, None)
+            tracker.bank.start(0, (4.0, 4.0), tracker.scene.spot)
+            row = tracker._row(0)
+        print(row["angle"], row["var_angle"])
+    """
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    said = subprocess.check_output(
+        [sys.executable, "-W", "error", "-c", script], env=env, text=True
+    )
+    assert said.split() == ["nan", "nan"]

@@ -8,10 +8,10 @@ import pytest
 
 from tests.oracles.odd_scenes import FIRST_FIELD, KINDS
 
-FIELDS = pytest.param(range(FIRST_FIELD, FIRST_FIELD + 4 * KINDS), marks=pytest.mark.statistical)
+FIELDS = range(FIRST_FIELD, FIRST_FIELD + 4 * KINDS)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("seeds", [range(2 * KINDS), FIELDS], ids=["spots", "fields"])
 def test_odd_scenes_are_tracked_with_bounds_checks_on(request, tmp_path, seeds):

@@ -36,6 +36,7 @@ def is_held(service, beam, within=0.5):
     return control["mode"] == "closed" and (control["residual"] or 9) < within
 
 
+@pytest.mark.statistical
 def test_two_senders_and_two_mirrors_are_calibrated_and_then_held(tmp_path):
     with contextlib.ExitStack() as stack:
         bench, urls = TwoMirrors(stack, MATRICES), {"near": free_url(), "far": free_url()}

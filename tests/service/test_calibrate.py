@@ -222,6 +222,7 @@ def test_the_command_needs_an_actuator():
     assert "control.actuator" in refusal("calibrate", "udp://127.0.0.1:0")
 
 
+@pytest.mark.statistical
 def test_the_loop_closes_on_what_the_command_prints(tmp_path):
     simulation = {"mirror_matrix": SKEWED.tolist(), "mirror_delay": 0.02, "signal_rate": 2000}
     given = flags({"simulation": simulation, "control": {"limit": 20}})
@@ -237,3 +238,12 @@ def test_the_loop_closes_on_what_the_command_prints(tmp_path):
         assert service.get("/v1/status")["control"]["mode"] == "closed"
     # With the loop open it would be 4.2 px.
     assert np.sqrt(np.mean(np.square(misses))) < 1.6
+
+
+def test_one_spoilt_round_is_left_out():
+    rig = SimulatedRig()
+
+    def jam_for_a_round(doing, _):
+        rig.array.mirror.matrix = SKEWED * (0.2 if doing.startswith("round 3 ") else 1)
+
+    assert error_of(calibrate(rig, rig.settings, jam_for_a_round).matrix) < 0.03

@@ -63,6 +63,7 @@ def test_a_loop_closes_over_epics_and_recovers_when_the_camera_restarts():
     assert (status["control"]["mode"], status["control"]["actuator"]["error"]) == ("closed", None)
 
 
+@pytest.mark.statistical
 @isolated
 def test_calibrate_measures_a_mirror_from_frames():
     command = [PHOTONLOCK, "calibrate", "pva://CAM:IMAGE", *flags({"control": MIRROR})]

@@ -97,6 +97,7 @@ def test_inspect_suggests_the_setting_only_for_a_field(stars, tmp_path):
     assert "field" not in run("inspect", lone).stdout.partition("\n")[2]
 
 
+@pytest.mark.statistical
 def test_calibrate_measures_the_mirror_on_a_field():
     true = flags({"simulation": {"mirror_matrix": [[1.5, 0.0], [0.3, -0.8]]}})
     control = tomllib.loads(run("calibrate", *flags(BRIGHT), *FIELD, *true).stdout)["control"]

@@ -28,7 +28,7 @@ class Viewport {
     const size = this.span.map((span) => Math.max(span * fit, THINNEST_SIDE));
     if (detector.height === 1) size[1] = Math.min(room[1], 160);
     this.scale = size.map((side, axis) => side / this.span[axis]);
-    this.corner = [42 + (room[0] - size[0]) / 2, 6 + Math.min((room[1] - size[1]) / 2, 24)].map(Math.round);
+    this.corner = [42 + (room[0] - size[0]) / 2, 6 + Math.min((room[1] - size[1]) / 2, detector.height === 1 ? Infinity : 24)].map(Math.round);
     this.box = { left: this.corner[0], top: this.corner[1], width: size[0], height: size[1] };
   }
 

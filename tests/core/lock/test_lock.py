@@ -77,6 +77,7 @@ def test_a_spot_in_frames_is_locked_as_soon_as_one_that_is_not():
     assert track(unaided(), events)[0].supervisor.locks == 1
 
 
+@pytest.mark.statistical
 def test_of_two_dim_spots_it_waits_for_the_one_nearer_the_start():
     for seed in range(10):
         farther = Scene(1.5, 150, 14_500, 1, place=(20, 30)).run(6, seed)

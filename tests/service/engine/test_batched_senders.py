@@ -84,6 +84,7 @@ def test_the_simulated_array_and_simulate_send_in_batches():
         assert np.mean(np.array(during) == "locked") > 0.9
 
 
+@pytest.mark.statistical
 def test_calibrate_measures_a_mirror_through_long_uneven_batches():
     with contextlib.closing(LiveBench(SKEWED, delay=0.01)) as bench:
         with serving("udp://127.0.0.1:0", *flags(SIZE)) as service:
@@ -95,6 +96,7 @@ def test_calibrate_measures_a_mirror_through_long_uneven_batches():
     assert control["delay"] + control["lag"] == pytest.approx(0.011, abs=0.004)
 
 
+@pytest.mark.statistical
 def test_a_real_recording_sent_in_batches_gives_the_rows_of_track(recordings, tmp_path):
     path, config = recordings / "hrcS_evt1_testfile.fits.gz", recordings / "ar-lac.toml"
     with contextlib.closing(open_file(path, load_settings(config))) as source:

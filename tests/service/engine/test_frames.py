@@ -106,6 +106,7 @@ def test_the_simulated_camera_holds_a_closed_loop_and_shows_its_image():
         assert service.get("/v1/image")
 
 
+@pytest.mark.statistical
 def test_calibrate_measures_a_mirror_with_the_simulated_camera():
     matrix = [[0.9, -0.7], [0.5, 1.3]]
     words = flags({"simulation": CMOS | {"mirror_matrix": matrix, "diffusion": 0.5}})

@@ -57,7 +57,7 @@ def test_a_file_that_is_not_finished_in_time(stalled_disk):
 
 
 def test_a_tracking_process_that_dies_while_it_stops(tmp_path):
-    fault = f"_Writer.close = lambda self: os.kill(os.getpid(), {signal.SIGKILL:d})"
+    fault = f"Writer.close = lambda self: os.kill(os.getpid(), {signal.SIGKILL:d})"
     env = altered(tmp_path, "photonlock.service.engine.saving", fault)
     with serving(*FILES[0], env=env, cwd=tmp_path) as service:
         assert "killed by SIGKILL, so run.plk may end early" in last_words(service)

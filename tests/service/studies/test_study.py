@@ -68,6 +68,7 @@ def test_comparison_ranks_the_methods_and_writes_its_files(tmp_path):
     assert imread(folder / "comparison.png").std() > 0.05
 
 
+@pytest.mark.statistical
 def test_dissertation_depends_on_the_seed_and_not_on_the_jobs(tmp_path, monkeypatch):
     # Each depth is two more kernels to compile.
     plans = [replace(plan, points=(1, 3)) if plan.name == "depth" else plan for plan in PLANS]
