@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .arrays import Floats
 from .compiler.jit import in_python
@@ -10,9 +10,6 @@ from .estimators.bank import Bank
 from .evidence.lock import shortest_silence
 from .evidence.pulses import Train
 from .evidence.response import Response
-from .field.jobs import count_others
-from .field.keeper import Sources
-from .field.steadied import Steadied
 from .frames.follower import Follower
 from .frames.intake import FrameIntake
 from .frames.scene import FrameScene
@@ -28,6 +25,10 @@ from .model.parameters import Model
 from .model.scene import Scene
 from .settings import Settings
 from .stepper import Stepper
+
+if TYPE_CHECKING:
+    from .field.keeper import Sources
+    from .field.steadied import Steadied
 
 
 class Readings:
@@ -105,7 +106,7 @@ class Readings:
         return self.bank.lines if self.is_following else []
 
     @property
-    def sources(self) -> Sources | None:
+    def sources(self) -> "Sources | None":
         """Those of a field that are lit. None unless one is being followed."""
         return field.sources() if (field := self.supervisor.followed_field) else None
 
@@ -179,8 +180,10 @@ class Readings:
         """Those of them that say why `spot.field` is not following every source."""
         return field.warnings if (field := self.supervisor.field) else []
 
-    def count_other_sources(self, frames: Steadied | None = None) -> int:
+    def count_other_sources(self, frames: "Steadied | None" = None) -> int:
         """Those in view beside the spot: in its recent events, or in an image of its frames."""
+        from .field.jobs import count_others
+
         return count_others(
             self.supervisor.state, frames, self._frame_scene and self._frame_scene.pixel_noise
         )

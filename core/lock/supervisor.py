@@ -9,13 +9,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..acquisition.reacquisition import LastSeen
 from ..acquisition.schedule import FIRST_WAIT
 from ..estimates import NEVER, Estimate, State
-from ..field.keeper import Keeper
 from ..jobs.agenda import Agenda, Item
 from ..jobs.learner import Learner
 from ..jobs.runner import Runner
@@ -28,6 +28,9 @@ from ..state import light, surroundings
 from ..state.loop_state import LoopState
 from ..state.snapshot import Proposal
 from .rescue import Rescue
+
+if TYPE_CHECKING:
+    from ..field.keeper import Keeper
 
 _COAST_STRETCH = 10
 # Photons from asking for a job until it is due, so that dim light has no time scale.
@@ -60,7 +63,12 @@ class Supervisor:
         self._rescue = Rescue(
             settings, state.bank, readers, self.history, self.mask, state.waypoint_ring
         )
-        self.field = Keeper(state, self.agenda) if plan(settings).field else None
+        self.field: Keeper | None = None
+        if plan(settings).field:
+            # Only a field pays for importing this, which is a noticeable part of a start.
+            from ..field import keeper
+
+            self.field = keeper.Keeper(state, self.agenda)
         tracking, background, model = settings.tracker, settings.background.rate, state.bank.model
         model.brightness, model.may_be_continuous = 1.0, settings.detector.whole_pixels is None
         model.learns_relaxation = self.learner.motion.learns_relaxation
@@ -136,7 +144,7 @@ class Supervisor:
             self.field.forget()
 
     @property
-    def followed_field(self) -> Keeper | None:
+    def followed_field(self) -> "Keeper | None":
         """Once it has more than its first source."""
         return self.field if self.field and self.field.is_in_force else None
 

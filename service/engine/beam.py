@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from ...core.errors import PhotonlockError
 from ...core.estimators.knocks import Knock
 from ...core.events import Events
 from ...core.evidence.pulses import Train
-from ...core.field.keeper import Sources
 from ...core.model.mixture import Mixture
 from ...core.plan import plan
 from ...core.settings import MAX_SOURCES
@@ -28,6 +27,9 @@ from .feeder import Feeder
 from .intake import FEW_EVENTS, Intake
 from .outlet import GridOutlet, Snapshots
 from .recorder import BeamLog
+
+if TYPE_CHECKING:
+    from ...core.field.keeper import Sources
 
 _FEWEST_PER_IMAGE, _EVENTS_PER_IMAGE = 1000, 16_384
 _IMAGE_NANOSECONDS = 500_000_000
@@ -142,7 +144,7 @@ class Beam:
             (tracker.mixture, tracker.pulses, blur) if tracker.is_following else (None, None, blur)
         )
 
-    def sources(self) -> Sources | None:
+    def sources(self) -> "Sources | None":
         return self.tracker.sources
 
     def set_demand(self, rate: float) -> None:
