@@ -1,5 +1,6 @@
 """A recording that never ends, the time of day, and settings that change while it runs."""
 
+import contextlib
 import datetime
 import signal
 import time
@@ -27,7 +28,12 @@ def iso(seconds):
 
 
 def size_of(folder):
-    return sum(part.path.stat().st_size for part in parts_in(folder))
+    """Newest first, since the service deletes the oldest part to make room for the newest."""
+    size = 0
+    for part in reversed(parts_in(folder)):
+        with contextlib.suppress(FileNotFoundError):
+            size += part.path.stat().st_size
+    return size
 
 
 def is_locked(service):
