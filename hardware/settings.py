@@ -287,7 +287,8 @@ class SourceSettings(Settings):
 
     def sized(self, size: tuple[int, int] | None) -> Self:
         """These settings, with a source's own size for whatever `[detector]` leaves out."""
-        if size is None:
+        given = self.detector.model_dump(include={"width", "height"}, exclude_unset=True)
+        if size is None or (given.get("width") and given.get("height")):
             return self
         width, height = self.detector.width or size[0], self.detector.height or size[1]
         return self.updated(detector={"width": width, "height": height})

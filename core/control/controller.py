@@ -23,9 +23,6 @@ from .steering import ADVISING, APPLYING, MOVING, PROBING, Steering, steer
 # As a share of the range. A ringing mirror is eased towards the end, and not sent straight there.
 _NEAR_AN_END = 0.01
 
-MAY_CHANGE = "range", "limit", "slew", "glide", "on_stop", "search"
-"""The keys of `[control]` that `retune` takes."""
-
 log = logging.getLogger("photonlock")
 
 

@@ -89,13 +89,17 @@ class Mask:
     def _add(self, holes: list[tuple[int, int, int, int]]) -> None:
         if not holes:
             return
-        for left, top, right, bottom in holes:
+        corners = np.array(holes)
+        is_pixel = (corners[:, :2] == corners[:, 2:]).all(axis=1)
+        x, y = corners[is_pixel, :2].T
+        np.bitwise_or.at(self._all_bits, (y, x >> 3), (1 << (x & 7)).astype(np.uint8))
+        for left, top, right, bottom in corners[~is_pixel].tolist():
             columns = np.zeros(8 * (right // 8 - left // 8 + 1), bool)
             columns[left % 8 : left % 8 + right - left + 1] = True
             packed = np.packbits(columns, bitorder="little")
             self._all_bits[top : bottom + 1, left // 8 : right // 8 + 1] |= packed
         self.bits = self._all_bits
-        edges = np.array(holes) + np.array([-0.5, -0.5, 0.5, 0.5])
+        edges = corners + np.array([-0.5, -0.5, 0.5, 0.5])
         self.rectangles = np.concatenate([self.rectangles, edges])
 
 
@@ -125,9 +129,11 @@ def pixels_of(events: Events) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 def _live_span(
     holes: list[tuple[int, int, int, int]], size: tuple[int, int], axis: int
 ) -> tuple[int, int]:
-    dead = np.zeros(size[axis], int)
-    for hole in holes:
-        dead[hole[axis] : hole[axis + 2] + 1] += hole[3 - axis] - hole[1 - axis] + 1
+    corners, steps = np.array(holes, int).reshape(-1, 4), np.zeros(size[axis] + 1, int)
+    across = corners[:, 3 - axis] - corners[:, 1 - axis] + 1
+    np.add.at(steps, corners[:, axis], across)
+    np.subtract.at(steps, corners[:, axis + 2] + 1, across)
+    dead = np.cumsum(steps[:-1])
     live = np.flatnonzero(dead < size[1 - axis])
     return (int(live[0]), int(live[-1]) + 1) if len(live) else (0, size[axis])
 

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -149,12 +151,20 @@ class Detector(Section):
             self.require_on(f"channel {channel} at", (x, y))
         if self.region:
             self.require_on("region's corner", self.region[2:])
-        for entry in self.mask:
-            if len(entry) == 3 or entry[0] > entry[-2] or entry[1] > entry[-1]:
-                raise ValueError(f"mask entry {list(entry)} is not [x, y] or [x0, y0, x1, y1]")
-            self.require_on("mask pixel", (entry[0], entry[1]))
-            self.require_on("mask pixel", (entry[-2], entry[-1]))
+        for pixel in _outermost(self.mask):
+            self.require_on("mask pixel", pixel)
         return self
+
+
+# Each copy of the settings is checked again, and a running loop makes some.
+@lru_cache(maxsize=16)
+def _outermost(mask: tuple[tuple[int, ...], ...]) -> list[tuple[int, int]]:
+    """The masked pixels that lie farthest in each direction."""
+    for entry in mask:
+        if len(entry) == 3 or entry[0] > entry[-2] or entry[1] > entry[-1]:
+            raise ValueError(f"mask entry {list(entry)} is not [x, y] or [x0, y0, x1, y1]")
+    corners = [(entry[at], entry[at + 1]) for entry in mask for at in (0, -2)]
+    return [pick(corners, key=itemgetter(axis)) for axis in (0, 1) for pick in (min, max) if mask]
 
 
 class Spot(Section):
@@ -416,7 +426,7 @@ class Settings(Section):
 
     def with_values(self, changes: Mapping[str, Any]) -> Self:
         """A validated copy, by full names such as `mirrors.first.slew`. None leaves one out."""
-        values = self.model_dump(exclude_unset=True)
+        values = self._opened({name.partition(".")[0] for name in changes})
         for name, value in changes.items():
             (*tables, key), table = name.split("."), values
             for inner in tables:
@@ -430,7 +440,12 @@ class Settings(Section):
 
     def updated(self, **sections: Mapping[str, Any]) -> Self:
         """A validated copy with some keys changed: `updated(spot={"rate": 5})`."""
-        values = self.model_dump(exclude_unset=True)
+        values = self._opened(set(sections))
         for name, changes in sections.items():
             values[name] = {**values.get(name, {}), **changes}
         return self.parse(values)
+
+    def _opened(self, names: set[str]) -> dict[str, Any]:
+        """Those tables as dictionaries. The rest stay whole, so a long mask is not parsed again."""
+        whole = {name: getattr(self, name) for name in self.model_fields_set - names}
+        return whole | self.model_dump(exclude_unset=True, include=names)

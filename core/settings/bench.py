@@ -4,10 +4,10 @@ import difflib
 import re
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from ..errors import PhotonlockError
-from .control import Control
+from .control import RIVALS, Control
 from .section import Number, Position, Section, Whole
 
 ONLY = "default"
@@ -17,8 +17,8 @@ MOST_PARTS = 8
 # So that a name is safe in a URL, a label and a spreadsheet.
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,31}")
 _OF_THE_LOOP, _OF_THE_WHOLE_BENCH = ("mode", "target", "glide"), ("control", "service")
-# A key of a mirror's own that takes the place of this one in `[control]`.
-_RIVALS = {"limit": "range", "range": "limit", "lag": "resonance", "resonance": "lag"}
+# Most starts have no bench, and each of three processes would build these tables' checks.
+_BUILT_WHEN_USED = ConfigDict(defer_build=True)
 
 Block = tuple[tuple[Number, Number], tuple[Number, Number]]
 
@@ -46,6 +46,8 @@ class Beam(Section):
     """It may also have its own tables: `detector`, `input`, `spot`, `background`, `motion`,
     `tracker` and `simulation`."""
 
+    model_config = _BUILT_WHEN_USED
+
     source: Annotated[str, Field(min_length=1)] | None = None
     """Where its light is read from. Left out: the command's SOURCE, which beams then share."""
     region: Rectangle | None = None
@@ -56,6 +58,8 @@ class Beam(Section):
 
 class Mirror(Section):
     """It may also have any key of `[control]` but `mode`, `target` and `glide`."""
+
+    model_config = _BUILT_WHEN_USED
 
     matrix: dict[str, Block] | Block | None = None
     """The pixels that each beam moves per unit of (u, v), as in `{ near = [[1, 0], [0, 1]] }`. A
@@ -114,7 +118,7 @@ def mirror_settings(control: Control, name: str, table: dict[str, Any]) -> Drive
                 raise PhotonlockError(f"{key} is about the whole loop, so it belongs in [control]")
             _require_among(key, [*Mirror.model_fields, *Control.model_fields])
         own = Mirror.parse({key: table[key] for key in table.keys() & Mirror.model_fields})
-        replaced = {_RIVALS[key] for key in table.keys() & _RIVALS}
+        replaced = {RIVALS[key] for key in table.keys() & RIVALS}
         values = control.model_dump(exclude_unset=True, exclude=replaced)
         values |= {key: table[key] for key in table.keys() - Mirror.model_fields}
         return Drive(

@@ -11,6 +11,11 @@ from .section import NonNegative, Number, Position, Positive, Section
 
 _USUAL_LIMIT = 30.0
 
+MAY_CHANGE = "range", "limit", "slew", "glide", "on_stop", "search"
+"""The keys of `[control]` that a running controller can take anew."""
+RIVALS = {"limit": "range", "range": "limit", "lag": "resonance", "resonance": "lag"}
+"""Each of these keys takes the place of the other."""
+
 
 def _pattern(text: str) -> str:
     try:

@@ -7,16 +7,15 @@ import logging
 from collections.abc import Mapping
 from typing import Any, cast
 
-from ...core.control.controller import MAY_CHANGE
 from ...core.errors import PhotonlockError
 from ...core.plan import may_change
+from ...core.settings.control import MAY_CHANGE, RIVALS
 from ..settings import ServiceSettings
 from .state import read_changes
 
 Change = dict[str, Any]
 
 _MOST_KEYS = 100
-_RIVALS = {"limit": "range", "range": "limit"}
 _ALWAYS = "service.keep", *(f"control.{key}" for key in (*MAY_CHANGE, "mode", "target"))
 
 log = logging.getLogger("photonlock")
@@ -45,8 +44,8 @@ def with_rivals_left_out(change: Change) -> Change:
     rivals = Change()
     for name, value in change.items():
         table, _, key = name.rpartition(".")
-        if key in _RIVALS and value is not None:
-            rivals[f"{table}.{_RIVALS[key]}"] = None
+        if key in RIVALS and value is not None:
+            rivals[f"{table}.{RIVALS[key]}"] = None
     return rivals | change
 
 
