@@ -11,7 +11,7 @@ from ..arrays import Floats
 from .polygons import TOLERANCE, centre_of, require_disjoint, signed_area
 
 if TYPE_CHECKING:
-    from . import Detector
+    from .detector import Detector
 
 MOST_ELEMENTS = 256
 
