@@ -231,8 +231,9 @@ class Tracker(Readings):
         self.settle()
         self._restart()
         self._previous = None
-        for part in range(len(self.mirror.states) * self.mirror.has_moved):
-            self.mirror.move(-MAX_TIME, 0.0, 0.0, part)
+        if self.mirror.has_moved:
+            for part in range(len(self.mirror.states)):
+                self.mirror.move(-MAX_TIME, 0.0, 0.0, part)
         self._screen.forget_the_time()
         self._frame_clock.forget_the_time()
 

@@ -12,7 +12,7 @@ from ..quiet import quietly
 from ..settings import SourceSettings
 from ..source import NO_EVENTS, Batch
 from ..span import Span, times_in, within
-from ..wire.parts import Part, is_named_like_a_part, parts_in
+from ..wire.parts import Part, as_part, is_named_like_a_part
 from ..wire.recording import NEW_RUN, PAUSE, recorded_settings
 from .plk import PlkSource
 
@@ -92,10 +92,12 @@ def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list
 
     Read each before asking for the next.
     """
-    parts, beam = parts_in(folder), settings.input.beam or settings.beam_names[0]
-    for path in sorted(
-        set(filter(is_named_like_a_part, folder.iterdir())) - {p.path for p in parts}
-    ):
+    found = {path: as_part(path) for path in folder.iterdir() if is_named_like_a_part(path)}
+    parts, beam = (
+        sorted(filter(None, found.values())),
+        settings.input.beam or settings.beam_names[0],
+    )
+    for path in sorted(path for path, part in found.items() if part is None):
         log.warning("%s is damaged, or was not written there by photonlock, and is skipped", path)
     following = dict(zip((part.number for part in parts), parts[1:], strict=False))
 
@@ -108,18 +110,18 @@ def runs_in(folder: Path, span: Span, settings: SourceSettings) -> Iterator[list
         began, ended = (each.header.clocks.get(beam) for each in (part, after))
         return ended is not None and (began is None or began <= ended) and ended <= span.start.t
 
-    for _, run in itertools.groupby(parts, lambda part: part.header.run):
+    runs = [list(run) for _, run in itertools.groupby(parts, lambda part: part.header.run)]
+    for run in runs:
         if span.is_over:
             break
         if wanted := list(itertools.dropwhile(is_too_early, run)):
             yield wanted
     if span.is_given and not span.taken:
-        raise PhotonlockError(f"{folder} has nothing in that span: {_extent(parts, settings)}")
+        raise PhotonlockError(f"{folder} has nothing in that span: {_extent(runs, settings)}")
 
 
-def _extent(parts: list[Part], settings: SourceSettings) -> str:
+def _extent(runs: list[list[Part]], settings: SourceSettings) -> str:
     """Of its first run and its last, since each may have a clock of its own."""
-    runs = [list(run) for _, run in itertools.groupby(parts, lambda part: part.header.run)]
     if len(runs) == 1:
         return f"it runs {_extent_of(runs[0], settings)}"
     first, last = _extent_of(runs[0], settings), _extent_of(runs[-1], settings)
