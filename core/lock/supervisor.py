@@ -65,7 +65,7 @@ class Supervisor:
         )
         self.field: Keeper | None = None
         if plan(settings).field:
-            # Only a field pays for importing this, which is a noticeable part of a start.
+            # Only a field pays for importing this.
             from ..field import keeper
 
             self.field = keeper.Keeper(state, self.agenda)
